@@ -1,0 +1,224 @@
+"""The sandbox beside bubblewrap and plain Python, in one run. docs/performance.md has the method.
+
+python bench/sandbox.py [latency] [throughput] [memory] [scale]
+"""
+
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from rich.console import Console
+from rich.table import Table
+
+from stovetop import Pool, Sandbox
+
+CORES = len(os.sched_getaffinity(0))
+ROUNDS = 5  # Ours and the peers take turns, so that a noisy minute falls on all of them.
+
+
+class Workload(NamedTuple):
+    name: str
+    code: str
+    preload: list[str]
+    peer_samples: int  # for each round
+
+
+PLAIN = Workload("plain", "print(1)", [], 60)
+PANDAS = Workload("pandas", "import pandas\nprint(1)", ["pandas"], 4)
+
+
+class Row(NamedTuple):
+    measure: str
+    ours: str
+    bubblewrap: str = ""
+    python: str = ""
+    ratio: str = ""
+    target: str = ""
+    met: bool | None = None
+
+
+def bubblewrap() -> list[str]:
+    command = ["bwrap", "--unshare-all", "--die-with-parent", "--new-session"]
+    command += ["--proc", "/proc", "--dev", "/dev", "--tmpfs", "/tmp"]
+    for path in ("/usr", "/bin", "/lib", "/lib64", "/etc/ld.so.cache", sys.base_prefix, sys.prefix):
+        command += ["--ro-bind-try", path, path]
+    return command
+
+
+def spawn(prefix: list[str], code: str) -> float:
+    """Seconds to run `code` in a new interpreter, with one BLAS thread as in a slot."""
+    env = {"PATH": os.environ["PATH"], "OPENBLAS_NUM_THREADS": "1"}
+    started = time.perf_counter()
+    output = subprocess.check_output([*prefix, sys.executable, "-c", code], env=env, cwd="/")
+    took = time.perf_counter() - started
+    assert output == b"1\n", output
+    return took
+
+
+def job(pool: Pool, code: str, tier: str | None = None) -> tuple[float, float]:
+    """Seconds to the claim, and to the first result."""
+    started = time.perf_counter()
+    with pool.claim() as lease:
+        claimed = time.perf_counter()
+        result = lease.run_code(code)
+        answered = time.perf_counter()
+    assert result.stdout == "1\n" and tier in (None, lease.tier), (result, lease)
+    return claimed - started, answered - started
+
+
+def hot_job(pool: Pool, code: str) -> tuple[float, float]:
+    pool.wait_ready()
+    return job(pool, code, "hot")
+
+
+def p99(samples: list[float]) -> float:
+    return statistics.quantiles(samples, n=100, method="inclusive")[98]
+
+
+def ms(seconds: float) -> str:
+    return f"{seconds * 1000:.2f} ms" if seconds < 0.01 else f"{seconds * 1000:.0f} ms"
+
+
+def beside(measure: str, figures: list[str], ratio: float, target: float | None) -> Row:
+    goal, met = (f"{target:g}x", ratio >= target) if target else ("", None)
+    return Row(measure, figures[0], figures[1], figures[2], f"{ratio:.1f}x", goal, met)
+
+
+def latency() -> Iterator[Row]:
+    for work, median_target, p99_target in ((PLAIN, 20, 5), (PANDAS, 200, None)):
+        ours: list[float] = []
+        burst: list[float] = []
+        peer: list[float] = []
+        bare: list[float] = []
+        with Pool(Sandbox(preload=work.preload), size=20) as pool:
+            for _ in range(ROUNDS):
+                ours += [hot_job(pool, work.code)[1] for _ in range(200)]
+                for _ in range(4):
+                    pool.wait_ready()
+                    burst += [job(pool, work.code, "hot")[1] for _ in range(20)]
+                pool.wait_ready()
+                peer += [spawn(bubblewrap(), work.code) for _ in range(work.peer_samples)]
+                bare += [spawn([], work.code) for _ in range(work.peer_samples)]
+        measures: list[tuple[str, Callable[[list[float]], float], list[float], float | None]] = [
+            ("first result, median", statistics.median, ours, median_target),
+            ("first result, p99", p99, ours, p99_target),
+            ("in a burst, median", statistics.median, burst, None),
+            ("in a burst, p99", p99, burst, None),
+        ]
+        for name, of, samples, target in measures:
+            figures = [ms(of(times)) for times in (samples, peer, bare)]
+            yield beside(f"{work.name}: {name}", figures, of(peer) / of(samples), target)
+
+
+def rate(run: Callable[[], object], workers: int, jobs: int, settle: Callable[[], None]) -> float:
+    started = time.perf_counter()
+    with ThreadPoolExecutor(workers) as threads:
+        list(threads.map(lambda _: run(), range(jobs)))
+    settle()
+    return jobs / (time.perf_counter() - started)
+
+
+def throughput() -> Iterator[Row]:
+    for work, target in ((PLAIN, 2.5), (PANDAS, 25)):
+        medians = _rates(work)
+        figures = [f"{median:.1f}/s" for median in medians]
+        yield beside(f"{work.name}: sustained jobs", figures, medians[0] / medians[1], target)
+
+
+def _rates(work: Workload) -> list[float]:
+    rounds = []
+    peer_jobs = work.peer_samples * CORES
+    with Pool(Sandbox(preload=work.preload), size=4 * CORES) as pool:
+        for _ in range(ROUNDS):
+            # The pool is full at both ends, so each job pays for one build and one destroy.
+            pool.wait_ready()
+            ours = rate(lambda: job(pool, work.code), 2 * CORES, 250 * CORES, pool.wait_ready)
+            peer = rate(lambda: spawn(bubblewrap(), work.code), CORES, peer_jobs, lambda: None)
+            bare = rate(lambda: spawn([], work.code), CORES, peer_jobs, lambda: None)
+            rounds.append((ours, peer, bare))
+    return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+
+def descendants(pid: int) -> Iterator[int]:
+    for children in Path(f"/proc/{pid}/task").glob("*/children"):
+        for child in map(int, children.read_text().split()):
+            yield child
+            yield from descendants(child)
+
+
+def kibibytes(path: str, *names: str) -> int:
+    fields = [line.split() for line in Path(path).read_text().splitlines()]
+    return sum(int(field[1]) for field in fields if field[0].rstrip(":") in names)
+
+
+def pool_pss() -> float:
+    """MiB in all the pool's processes. Inits share one address space, which counts once."""
+    keeper, parent, anchor, *others = descendants(os.getpid())
+    processes = {keeper, parent, anchor, *others} - set(descendants(anchor))
+    return sum(kibibytes(f"/proc/{pid}/smaps_rollup", "Pss") for pid in processes) / 1024
+
+
+def memory() -> Iterator[Row]:
+    def kernel() -> float:
+        names = ("SUnreclaim", "PageTables", "KernelStack", "Percpu")
+        return kibibytes("/proc/meminfo", *names) / 1024
+
+    size = 200
+    for work, target in ((PLAIN, None), (PANDAS, 4)):
+        time.sleep(2)  # The kernel frees namespaces in the background.
+        before = kernel()
+        with Pool(Sandbox(preload=work.preload), size=size) as pool:
+            pool.wait_ready()
+            each, overhead = pool_pss() / size, (kernel() - before) / size
+        goal, met = (f"{target} MiB", each <= target) if target else ("", None)
+        yield Row(f"{work.name}: PSS per idle slot", f"{each:.2f} MiB", target=goal, met=met)
+        yield Row(f"{work.name}: kernel memory per idle slot", f"{overhead:.2f} MiB")
+
+
+def scale() -> Iterator[Row]:
+    size = 2000
+    with Pool(Sandbox(), size=20) as small, Pool(Sandbox(), size=size) as large:
+        marks = []
+        for hot in (1, size // 4, size * 3 // 4, size):
+            while large.stats().hot < hot:
+                time.sleep(0.01)
+            marks.append(time.perf_counter())
+        samples = [(hot_job(small, "print(1)"), hot_job(large, "print(1)")) for _ in range(500)]
+    for index, name in enumerate(("claim", "first result")):
+        few, many = (statistics.median(pair[pool][index] for pair in samples) for pool in (0, 1))
+        figure, ratio = f"{ms(many)} / {ms(few)}", many / few
+        yield Row(f"{name}, 2,000 / 20 hot", figure, "", "", f"{ratio:.2f}x", "1.5x", ratio <= 1.5)
+    first, last = marks[1] - marks[0], marks[3] - marks[2]
+    yield Row("fill 2,000", f"{marks[3] - marks[0]:.1f} s")
+    yield Row("fill, last / first 500", f"{last:.2f} s / {first:.2f} s", ratio=f"{last / first:.2f}x")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (latency, throughput, memory, scale)}
+    chosen = sys.argv[1:] or list(parts)
+    if not set(chosen) <= set(parts):
+        sys.exit(f"choose from: {', '.join(parts)}")
+    if not shutil.which("bwrap"):
+        sys.exit("the peer is missing: apt-get install bubblewrap")
+    with Pool(Sandbox(), size=0) as pool:
+        limits = ", ".join(sorted(set(pool.stats().limits.values())))
+    machine = f"Linux {platform.release()}, {CORES} cores, Python {platform.python_version()}"
+    columns = ("", "stovetop", "bubblewrap", "python -c", "ratio", "target", "")
+    table = Table(*columns, caption=f"{machine}; limits by {limits}", box=None)
+    for name in chosen:
+        print(f"measuring {name}...", file=sys.stderr)
+        for *cells, met in parts[name]():
+            table.add_row(*map(str, cells), {True: "met", False: "MISSED", None: ""}[met])
+    Console(width=120).print(table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""A warm pool for AI agents: clean sandboxes, kept ready and handed over in about a millisecond."""
+
+from .errors import (
+    BuildError,
+    ConfigError,
+    FileError,
+    IsolationError,
+    LeaseEndedError,
+    PoolClosedError,
+    PoolTimeoutError,
+    StovetopError,
+)
+
+TYPE_CHECKING = False  # Importing `typing` would slow every start of the command.
+if TYPE_CHECKING:
+    from .backends.calls import Result
+    from .config.sandbox import Sandbox
+    from .core.pool import Stats
+    from .engine.lease import AsyncLease, Lease
+    from .engine.pool import AsyncPool, Pool
+
+__all__ = [
+    "AsyncLease",
+    "AsyncPool",
+    "BuildError",
+    "ConfigError",
+    "FileError",
+    "IsolationError",
+    "Lease",
+    "LeaseEndedError",
+    "Pool",
+    "PoolClosedError",
+    "PoolTimeoutError",
+    "Result",
+    "Sandbox",
+    "Stats",
+    "StovetopError",
+]
+
+_LAZY = {
+    "AsyncLease": "engine.lease",
+    "AsyncPool": "engine.pool",
+    "Lease": "engine.lease",
+    "Pool": "engine.pool",
+    "Result": "backends.calls",
+    "Sandbox": "config.sandbox",
+    "Stats": "core.pool",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module 'stovetop' has no attribute {name!r}")
+        from importlib import import_module
+
+        globals()[name] = value = getattr(import_module(f".{_LAZY[name]}", __name__), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return __all__

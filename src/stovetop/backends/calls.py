@@ -1,0 +1,41 @@
+"""One piece of code or one command to run in a slot, and what came of it."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+Sink = Callable[[bytes], Awaitable[None]]
+
+TIMED_OUT = 124  # the exit code, as timeout(1) has it
+
+
+@dataclass(slots=True)
+class Call:
+    """Python source if `code` is set, else the command `argv`.
+
+    Code with an `argv` is a whole program: it gets that `sys.argv`, and at its end its threads are
+    joined and its exit handlers run.
+    """
+
+    code: str | None = None
+    argv: Sequence[str] = ()
+    env: Mapping[str, str] = field(default_factory=dict)
+    cwd: str = ""
+    stdin: bytes | AsyncIterator[bytes] | None = None
+    timeout: float | None = None  # None stands for the pool's
+    on_stdout: Sink | None = None
+    on_stderr: Sink | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Result:
+    """What `run_code` and `exec` return. docs/python.md explains each field."""
+
+    ok: bool
+    exit_code: int
+    stdout: str
+    stderr: str
+    value: str | None = None
+    error: str | None = None
+    timed_out: bool = False
+    truncated: bool = False
+    duration: float

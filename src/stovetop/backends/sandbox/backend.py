@@ -1,0 +1,59 @@
+"""Builds sandbox slots from one warm parent, which it starts again if that dies."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+from ...config.sandbox import Sandbox
+from ...config.settings import PoolSettings
+from ...config.units import byte_count
+from . import cgroups, view
+from .jail import Jail
+from .slot import SandboxSlot
+
+log = logging.getLogger("stovetop")
+
+
+class SandboxBackend:
+    def __init__(self, template: Sandbox, settings: PoolSettings) -> None:
+        view.check(template)
+        self._template = template
+        self._max_output = byte_count(settings.max_output)
+        self._hierarchies = cgroups.find()
+        self._jails: list[Jail] = []  # The last is current; the others are on their way out.
+        self._builds = 0
+        self._say_limits()
+
+    async def build(self, on_death: Callable[[str], None]) -> SandboxSlot:
+        if not self._jails or self._jails[-1].lost:
+            self._jails = [jail for jail in self._jails if not jail.gone]
+            self._jails.append(Jail(self._template, self._hierarchies))
+        jail = self._jails[-1]
+        self._builds += 1
+        try:
+            await jail.started()
+        finally:
+            self._builds -= 1
+            if not self._builds and not jail.ready:
+                jail.stop()  # Every build has given up on it, so it may be stuck in `warmup`.
+        init = await jail.new_init()
+        return SandboxSlot(jail, init, self._template, self._max_output, on_death)
+
+    def limits(self) -> dict[str, str]:
+        return cgroups.enforcers(self._hierarchies) | {"disk": "tmpfs"}
+
+    async def close(self) -> None:
+        await asyncio.gather(*(jail.close() for jail in self._jails))
+
+    def _say_limits(self) -> None:
+        limits = self.limits()
+        log.info("sandbox limits: %s", ", ".join(f"{a} by {b}" for a, b in limits.items()))
+        for name in ("memory", "cpus"):
+            if limits[name] == "rlimit" and getattr(self._template, name) != getattr(
+                Sandbox(), name
+            ):
+                log.warning(
+                    "stovetop: no cgroup is writable, so `%s` holds for each process and not for "
+                    "the whole slot; `stovetop doctor` says how to change that",
+                    name,
+                )

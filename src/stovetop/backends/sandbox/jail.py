@@ -1,0 +1,233 @@
+"""The host's handle on one template's keeper, warm parent and anchor."""
+
+import asyncio
+import contextlib
+import itertools
+import json
+import os
+import resource
+import socket
+import subprocess
+from collections import deque
+from collections.abc import Callable
+
+from ... import guest
+from ...config.sandbox import Sandbox
+from ...errors import BuildError
+from ...guest import frames
+from ...guest.jail import linux
+from .. import SlotLostError, pipes
+from ..channel import Channel
+from ..wire import Frame, Wire
+from . import cgroups, diagnosis, view
+
+# Loads the guest package by its path, so the template's interpreter needs nothing installed.
+_BOOT = """\
+import sys
+if sys.path[0] == "": del sys.path[0]
+package = sys.modules["_stovetop"] = type(sys)("_stovetop")
+package.__path__ = [sys.argv[1]]
+from _stovetop.jail.keeper import main
+main(*map(int, sys.argv[2:]))"""
+_MAX_FRAME = 16 << 20
+_LOST = "its warm parent died"
+
+
+class Jail:
+    """Starts at once, in the background. All its slots end when it does."""
+
+    def __init__(self, template: Sandbox, hierarchies: list[cgroups.Hierarchy]) -> None:
+        self.ready = False
+        self.lost = False  # It will start nothing more.
+        self.cgroups = cgroups.Tree(hierarchies, template)
+        self._template = template
+        self._loop = asyncio.get_running_loop()
+        self._started = asyncio.Event()
+        self._error: Exception | None = None
+        self._keeper: subprocess.Popen[bytes] | None = None
+        self._inits: deque[asyncio.Future[int]] = deque()
+        self._channels: dict[bytes, Channel] = {}
+        self._ids = itertools.count()
+        self._life = self._loop.create_task(self._live())
+
+    @property
+    def gone(self) -> bool:
+        return self._life.done()
+
+    async def started(self) -> None:
+        await self._started.wait()
+        if self._error:
+            raise self._error.with_traceback(None)
+
+    async def new_init(self) -> int:
+        """The pidfd of a process that holds a new slot's namespaces."""
+        if self.lost:
+            raise SlotLostError(_LOST)
+        init = self._loop.create_future()
+        self._inits.append(init)
+        self._anchor.send(frames.pack(frames.NAMESPACES))
+        try:
+            pidfd: int = await init
+        except asyncio.CancelledError:
+            if not init.cancelled() and not init.exception():
+                _discard(init.result())
+            raise
+        _make_room_beyond(pidfd)
+        return pidfd
+
+    def fork(
+        self,
+        init: int,
+        cgroup: cgroups.Group,
+        first: bool,
+        on_close: Callable[[], None],
+        max_output: int,
+    ) -> Channel:
+        """Start a guest in the slot that `init` holds."""
+        if self.lost:
+            raise SlotLostError(_LOST)
+        with contextlib.ExitStack() as undo:
+            ours, theirs = map(undo.enter_context, socket.socketpair())
+            fds = [os.dup(init)]
+            undo.callback(os.close, fds[0])
+            for door in cgroup.doors:
+                fds.append(os.open(door, os.O_WRONLY))
+                undo.callback(os.close, fds[-1])
+            undo.pop_all()
+        fds.insert(1, theirs.detach())
+        name = b"%d" % next(self._ids)
+
+        def send_signal(number: int) -> None:
+            self._parent.send(frames.pack(frames.SIGNAL, name, b"%d" % number))
+
+        channel = self._channels[name] = Channel(ours, send_signal, on_close, max_output)
+        self._parent.send(frames.pack(frames.FORK, name, b"1" if first else b""), fds)
+        return channel
+
+    def stop(self) -> None:
+        if self.lost:
+            return
+        self.lost = True
+        if self._keeper and self._keeper.stdin:
+            with contextlib.suppress(BrokenPipeError):
+                self._keeper.stdin.write(b"\n")
+
+    async def close(self) -> None:
+        self.stop()
+        await self._life
+        self.cgroups.remove()
+
+    async def _live(self) -> None:
+        try:
+            interpreter, plan = await asyncio.to_thread(view.prepare, self._template)
+            if not self.lost:
+                self.cgroups.create()
+                plan = plan._replace(cgroups=self.cgroups.folders, rlimits=self.cgroups.rlimits())
+                await self._keep(interpreter, json.dumps(plan._asdict()).encode())
+        except OSError as error:
+            self._error = BuildError(f"the warm parent could not be started: {error}")
+        except Exception as error:
+            self._error = error
+        finally:
+            self.stop()
+            self._started.set()
+            for init in self._inits:
+                if not init.done():
+                    init.set_exception(SlotLostError(_LOST))
+            while self._channels:
+                self._channels.popitem()[1].exited(None)
+            self.cgroups.remove()
+
+    async def _keep(self, interpreter: str, plan: bytes) -> None:
+        """Run the keeper until it exits, which it does only after every slot has."""
+        with contextlib.ExitStack() as stack:
+            output = pipes.Outlet(cap=16384)
+            stack.callback(output.close)
+            with contextlib.ExitStack() as theirs:
+                theirs.callback(os.close, output.writer)
+                self._parent, parent = self._wire(self._from_parent, stack, theirs)
+                self._anchor, anchor = self._wire(self._from_anchor, stack, theirs)
+                host = linux.pidfd_open(os.getpid())
+                theirs.callback(os.close, host)
+                fds = (parent, anchor, host)
+                # By exec, with nothing of ours: a fork would bring our memory and environment.
+                keeper = self._keeper = subprocess.Popen(
+                    [interpreter, "-s", "-c", _BOOT, guest.__path__[0], *map(str, fds)],
+                    bufsize=0,
+                    stdin=subprocess.PIPE,
+                    stdout=output.writer,
+                    stderr=output.writer,
+                    pass_fds=fds,
+                    cwd="/",
+                    env=view.environment(self._template, interpreter),
+                    start_new_session=True,  # Ctrl-C is the host program's to handle.
+                )
+            stack.enter_context(keeper)
+            stack.callback(self.stop)
+            exited = linux.pidfd_open(keeper.pid)
+            stack.callback(os.close, exited)
+            output.begin()
+            self._parent.send(frames.pack(frames.START, plan))
+            await pipes.until_ready(exited)
+            self._parent.finish()
+            if not self.ready and not self._error:
+                printed, _ = await output.take()
+                self._error = BuildError(
+                    f"the warm parent ended while it was starting; look at `preload` and "
+                    f"`warmup`. It printed: {printed.strip() or 'nothing'}"
+                )
+
+    def _wire(
+        self,
+        on_frame: Callable[[Frame], None],
+        ours: contextlib.ExitStack,
+        theirs: contextlib.ExitStack,
+    ) -> tuple[Wire, int]:
+        near, far = socket.socketpair()
+        far.setblocking(True)  # The host program may have set a default time-out.
+        wire = Wire(near, on_frame, self._on_hangup, max_frame=_MAX_FRAME, accept_fds=True)
+        ours.callback(wire.close)
+        return wire, theirs.enter_context(far).fileno()
+
+    def _on_hangup(self) -> None:
+        if self.ready:  # Before that, one may hang up while the other has yet to say why.
+            self.stop()
+
+    def _from_parent(self, frame: Frame) -> None:
+        if frame.kind == frames.EXITED:
+            self._channels.pop(frame.fields[0]).exited(int(frame.fields[1]))
+        elif frame.kind == frames.DONE:
+            self.ready = True
+            self._started.set()
+        else:
+            self._error = diagnosis.explain(frame)
+
+    def _from_anchor(self, frame: Frame) -> None:
+        init = self._inits.popleft()
+        if init.done():
+            for pidfd in frame.fds:
+                _discard(pidfd)
+        elif frame.kind == frames.FAILED:
+            init.set_exception(diagnosis.explain(frame))
+        elif frame.fds:
+            init.set_result(frame.fds[0])
+        else:
+            init.set_exception(BuildError("this process has too many open files; see `ulimit -n`"))
+
+
+def kill(init: int) -> None:
+    """Kill a slot's init, and with it, by the kernel's rule, every process in the slot."""
+    with contextlib.suppress(ProcessLookupError):
+        linux.pidfd_kill(init)
+
+
+def _discard(init: int) -> None:
+    kill(init)
+    os.close(init)
+
+
+def _make_room_beyond(fd: int) -> None:
+    """A large pool outgrows the usual soft limit of 1,024 descriptors; a small one leaves it be."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft < hard and fd > soft // 2:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 4 * soft), hard))

@@ -1,0 +1,1 @@
+"""Typed settings, shared by the Python API and `stovetop.toml`."""

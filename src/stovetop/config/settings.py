@@ -1,0 +1,116 @@
+"""The base of all settings, and those that every pool has whatever its backend."""
+
+import difflib
+import functools
+import os
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, ClassVar, Self
+
+import msgspec
+from msgspec import Meta
+
+from ..errors import ConfigError
+from .units import byte_count, seconds
+
+Duration = Annotated[float | str, Meta(extra={"check": seconds})]
+Size = Annotated[int | str, Meta(extra={"check": byte_count})]
+Count = Annotated[int, Meta(ge=0)]
+Positive = Annotated[int, Meta(ge=1)]
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True):
+    """Checks its values the same way whether they come from Python or from a file."""
+
+    def __post_init__(self) -> None:
+        for field in _fields(type(self)):
+            try:
+                value = msgspec.convert(_plain(getattr(self, field.name)), field.type)
+                for meta in getattr(field.type, "__metadata__", ()):
+                    if meta.extra:
+                        meta.extra["check"](value)
+            except ValueError as error:
+                raise ConfigError(f"{field.name}: {error}") from None
+            msgspec.structs.force_setattr(self, field.name, value)
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any]) -> Self:
+        refuse_unknown(keys, cls.__struct_fields__)
+        return cls(**keys)
+
+
+class Template(Settings, frozen=True, kw_only=True):
+    """What an environment is: a backend and its settings."""
+
+    backend: ClassVar[str]
+
+    @classmethod
+    def locate(cls, keys: dict[str, Any], folder: str) -> dict[str, Any]:
+        """`keys`, with each relative path in them starting at `folder`."""
+        return keys
+
+
+class PoolSettings(Settings, frozen=True, kw_only=True):
+    """docs/configuration.md explains each of these."""
+
+    size: Count = 3
+    max_leases: Positive | None = None
+    wait: Duration = "100ms"
+    claim_timeout: Duration = "5m"
+    timeout: Duration = "10m"
+    lease_timeout: Duration = "never"
+    ttl: Duration = "30m"
+    max_output: Size = "1MiB"
+    max_builds: Positive = 4
+    build_timeout: Duration = "5m"
+    health_interval: Duration = "30s"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("ttl", "health_interval", "build_timeout"):
+            if seconds(getattr(self, name)) == 0:
+                raise ConfigError(f'{name}: must be more than 0; write "never" to turn it off')
+        if byte_count(self.max_output) > 2**30:
+            raise ConfigError("max_output: at most 1GiB; stream the output to get more")
+
+
+def refuse_unknown(names: Collection[str], known: Collection[str], what: str = "key") -> None:
+    for name in names:
+        if name not in known:
+            nearest = difflib.get_close_matches(name.lower(), known, n=1)
+            fix = f"did you mean {nearest[0]!r}?" if nearest else f"use {', '.join(known)}"
+            raise ConfigError(f"unknown {what} {name!r}; {fix}")
+
+
+def check_env(env: Mapping[str, str]) -> None:
+    """Errors name the variable and never its value, which may be a secret."""
+    if not isinstance(env, Mapping):
+        raise ConfigError(f"env must map names to values, not be a {type(env).__name__}")
+    for name, value in env.items():
+        check_word(name, "an environment variable's name")
+        if not name or "=" in name:
+            raise ConfigError(f"{name.partition('=')[0]!r}: a name cannot be empty or hold '='")
+        check_word(value, f"the value of {name}")
+
+
+def check_word(word: object, what: str) -> None:
+    """Refuse what the kernel would not take as an argument, a path or a variable."""
+    if not isinstance(word, str):
+        raise ConfigError(f"{what} must be a str, not {type(word).__name__}")
+    if "\0" in word:
+        raise ConfigError(f"{what} cannot hold a NUL character")
+    try:
+        word.encode("utf-8", "surrogateescape")
+    except UnicodeError:
+        raise ConfigError(f"{what} is not valid Unicode") from None
+
+
+@functools.cache
+def _fields(cls: type[Settings]) -> tuple[msgspec.structs.FieldInfo, ...]:
+    return msgspec.structs.fields(cls)
+
+
+def _plain(value: object) -> object:
+    """Python callers may give a Path wherever a file would hold a string."""
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

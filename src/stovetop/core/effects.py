@@ -1,0 +1,37 @@
+"""What the core asks of whoever runs it. Build, Check and Destroy must each be answered."""
+
+from typing import Literal, NamedTuple
+
+from .table import Claim, Slot
+
+
+class Build(NamedTuple):
+    """Answer with `built` and then `ready`, or with `failed`."""
+
+    slot: Slot
+
+
+class Check(NamedTuple):
+    """Answer with `ready` or `died`."""
+
+    slot: Slot
+
+
+class Destroy(NamedTuple):
+    """Stop any work on the slot and end any lease on it. Answer with `destroyed` or `held`."""
+
+    slot: Slot
+    reason: str
+
+
+class Grant(NamedTuple):
+    claim: Claim
+    slot: Slot
+
+
+class Refuse(NamedTuple):
+    claim: Claim
+    why: Literal["timeout", "closed", "build"]
+
+
+Effect = Build | Check | Destroy | Grant | Refuse

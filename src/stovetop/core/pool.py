@@ -1,0 +1,347 @@
+"""Every decision of one pool.
+
+The caller reports what happened (`claim`, `ready`, `died`...), then calls `decide`, which compares
+what is wanted with what there is and returns the effects that close the gap. It calls `decide`
+again at `next_due()`. A pass can be repeated at any time and does no harm.
+
+A claim that cannot be served at once goes through these stages, and may leave from any of them:
+
+    queued     over `max_leases`; first in, first out
+    hoping     waiting up to `wait` for a slot that is already on its way
+    cold       needs a build of its own, and is first in line for one
+    building   has that build
+"""
+
+import math
+import random
+from collections import Counter, OrderedDict
+from dataclasses import dataclass
+
+from ..config.settings import PoolSettings
+from ..config.units import seconds, show_seconds
+from .effects import Build, Check, Destroy, Effect, Grant, Refuse
+from .states import State
+from .table import Claim, Slot, Table, Tier
+from .timers import Timers
+
+MAX_CHECKS = 4  # health checks at a time
+MIN_BACKOFF, MAX_BACKOFF = 0.1, 30.0
+SURPLUS_LIFE = 30.0  # how long a slot beyond `size` is kept, in case another claim comes
+_ENDED = (State.DESTROYING, State.HELD, State.GONE)
+
+
+@dataclass(frozen=True, slots=True)
+class Stats:
+    """A pool at one moment. docs/python.md explains each field."""
+
+    size: int
+    hot: int
+    warm: int
+    building: int
+    leased: int
+    held: int
+    waiting: int
+    claims: dict[str, int]
+    build_failures: int
+    build_time: float | None
+    last_error: str | None
+    limits: dict[str, str]
+
+
+class PoolCore:
+    def __init__(self, settings: PoolSettings, rng: random.Random) -> None:
+        self.table = Table()
+        self.closed = False
+        self._size = settings.size
+        self._max_leases = settings.max_leases or math.inf
+        self._max_builds = settings.max_builds
+        self._wait = seconds(settings.wait)
+        self._ttl = seconds(settings.ttl)
+        self._lease_timeout = seconds(settings.lease_timeout)
+        self._health_interval = seconds(settings.health_interval)
+        self._rng = rng
+
+        self._queued: OrderedDict[Claim, None] = OrderedDict()
+        self._admitted: OrderedDict[Claim, None] = OrderedDict()  # the other three stages
+        self._hoping: OrderedDict[Claim, None] = OrderedDict()
+        self._cold: OrderedDict[Claim, None] = OrderedDict()
+        self._spare: OrderedDict[Slot, None] = OrderedDict()  # builds that no claim owns
+        self._retiring: OrderedDict[Slot, None] = OrderedDict()
+        self._unchecked: OrderedDict[Slot, None] = OrderedDict()
+        self._slot_timers: Timers[Slot] = Timers()
+        self._claim_timers: Timers[Claim] = Timers()
+        self._effects: list[Effect] = []
+
+        self._backoff = 0.0
+        self._refill_at = -math.inf
+        self._build_time: float | None = None
+        self._build_failures = 0
+        self._last_error: str | None = None
+        self._served: Counter[str] = Counter(hot=0, warm=0, building=0, cold=0)
+
+    # What holders do
+
+    def claim(self, claim: Claim) -> None:
+        if self.closed:
+            self._effects.append(Refuse(claim, "closed"))
+        else:
+            self._queued[claim] = None
+            self._claim_timers.set(claim, claim.deadline)
+
+    def cancel(self, claim: Claim, now: float) -> None:
+        """The claimant has gone, without ever touching any slot that it was granted."""
+        slot = claim.slot
+        if slot and slot.state is State.LEASED:
+            self._unlink(slot)
+            self.table.move(slot, "unused")
+            self._park(slot, now)
+        else:
+            self._withdraw(claim)
+
+    def release(self, slot: Slot, reason: str) -> None:
+        self._destroy(slot, reason)
+
+    def reclaim(self, claim: Claim) -> None:
+        """The slot that `claim` got was dead before its first use: it goes first for another."""
+        claim.tier = None
+        self.claim(claim)
+        if not self.closed:
+            self._queued.move_to_end(claim, last=False)
+
+    def close(self) -> None:
+        self.closed = True
+        for claim in [*self._admitted, *self._queued]:
+            self._refuse(Refuse(claim, "closed"))
+        for state in (State.BUILDING, State.WARMING, State.HOT, State.CHECKING, State.LEASED):
+            for slot in list(self.table[state]):
+                self._destroy(slot, "the pool was closed")
+
+    # What backends report. News of a slot that is already being destroyed is ignored.
+
+    def built(self, slot: Slot) -> None:
+        if slot.state is State.BUILDING:
+            self.table.move(slot, "built")
+
+    def ready(self, slot: Slot, now: float) -> None:
+        if slot.state in _ENDED:
+            return
+        if slot.state is State.WARMING:
+            took = now - slot.started
+            self._build_time = (
+                took if self._build_time is None else 0.8 * self._build_time + 0.2 * took
+            )
+            self._backoff, self._refill_at, self._last_error = 0.0, -math.inf, None
+            self._spare.pop(slot, None)
+            # Slots that were born together must not all be replaced together.
+            slot.retire_at = now + self._ttl * self._rng.uniform(0.75, 0.95)
+            slot.expire_at = now + self._ttl
+        slot.check_at = now + self._health_interval * self._rng.uniform(0.9, 1.1)
+        self.table.move(slot, "ready")
+        if slot.claim:
+            self._grant(slot.claim, slot, "cold", now)
+        else:
+            self._park(slot, now)
+
+    def failed(self, slot: Slot, error: str, now: float) -> None:
+        if slot.state in _ENDED:
+            return
+        self._build_failures += 1
+        self._last_error = error
+        if now >= self._refill_at:  # Builds that fail together count as one failure.
+            self._backoff = min(MAX_BACKOFF, max(MIN_BACKOFF, 2 * self._backoff))
+            self._refill_at = now + self._backoff * self._rng.uniform(0.8, 1.0)
+        if slot.claim:
+            self._refuse(Refuse(slot.claim, "build"))
+        self._destroy(slot, "its build failed")
+
+    def died(self, slot: Slot, cause: str, now: float) -> None:
+        if slot.state in (State.HOT, State.CHECKING):
+            # Slots that die as soon as they are built must not be rebuilt in a tight loop.
+            self._refill_at = max(self._refill_at, now + MIN_BACKOFF)
+        self._destroy(slot, cause)
+
+    def destroyed(self, slot: Slot) -> None:
+        self.table.move(slot, "destroyed")
+
+    def held(self, slot: Slot) -> None:
+        self.table.move(slot, "hold")
+
+    # Decisions
+
+    def decide(self, now: float) -> list[Effect]:
+        # Slots expire before claims are served, and claims after, so that a claim which cannot
+        # wait at all still gets a hot slot.
+        while slot := self._slot_timers.pop_due(now):
+            self._slot_is_due(slot, now)
+        self._serve(now)
+        while claim := self._claim_timers.pop_due(now):
+            self._claim_is_due(claim, now)
+            self._serve(now)
+        if not self.closed:
+            self._build(now)
+            self._maintain()
+        effects, self._effects = self._effects, []
+        return effects
+
+    def next_due(self) -> float:
+        """When `decide` must be called again, if nothing happens before."""
+        refill = math.inf if self._refill_at == -math.inf or self.closed else self._refill_at
+        return min(self._slot_timers.next_due(), self._claim_timers.next_due(), refill)
+
+    def is_full(self) -> bool:
+        return self.table.idle >= self._size
+
+    def stats(self, limits: dict[str, str]) -> Stats:
+        return Stats(
+            size=self._size,
+            hot=self.table.idle,
+            warm=0,
+            building=self._builds(),
+            leased=len(self.table[State.LEASED]),
+            held=len(self.table[State.HELD]),
+            waiting=len(self._queued) + len(self._admitted),
+            claims=dict(self._served),
+            build_failures=self._build_failures,
+            build_time=self._build_time,
+            last_error=self._last_error,
+            limits=limits,
+        )
+
+    def _serve(self, now: float) -> None:
+        while self._admitted and (slot := self.table.oldest_hot()):
+            self._grant(next(iter(self._admitted)), slot, "building", now)
+        # A build or a check that failed leaves someone hoping for nothing.
+        while len(self._hoping) > len(self._spare) + len(self.table[State.CHECKING]):
+            self._go_cold(next(iter(self._hoping)))
+        leased = self.table[State.LEASED]
+        while self._queued and len(leased) + len(self._admitted) < self._max_leases:
+            claim, _ = self._queued.popitem(last=False)
+            if slot := self.table.oldest_hot():
+                self._grant(claim, slot, "hot", now)
+                continue
+            self._admitted[claim] = None
+            if self._worth_waiting(now):
+                self._hoping[claim] = None
+                self._claim_timers.set(claim, min(claim.deadline, now + self._wait))
+            else:
+                self._go_cold(claim)
+
+    def _worth_waiting(self, now: float) -> bool:
+        """Whether a slot that nobody else hopes for should be ready within `wait`."""
+        place = len(self._hoping) - len(self.table[State.CHECKING])
+        if not self._wait or place >= len(self._spare):
+            return False
+        if place < 0 or self._build_time is None:
+            return True
+        # A build that has begun is expected sooner than a cold start, which has not.
+        return list(self._spare)[place].started + self._build_time <= now + self._wait
+
+    def _build(self, now: float) -> None:
+        while self._cold and self._builds() < self._max_builds:
+            claim, _ = self._cold.popitem(last=False)
+            claim.slot = self._start(Slot(now, claim=claim))
+        if now < self._refill_at:
+            return
+        self._refill_at = -math.inf
+        # Refill leaves a place for a cold start, and while builds fail it tries one at a time.
+        most = 1 if self._backoff else max(1, self._max_builds - 1)
+        fresh = self.table.idle - len(self._retiring)
+        wanted = min(most, self._size + len(self._hoping) - fresh)
+        while len(self._spare) < wanted and self._builds() < self._max_builds:
+            self._spare[self._start(Slot(now))] = None
+
+    def _maintain(self) -> None:
+        while self._unchecked and len(self.table[State.CHECKING]) < MAX_CHECKS:
+            slot, _ = self._unchecked.popitem(last=False)
+            self.table.move(slot, "check")
+            self._effects.append(Check(slot))
+
+    def _claim_is_due(self, claim: Claim, now: float) -> None:
+        if now >= claim.deadline:
+            self._refuse(Refuse(claim, "timeout"))
+        else:
+            self._go_cold(claim)
+
+    def _slot_is_due(self, slot: Slot, now: float) -> None:
+        if slot.state is State.LEASED:
+            limit = show_seconds(self._lease_timeout)
+            self._destroy(slot, f"it outlived its lease_timeout of {limit}")
+        elif now >= slot.expire_at:
+            self._destroy(slot, "it expired")
+        else:
+            if now >= slot.check_at:
+                slot.check_at = math.inf
+                self._unchecked[slot] = None
+            self._schedule(slot, now)
+
+    # Steps that the decisions share
+
+    def _builds(self) -> int:
+        return len(self.table[State.BUILDING]) + len(self.table[State.WARMING])
+
+    def _start(self, slot: Slot) -> Slot:
+        self.table.add(slot)
+        self._effects.append(Build(slot))
+        return slot
+
+    def _park(self, slot: Slot, now: float) -> None:
+        """Settle a slot that has just become hot."""
+        if self.table.idle - len(self._admitted) > self._size and slot not in self._retiring:
+            if self._retiring:
+                self._destroy(next(iter(self._retiring)), "it was replaced")
+            else:
+                slot.retire_at, slot.expire_at = now, min(slot.expire_at, now + SURPLUS_LIFE)
+        self._schedule(slot, now)
+
+    def _schedule(self, slot: Slot, now: float) -> None:
+        due = min(slot.check_at, slot.expire_at)
+        if now >= slot.retire_at:
+            self._retiring[slot] = None
+        else:
+            due = min(due, slot.retire_at)
+        self._slot_timers.set(slot, due)
+
+    def _go_cold(self, claim: Claim) -> None:
+        self._hoping.pop(claim, None)
+        self._cold[claim] = None
+        self._claim_timers.set(claim, claim.deadline)
+
+    def _grant(self, claim: Claim, slot: Slot, tier: Tier, now: float) -> None:
+        if claim.slot is slot:
+            self._unlink(slot)
+        self._withdraw(claim)
+        self._retiring.pop(slot, None)
+        if self._unchecked.pop(slot, False) is None:
+            slot.check_at = now  # It is still owed a check, should it come back unused.
+        self.table.move(slot, "grant")
+        slot.claim, claim.slot, claim.tier = claim, slot, tier
+        self._served[tier] += 1
+        self._slot_timers.set(slot, now + self._lease_timeout)
+        self._effects.append(Grant(claim, slot))
+
+    def _refuse(self, refusal: Refuse) -> None:
+        self._withdraw(refusal.claim)
+        self._effects.append(refusal)
+
+    def _withdraw(self, claim: Claim) -> None:
+        """Take a claim out of every stage. A build that it had goes on, for whoever is next."""
+        for stage in (self._queued, self._admitted, self._hoping, self._cold):
+            stage.pop(claim, None)
+        self._claim_timers.clear(claim)
+        if claim.slot:
+            self._spare[claim.slot] = None
+            self._unlink(claim.slot)
+
+    def _unlink(self, slot: Slot) -> None:
+        if slot.claim:
+            slot.claim.slot = slot.claim = None
+
+    def _destroy(self, slot: Slot, reason: str) -> None:
+        if slot.state in _ENDED:
+            return
+        for group in (self._spare, self._retiring, self._unchecked):
+            group.pop(slot, None)
+        self._unlink(slot)
+        self._slot_timers.clear(slot)
+        self.table.move(slot, "destroy")
+        self._effects.append(Destroy(slot, reason))

@@ -1,0 +1,42 @@
+"""A slot's life. Every legal move is a row of MOVES, and nothing else changes a slot's state.
+
+A slot is in the table from before it is built until it is known to be gone. No move leads out of
+LEASED to a state that can be claimed, except `unused`, for a slot that its claimant never got.
+"""
+
+import enum
+
+
+class State(enum.StrEnum):
+    BUILDING = "building"  # the environment is being made
+    WARMING = "warming"  # it exists, and is being made ready for its first request
+    HOT = "hot"
+    CHECKING = "checking"  # reserved for a health check
+    LEASED = "leased"
+    DESTROYING = "destroying"
+    HELD = "held"  # it has unsaved work, and waits for a person
+    GONE = "gone"
+
+
+MOVES: dict[tuple[State, str], State] = {
+    (State.BUILDING, "built"): State.WARMING,
+    (State.BUILDING, "destroy"): State.DESTROYING,
+    (State.WARMING, "ready"): State.HOT,
+    (State.WARMING, "destroy"): State.DESTROYING,
+    (State.HOT, "grant"): State.LEASED,
+    (State.HOT, "check"): State.CHECKING,
+    (State.HOT, "destroy"): State.DESTROYING,
+    (State.CHECKING, "ready"): State.HOT,
+    (State.CHECKING, "destroy"): State.DESTROYING,
+    (State.LEASED, "unused"): State.HOT,
+    (State.LEASED, "destroy"): State.DESTROYING,
+    (State.DESTROYING, "destroyed"): State.GONE,
+    (State.DESTROYING, "hold"): State.HELD,
+}
+
+
+def after(state: State, event: str) -> State:
+    try:
+        return MOVES[state, event]
+    except KeyError:
+        raise AssertionError(f"{event!r} cannot happen to a slot that is {state}") from None

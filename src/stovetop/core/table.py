@@ -1,0 +1,71 @@
+"""The slot table: which slots exist, in what state, and in what order they will be claimed."""
+
+from __future__ import annotations
+
+import math
+from collections import OrderedDict
+from dataclasses import dataclass
+from typing import Literal
+
+from .states import State, after
+
+Tier = Literal["hot", "warm", "building", "cold"]
+
+
+@dataclass(eq=False, slots=True)
+class Slot:
+    started: float
+    state: State = State.BUILDING
+    claim: Claim | None = None  # its holder, or the claim that it is being built for
+    retire_at: float = math.inf  # from then on, it serves only until its replacement is ready
+    expire_at: float = math.inf
+    check_at: float = math.inf
+
+
+@dataclass(eq=False, slots=True)
+class Claim:
+    started: float
+    deadline: float
+    slot: Slot | None = None  # the slot that it holds, or that is being built for it
+    tier: Tier | None = None  # set once it is granted
+
+
+class Table:
+    def __init__(self) -> None:
+        # OrderedDict, because a plain dict is slow to find its first key after many removals.
+        self._by_state: dict[State, OrderedDict[Slot, None]] = {s: OrderedDict() for s in State}
+        self._idle: OrderedDict[Slot, None] = OrderedDict()  # hot or being checked, oldest first
+
+    def __len__(self) -> int:
+        return sum(map(len, self._by_state.values()))
+
+    def __getitem__(self, state: State) -> OrderedDict[Slot, None]:
+        """The slots in `state`, in the order in which they entered it. Read only."""
+        return self._by_state[state]
+
+    @property
+    def idle(self) -> int:
+        return len(self._idle)
+
+    def add(self, slot: Slot) -> None:
+        self._by_state[slot.state][slot] = None
+
+    def move(self, slot: Slot, event: str) -> None:
+        state = after(slot.state, event)
+        del self._by_state[slot.state][slot]
+        slot.state = state
+        if state is not State.GONE:
+            self.add(slot)
+        if state in (State.HOT, State.CHECKING):
+            self._idle[slot] = None  # A check does not cost a slot its place.
+            if event == "unused":
+                self._idle.move_to_end(slot, last=False)
+        else:
+            self._idle.pop(slot, None)
+
+    def oldest_hot(self) -> Slot | None:
+        """O(1), since only a few slots are ever being checked."""
+        for slot in self._idle:
+            if slot.state is State.HOT:
+                return slot
+        return None

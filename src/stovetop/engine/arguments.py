@@ -1,0 +1,85 @@
+"""Checks on what callers pass, made before any slot is taken or touched."""
+
+import os
+from collections.abc import Mapping, Sequence
+
+from ..backends.calls import Call
+from ..config.settings import check_env, check_word
+from ..config.units import seconds
+from ..errors import ConfigError
+from .holding import Request
+
+Duration = float | str | None
+Data = bytes | bytearray | memoryview | str
+PathText = str | os.PathLike[str]
+Command = str | Sequence[PathText]
+
+
+def request(env: Mapping[str, str] | None, role: str | None, timeout: Duration) -> Request:
+    if role is not None:
+        check_word(role, "role")
+    return Request(_env(env), role, duration(timeout))
+
+
+def code_call(code: str, stdin: Data | None, timeout: Duration) -> Call:
+    if not isinstance(code, str):
+        raise ConfigError(f"code must be a str, not {type(code).__name__}")
+    return Call(code=code, stdin=_stdin(stdin), timeout=duration(timeout))
+
+
+def command_call(
+    command: Command,
+    stdin: Data | None,
+    env: Mapping[str, str] | None,
+    cwd: PathText | None,
+    timeout: Duration,
+) -> Call:
+    words = ["/bin/sh", "-c", "--", command] if isinstance(command, str) else command
+    if not isinstance(words, list | tuple) or not words:
+        raise ConfigError("a command is a shell string, or a list of a program and its arguments")
+    return Call(
+        argv=[_word(word, "a command's argument") for word in words],
+        env=_env(env),
+        cwd="" if cwd is None else _word(cwd, "cwd"),
+        stdin=_stdin(stdin),
+        timeout=duration(timeout),
+    )
+
+
+def path(value: PathText) -> str:
+    return _word(value, "a path")
+
+
+def data(value: Data, what: str = "a file's content") -> bytes:
+    if isinstance(value, str):
+        try:
+            return value.encode("utf-8", "surrogateescape")
+        except UnicodeError:
+            raise ConfigError(f"{what} is not valid Unicode") from None
+    if not isinstance(value, bytes | bytearray | memoryview):
+        raise ConfigError(f"{what} must be bytes or a str, not {type(value).__name__}")
+    return bytes(value)
+
+
+def duration(value: Duration) -> float | None:
+    try:
+        return None if value is None else seconds(value)
+    except ValueError as error:
+        raise ConfigError(f"timeout: {error}") from None
+
+
+def _env(env: Mapping[str, str] | None) -> dict[str, str]:
+    if env is None:
+        return {}
+    check_env(env)
+    return dict(env)
+
+
+def _stdin(stdin: Data | None) -> bytes | None:
+    return None if stdin is None else data(stdin, "stdin")
+
+
+def _word(value: PathText, what: str) -> str:
+    word = os.fspath(value) if isinstance(value, os.PathLike) else value
+    check_word(word, what)
+    return word

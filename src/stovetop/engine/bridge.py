@@ -1,0 +1,113 @@
+"""An event loop in a thread of its own, for callers that have none."""
+
+import asyncio
+import contextlib
+import os
+import queue
+import threading
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple, TypeVar
+
+from ..errors import PoolClosedError
+from .engine import FORKED
+
+T = TypeVar("T")
+
+
+class _Done(NamedTuple):
+    value: Any
+    error: BaseException | None
+
+
+class Errand:
+    """One call across the bridge. Through it, the loop can have the calling thread do things."""
+
+    def __init__(self) -> None:
+        self.inbox: queue.SimpleQueue[_Done | Callable[[], None]] = queue.SimpleQueue()
+        self.task: asyncio.Task[Any] | None = None
+
+    async def on_caller(self, function: Callable[..., object], *args: object) -> None:
+        loop, done = asyncio.get_running_loop(), asyncio.Event()
+
+        def job() -> None:
+            function(*args)
+            with contextlib.suppress(RuntimeError):  # It may have closed the pool.
+                loop.call_soon_threadsafe(done.set)
+
+        self.inbox.put(job)
+        await done.wait()
+
+
+class Bridge:
+    def __init__(self) -> None:
+        self._loop = asyncio.new_event_loop()
+        self._pid = os.getpid()
+        self._lock = threading.Lock()
+        self._closed = False
+        self._stop = asyncio.Event()
+        self._thread = threading.Thread(target=self._run, name="stovetop", daemon=True)
+        self._thread.start()
+
+    def call(
+        self,
+        work: Callable[[], Awaitable[T]],
+        errand: Errand | None = None,
+        undo: Callable[[T], None] | None = None,
+    ) -> T:
+        """Run `work` on the loop and wait for it.
+
+        If the wait is interrupted, as by Ctrl-C, the work is cancelled; if it is too late for
+        that, `undo` is run on the loop with the result that nobody will receive.
+        """
+        if os.getpid() != self._pid:
+            raise PoolClosedError(FORKED)
+        mine = errand or Errand()
+
+        async def run() -> _Done:
+            try:
+                done = _Done(await work(), None)
+            except asyncio.CancelledError:
+                done = _Done(None, PoolClosedError("the pool is closed"))
+            except BaseException as error:
+                done = _Done(None, error)
+            mine.inbox.put(done)
+            return done
+
+        def start() -> None:
+            mine.task = self._loop.create_task(run())
+
+        def abort() -> None:
+            if mine.task and not mine.task.cancel() and undo and not mine.task.result().error:
+                undo(mine.task.result().value)
+
+        try:
+            if not self._post(start):
+                raise PoolClosedError("the pool is closed")
+            while not isinstance(item := mine.inbox.get(), _Done):
+                item()
+        except BaseException:
+            self._post(abort)
+            raise
+        if item.error:
+            raise item.error
+        value: T = item.value
+        return value
+
+    def close(self) -> None:
+        if os.getpid() == self._pid:
+            with self._lock:
+                if not self._closed:
+                    self._closed = True
+                    self._loop.call_soon_threadsafe(self._stop.set)
+            self._thread.join()
+
+    def _post(self, callback: Callable[[], None]) -> bool:
+        with self._lock:
+            if not self._closed:
+                self._loop.call_soon_threadsafe(callback)
+            return not self._closed
+
+    def _run(self) -> None:
+        # On its way out, the runner cancels what is left, so no caller waits for ever.
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._stop.wait())

@@ -1,0 +1,307 @@
+"""One running pool: it tells the core what happens, and does what the core decides."""
+
+import asyncio
+import logging
+import math
+import os
+import random
+from collections.abc import Coroutine
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..backends import Assignment, Backend, LiveSlot, SlotLostError, UnsavedWorkError
+from ..config.settings import PoolSettings
+from ..config.units import seconds, show_seconds
+from ..core.effects import Build, Check, Destroy, Effect, Grant, Refuse
+from ..core.pool import PoolCore, Stats
+from ..core.states import State
+from ..core.table import Claim, Slot
+from ..errors import (
+    BuildError,
+    ConfigError,
+    IsolationError,
+    PoolClosedError,
+    PoolTimeoutError,
+    StovetopError,
+)
+
+log = logging.getLogger("stovetop")
+
+FORKED = "this pool belongs to the process that this one was forked from; make a new one here"
+_BUILD_TRIES = 2  # A build that is hit by a death elsewhere, such as its parent's, gets another.
+_GIVE_UP_AFTER = 3  # failed builds in a row, for `wait_ready`
+
+
+@dataclass(eq=False)
+class Berth:
+    """All that the engine knows of one slot."""
+
+    slot: Slot
+    live: LiveSlot | None = None
+    work: asyncio.Task[None] | None = None  # its build or its check
+    ended: str | None = None  # why it is being destroyed
+    unsaved: UnsavedWorkError | None = None
+    gone: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Engine:
+    """Make it, and call it, on the event loop that is to run it."""
+
+    def __init__(self, backend: Backend, settings: PoolSettings) -> None:
+        self.settings = settings
+        self.call_timeout = seconds(settings.timeout)
+        self.claim_timeout = seconds(settings.claim_timeout)
+        self.loop = asyncio.get_running_loop()
+        self.pid = os.getpid()
+        self._backend = backend
+        self._core = PoolCore(settings, random.Random())
+        self._berths: dict[Slot, Berth] = {}
+        self._waiters: dict[Claim, asyncio.Future[Berth]] = {}
+        self._watchers: list[asyncio.Future[None]] = []
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._timer: asyncio.TimerHandle | None = None
+        self._build_error: StovetopError | None = None
+        self._failures_in_a_row = 0
+        self._closing: asyncio.Task[None] | None = None
+        self._step()
+
+    def new_claim(self, timeout: float | None) -> Claim:
+        now = self.loop.time()
+        return Claim(now, now + (self.claim_timeout if timeout is None else timeout))
+
+    async def acquire(
+        self, claim: Claim, assignment: Assignment, dead: Berth | None = None
+    ) -> Berth:
+        """A slot for `claim`, in place of `dead` if it had one that died unused."""
+        self.check_process()
+        while True:
+            granted = self._waiters[claim] = self.loop.create_future()
+            if dead:
+                self._core.died(dead.slot, "it died before its first use", self.loop.time())
+                self._core.reclaim(claim)
+            else:
+                self._core.claim(claim)
+            self._step()
+            try:
+                berth = await granted
+            except asyncio.CancelledError:
+                self._withdraw(claim)
+                if granted.done() and not granted.cancelled():
+                    granted.exception()  # A refusal came at the same moment; it has been seen.
+                raise
+            try:
+                assert berth.live
+                if berth.ended:
+                    raise SlotLostError(berth.ended)
+                await berth.live.assign(assignment)
+            except SlotLostError:
+                dead = berth
+            except BaseException:
+                self.end(berth, "its claim did not complete")
+                raise
+            else:
+                return berth
+            if self.loop.time() >= claim.deadline:
+                self.end(berth, "it died before its first use")
+                raise self._refusal(Refuse(claim, "timeout"))
+
+    def fail_waiter(self, claim: Claim, error: StovetopError) -> None:
+        """If `claim` is waiting for a slot, end the wait with `error`."""
+        if (waiter := self._waiters.get(claim)) and not waiter.done():
+            waiter.set_exception(error)
+            self._withdraw(claim)
+
+    def end(self, berth: Berth, reason: str) -> None:
+        """End a lease, and start to destroy its slot."""
+        self._core.release(berth.slot, reason)
+        self._step()
+
+    async def wait_ready(self, timeout: float | None) -> None:
+        self.check_process()
+        started, failures = self.loop.time(), self.stats().build_failures
+        try:
+            async with asyncio.timeout(None if timeout == math.inf else timeout):
+                while not self._core.closed and not self._core.is_full():
+                    error = self._build_error
+                    if error and self.stats().build_failures > failures and self._hopeless(error):
+                        raise _anew(error)
+                    self._watchers.append(self.loop.create_future())
+                    await self._watchers[-1]
+        except TimeoutError:
+            raise PoolTimeoutError(f"the pool was not full {self._report(started)}") from None
+        if self._core.closed:
+            raise PoolClosedError("the pool is closed")
+
+    def stats(self) -> Stats:
+        return self._core.stats(self._backend.limits())
+
+    async def close(self) -> None:
+        if os.getpid() == self.pid:
+            self._closing = self._closing or self.loop.create_task(self._close())
+            await asyncio.shield(self._closing)
+
+    def check_process(self) -> None:
+        if os.getpid() != self.pid:
+            raise PoolClosedError(FORKED)
+
+    def _withdraw(self, claim: Claim) -> None:
+        self._waiters.pop(claim, None)
+        self._core.cancel(claim, self.loop.time())
+        self._step()
+
+    def _step(self) -> None:
+        for effect in self._core.decide(self.loop.time()):
+            self._apply(effect)
+        due = self._core.next_due()
+        # A timer that fires early does no harm, so one is moved only to bring it forward.
+        if due < (self._timer.when() if self._timer else math.inf):
+            if self._timer:
+                self._timer.cancel()
+            self._timer = self.loop.call_at(due, self._on_timer)
+        while self._watchers:
+            if not (watcher := self._watchers.pop()).done():
+                watcher.set_result(None)
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        self._step()
+
+    def _apply(self, effect: Effect) -> None:
+        match effect:
+            case Grant(claim, slot):
+                # A waiter that was cancelled a moment ago gives the slot back when it wakes.
+                if not (waiter := self._waiters.pop(claim)).done():
+                    waiter.set_result(self._berths[slot])
+            case Refuse(claim):
+                if not (waiter := self._waiters.pop(claim)).done():
+                    waiter.set_exception(self._refusal(effect))
+            case Build(slot):
+                berth = self._berths[slot] = Berth(slot)
+                berth.work = self._spawn(self._build(berth))
+            case Check(slot):
+                self._berths[slot].work = self._spawn(self._check(self._berths[slot]))
+            case Destroy(slot, reason):
+                berth = self._berths[slot]
+                berth.ended = reason
+                if berth.work and berth.work is not asyncio.current_task():
+                    berth.work.cancel()
+                self._spawn(self._destroy(berth))
+
+    async def _build(self, berth: Berth) -> None:
+        limit = seconds(self.settings.build_timeout)
+        timeout = asyncio.timeout(None if limit == math.inf else limit)
+        try:
+            async with timeout:
+                await self._make(berth)
+        except Exception as error:
+            self._build_error = _build_error(error, limit if timeout.expired() else None)
+            self._failures_in_a_row += 1
+            log.info("a slot could not be built: %s", self._build_error)
+            self._core.failed(berth.slot, str(self._build_error), self.loop.time())
+        else:
+            self._build_error, self._failures_in_a_row = None, 0
+            self._core.ready(berth.slot, self.loop.time())
+        berth.work = None
+        self._step()
+
+    async def _make(self, berth: Berth) -> None:
+        for tries_left in reversed(range(_BUILD_TRIES)):
+            try:
+                berth.live = await self._backend.build(lambda cause: self._died(berth, cause))
+                self._core.built(berth.slot)
+                await berth.live.warm()
+                return
+            except SlotLostError:
+                if not tries_left:
+                    raise
+            if live := berth.live:
+                berth.live = None
+                await asyncio.shield(self._spawn(live.destroy()))
+
+    async def _check(self, berth: Berth) -> None:
+        assert berth.live
+        try:
+            await berth.live.check()
+        except Exception as error:
+            self._core.died(berth.slot, f"it failed a health check: {error}", self.loop.time())
+        else:
+            self._core.ready(berth.slot, self.loop.time())
+        berth.work = None
+        self._step()
+
+    def _died(self, berth: Berth, cause: str) -> None:
+        # A holder learns of a death from the next request, and a build from its own failure.
+        if berth.slot.state in (State.HOT, State.CHECKING):
+            self._core.died(berth.slot, cause, self.loop.time())
+            self._step()
+
+    async def _destroy(self, berth: Berth) -> None:
+        log.debug("destroying a slot: %s", berth.ended)
+        try:
+            if berth.work:
+                await asyncio.wait([berth.work])
+            if berth.live:
+                await berth.live.destroy()
+        except UnsavedWorkError as unsaved:
+            berth.unsaved = unsaved
+            log.warning("stovetop: a slot is held: %s", unsaved)
+        except Exception:
+            log.exception("stovetop: a slot could not be destroyed")
+        finally:
+            berth.gone.set()
+        del self._berths[berth.slot]
+        (self._core.held if berth.unsaved else self._core.destroyed)(berth.slot)
+
+    async def _close(self) -> None:
+        self._core.close()
+        self._step()
+        while self._tasks:
+            await asyncio.wait(self._tasks)
+        if self._timer:
+            self._timer.cancel()
+        await self._backend.close()
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = self.loop.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    def _hopeless(self, error: StovetopError) -> bool:
+        permanent = isinstance(error, ConfigError | IsolationError)
+        return permanent or self._failures_in_a_row >= _GIVE_UP_AFTER
+
+    def _refusal(self, refusal: Refuse) -> StovetopError:
+        if refusal.why == "closed":
+            return PoolClosedError("the pool is closed")
+        if refusal.why == "build" and self._build_error:
+            return _anew(self._build_error)
+        return PoolTimeoutError(f"no slot could be claimed {self._report(refusal.claim.started)}")
+
+    def _report(self, since: float) -> str:
+        stats = self.stats()
+        most = f" of max_leases={self.settings.max_leases}" if self.settings.max_leases else ""
+        failure = f". The last build failed: {stats.last_error}" if stats.last_error else ""
+        return (
+            f"after {show_seconds(self.loop.time() - since)}: {stats.hot} hot of {stats.size}, "
+            f"{stats.building} building, {stats.leased} leased{most}, {stats.waiting} waiting"
+            f"{failure}"
+        )
+
+
+def _build_error(error: Exception, timed_out_after: float | None) -> StovetopError:
+    if timed_out_after is not None:
+        limit = show_seconds(timed_out_after)
+        return BuildError(f"a slot was not ready within its build_timeout of {limit}")
+    if isinstance(error, BuildError | ConfigError):
+        return error
+    wrapped = BuildError(f"a slot could not be built: {error or repr(error)}")
+    wrapped.__cause__ = error
+    return wrapped
+
+
+def _anew(error: StovetopError) -> StovetopError:
+    """A copy for one caller, since an exception collects the traceback of each raise."""
+    copy = type(error)(*error.args)
+    copy.__cause__ = error.__cause__
+    return copy

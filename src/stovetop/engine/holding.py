@@ -1,0 +1,112 @@
+"""A lease as the engine sees it. `Lease`, `AsyncLease` and the commands are faces on this."""
+
+import asyncio
+import os
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple, Self, TypeVar
+
+from ..backends import Assignment, LiveSlot, SlotLostError
+from ..backends.calls import Call, Result
+from ..core.table import Claim, Tier
+from ..errors import LeaseEndedError
+from .engine import Berth, Engine
+
+T = TypeVar("T")
+
+_RELEASED = "it was released"
+
+
+class Request(NamedTuple):
+    """A claim's arguments, checked."""
+
+    env: dict[str, str]
+    role: str | None = None
+    timeout: float | None = None
+
+
+class Holding:
+    def __init__(self, engine: Engine, request: Request, claim: Claim, berth: Berth) -> None:
+        assert claim.tier
+        self.id = os.urandom(12).hex()
+        self.role = request.role
+        self.tier: Tier = claim.tier
+        self._engine = engine
+        self._request = request
+        self._claim = claim
+        self._berth = berth
+        self._released = False
+        self._replacing = asyncio.Lock()
+
+    @classmethod
+    async def claim(cls, engine: Engine, request: Request) -> Self:
+        claim = engine.new_claim(request.timeout)
+        return cls(engine, request, claim, await engine.acquire(claim, _assignment(request)))
+
+    async def run(self, call: Call) -> Result:
+        if call.timeout is None:
+            call.timeout = self._engine.call_timeout
+        return await self._use(lambda slot: slot.run(call))
+
+    async def read_file(self, path: str) -> bytes:
+        return await self._use(lambda slot: slot.read_file(path))
+
+    async def write_file(self, path: str, data: bytes) -> None:
+        await self._use(lambda slot: slot.write_file(path, data))
+
+    async def release(self) -> None:
+        """Return once the slot is gone. Cancelling this does not stop that."""
+        if os.getpid() != self._engine.pid:
+            return
+        first = not self._released
+        self.abandon()
+        await self._berth.gone.wait()
+        if first and self._berth.unsaved:
+            raise self._berth.unsaved
+
+    def abandon(self) -> None:
+        """Release without waiting."""
+        self._released = True
+        self._engine.fail_waiter(self._claim, LeaseEndedError(f"lease {self.id} was released"))
+        self._engine.end(self._berth, _RELEASED)
+
+    def check(self) -> None:
+        if reason := _RELEASED if self._released else self._berth.ended:
+            raise LeaseEndedError(f"lease {self.id} has ended: {reason}. Claim a new one.")
+
+    async def _use(self, request: Callable[[LiveSlot], Awaitable[T]]) -> T:
+        self._engine.check_process()
+        deadline = None
+        while True:
+            if self._replacing.locked():
+                async with self._replacing:
+                    pass
+            self.check()
+            berth = self._berth
+            assert berth.live
+            try:
+                return await request(berth.live)
+            except SlotLostError as lost:
+                if berth.ended:
+                    continue  # Either the lease has ended, or another request is replacing it.
+                now = self._engine.loop.time()
+                deadline = deadline or now + self._engine.claim_timeout
+                if lost.used or now > deadline:
+                    self._engine.end(berth, str(lost))
+                else:
+                    await self._replace(deadline)
+
+    async def _replace(self, deadline: float) -> None:
+        """A slot can die at any moment. If its holder had yet to use it, they need never know."""
+        async with self._replacing:
+            self._claim = Claim(self._engine.loop.time(), deadline)
+            assignment = _assignment(self._request)
+            self._berth = await self._engine.acquire(self._claim, assignment, dead=self._berth)
+            assert self._claim.tier
+            self.tier = self._claim.tier
+            if self._released:
+                self._engine.end(self._berth, _RELEASED)
+
+
+def _assignment(request: Request) -> Assignment:
+    role = {} if request.role is None else {"STOVETOP_ROLE": request.role}
+    return Assignment(request.env | role)

@@ -1,0 +1,176 @@
+"""One holder's handle on a slot, from claim to release."""
+
+import codecs
+import contextlib
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Self, TypeVar
+
+from ..backends.calls import Call, Result
+from ..core.table import Tier
+from ..errors import PoolClosedError
+from . import arguments
+from .arguments import Command, Data, Duration, PathText
+from .bridge import Bridge, Errand
+from .holding import Holding
+
+T = TypeVar("T")
+OnText = Callable[[str], object] | None
+
+
+class _Handle:
+    def __init__(self, holding: Holding) -> None:
+        self._holding = holding
+
+    @property
+    def id(self) -> str:
+        return self._holding.id
+
+    @property
+    def tier(self) -> Tier:
+        """Where the claim was served from."""
+        return self._holding.tier
+
+    @property
+    def role(self) -> str | None:
+        return self._holding.role
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.id} tier={self.tier}>"
+
+
+class AsyncLease(_Handle):
+    """`Lease`, awaited. Get one from `AsyncPool.claim`. Its callbacks may be coroutines."""
+
+    async def run_code(
+        self,
+        code: str,
+        *,
+        stdin: Data | None = None,
+        timeout: Duration = None,
+        on_stdout: OnText = None,
+        on_stderr: OnText = None,
+    ) -> Result:
+        call = arguments.code_call(code, stdin, timeout)
+        return await _run(self._holding, call, on_stdout, on_stderr)
+
+    async def exec(
+        self,
+        command: Command,
+        *,
+        stdin: Data | None = None,
+        env: Mapping[str, str] | None = None,
+        cwd: PathText | None = None,
+        timeout: Duration = None,
+        on_stdout: OnText = None,
+        on_stderr: OnText = None,
+    ) -> Result:
+        call = arguments.command_call(command, stdin, env, cwd, timeout)
+        return await _run(self._holding, call, on_stdout, on_stderr)
+
+    async def read_file(self, path: PathText) -> bytes:
+        return await self._holding.read_file(arguments.path(path))
+
+    async def write_file(self, path: PathText, data: Data) -> None:
+        await self._holding.write_file(arguments.path(path), arguments.data(data))
+
+    async def release(self) -> None:
+        await self._holding.release()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.release()
+
+
+class Lease(_Handle):
+    """A slot that is yours until you release it. Get one from `Pool.claim`. Thread-safe."""
+
+    def __init__(self, holding: Holding, bridge: Bridge) -> None:
+        super().__init__(holding)
+        self._bridge = bridge
+
+    def run_code(
+        self,
+        code: str,
+        *,
+        stdin: Data | None = None,
+        timeout: Duration = None,
+        on_stdout: OnText = None,
+        on_stderr: OnText = None,
+    ) -> Result:
+        """Run Python source as `__main__`. What it defines is there for the next call."""
+        return self._run(arguments.code_call(code, stdin, timeout), on_stdout, on_stderr)
+
+    def exec(
+        self,
+        command: Command,
+        *,
+        stdin: Data | None = None,
+        env: Mapping[str, str] | None = None,
+        cwd: PathText | None = None,
+        timeout: Duration = None,
+        on_stdout: OnText = None,
+        on_stderr: OnText = None,
+    ) -> Result:
+        """Run a program with its arguments, or a string through `/bin/sh`."""
+        call = arguments.command_call(command, stdin, env, cwd, timeout)
+        return self._run(call, on_stdout, on_stderr)
+
+    def read_file(self, path: PathText) -> bytes:
+        """A file's content. A relative path starts at the workspace."""
+        return self._call(functools.partial(self._holding.read_file, arguments.path(path)))
+
+    def write_file(self, path: PathText, data: Data) -> None:
+        """Create or replace a file, and any folders above it. A str is written as UTF-8."""
+        name, content = arguments.path(path), arguments.data(data)
+        self._call(functools.partial(self._holding.write_file, name, content))
+
+    def release(self) -> None:
+        """Kill every process in the slot and drop its files. Doing it twice is harmless."""
+        with contextlib.suppress(PoolClosedError):
+            self._bridge.call(self._holding.release)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.release()
+
+    def _run(self, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
+        # Callbacks run in the caller's thread, where they can block without stalling the pool.
+        errand = Errand()
+        out, err = (on and functools.partial(errand.on_caller, on) for on in (on_stdout, on_stderr))
+        return self._call(lambda: _run(self._holding, call, out, err), errand)
+
+    def _call(self, work: Callable[[], Awaitable[T]], errand: Errand | None = None) -> T:
+        try:
+            return self._bridge.call(work, errand)
+        except PoolClosedError:
+            self._holding.check()
+            raise
+
+
+class _TextSink:
+    """Passes bytes on as text, never splitting a character."""
+
+    def __init__(self, callback: Callable[[str], object]) -> None:
+        self._callback = callback
+        self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
+
+    async def __call__(self, data: bytes, final: bool = False) -> None:
+        if (text := self._decoder.decode(data, final)) and inspect.isawaitable(
+            pending := self._callback(text)
+        ):
+            await pending
+
+
+async def _run(holding: Holding, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
+    sinks = [None if on is None else _TextSink(on) for on in (on_stdout, on_stderr)]
+    call.on_stdout, call.on_stderr = sinks
+    result = await holding.run(call)
+    for sink in filter(None, sinks):
+        await sink(b"", final=True)
+    return result

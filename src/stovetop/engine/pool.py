@@ -1,0 +1,160 @@
+"""Pool and AsyncPool."""
+
+import asyncio
+import atexit
+import contextlib
+from collections.abc import Coroutine, Generator, Mapping
+from typing import Any, Self
+
+from .. import backends
+from ..config.settings import PoolSettings, Template
+from ..core.pool import Stats
+from ..errors import ConfigError, PoolClosedError
+from . import arguments
+from .arguments import Duration
+from .bridge import Bridge
+from .engine import Engine
+from .holding import Holding, Request
+from .lease import AsyncLease, Lease
+
+
+class Pool:
+    """Keeps `size` slots of `template` ready. It starts to fill at once, and is thread-safe.
+
+    docs/configuration.md lists the settings.
+    """
+
+    def __init__(self, template: Template, **settings: Any) -> None:
+        backend, checked = _prepare(template, settings)
+        self._bridge = Bridge()
+        try:
+            self._engine = self._bridge.call(lambda: _start(backend, checked))
+        except BaseException:
+            self._bridge.close()
+            raise
+        atexit.register(self.close)
+
+    def claim(
+        self,
+        *,
+        env: Mapping[str, str] | None = None,
+        role: str | None = None,
+        timeout: Duration = None,
+    ) -> Lease:
+        """Take a slot. Its code and commands see `env`, and `role` as STOVETOP_ROLE."""
+        request = arguments.request(env, role, timeout)
+        holding = self._bridge.call(
+            lambda: Holding.claim(self._engine, request), undo=Holding.abandon
+        )
+        return Lease(holding, self._bridge)
+
+    def wait_ready(self, timeout: Duration = None) -> None:
+        """Wait until `size` slots are hot. If builds keep failing, raise their error."""
+        limit = arguments.duration(timeout)
+        self._bridge.call(lambda: self._engine.wait_ready(limit))
+
+    def stats(self) -> Stats:
+        async def read() -> Stats:
+            return self._engine.stats()
+
+        try:
+            return self._bridge.call(read)
+        except PoolClosedError:
+            self._engine.check_process()
+            return self._engine.stats()
+
+    def close(self) -> None:
+        """End every lease and destroy every slot. Doing it twice is harmless."""
+        with contextlib.suppress(PoolClosedError):
+            self._bridge.call(self._engine.close)
+        self._bridge.close()
+        atexit.unregister(self.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+
+class AsyncPool:
+    """`Pool`, awaited. It starts to fill on the event loop that first uses it."""
+
+    def __init__(self, template: Template, **settings: Any) -> None:
+        self._backend, self._settings = _prepare(template, settings)
+        self._engine: Engine | None = None
+
+    def claim(
+        self,
+        *,
+        env: Mapping[str, str] | None = None,
+        role: str | None = None,
+        timeout: Duration = None,
+    ) -> "_Claiming":
+        """Use as `async with pool.claim() as lease`, or as `lease = await pool.claim()`."""
+        return _Claiming(self, arguments.request(env, role, timeout))
+
+    async def wait_ready(self, timeout: Duration = None) -> None:
+        await self._running().wait_ready(arguments.duration(timeout))
+
+    async def stats(self) -> Stats:
+        return self._running().stats()
+
+    async def close(self) -> None:
+        await self._running().close()
+
+    async def __aenter__(self) -> Self:
+        self._running()
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.close()
+
+    def _running(self) -> Engine:
+        if self._engine is None:
+            self._engine = Engine(self._backend, self._settings)
+        elif self._engine.loop is not asyncio.get_running_loop():
+            raise PoolClosedError("this pool belongs to another event loop; make a new one here")
+        return self._engine
+
+
+class _Claiming(Coroutine[Any, Any, AsyncLease]):
+    """A claim that can be awaited, made into a task, or entered."""
+
+    def __init__(self, pool: AsyncPool, request: Request) -> None:
+        async def claim() -> AsyncLease:
+            return AsyncLease(await Holding.claim(pool._running(), request))
+
+        self._claim = claim()
+
+    def __await__(self) -> Generator[Any, None, AsyncLease]:
+        return self._claim.__await__()
+
+    def send(self, value: Any) -> Any:
+        return self._claim.send(value)
+
+    def throw(self, *exc_info: Any) -> Any:
+        return self._claim.throw(*exc_info)
+
+    def close(self) -> None:
+        self._claim.close()
+
+    async def __aenter__(self) -> AsyncLease:
+        self._lease = await self._claim
+        return self._lease
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self._lease.release()
+
+
+def _prepare(template: Template, keys: dict[str, Any]) -> tuple[backends.Backend, PoolSettings]:
+    if not isinstance(template, Template):
+        raise ConfigError(f"a pool needs a template such as Sandbox(), not {template!r}")
+    for key in keys.keys() & template.__struct_fields__:
+        raise ConfigError(f"{key} belongs to the template: {type(template).__name__}({key}=...)")
+    settings = PoolSettings.from_keys(keys)
+    return backends.create(template, settings), settings
+
+
+async def _start(backend: backends.Backend, settings: PoolSettings) -> Engine:
+    return Engine(backend, settings)

@@ -1,0 +1,5 @@
+"""What runs inside a slot, and (in `jail`) what builds a sandbox around it.
+
+This package runs on the template's interpreter, where stovetop is not installed. It is loaded
+there under another name, so it uses relative imports, the standard library and Python 3.8 only.
+"""

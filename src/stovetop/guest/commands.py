@@ -1,0 +1,90 @@
+"""Running one command in the slot."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import select
+import signal
+import socket
+
+from . import crowd, frames
+
+
+def run(
+    fields: list[bytes], fds: list[int], max_processes: int, host: socket.socket
+) -> list[bytes]:
+    """Answer EXEC. The exit code is negative for a signal."""
+    argv = frames.split_words(fields[0])
+    env = {**os.environ, **frames.split_env(fields[1])}
+    note = ""
+    try:
+        try:
+            pid = _spawn(argv, env, fields[2], fds)
+        except BlockingIOError:
+            os.write(fds[1], f"[stovetop] {crowd.cull(max_processes)}".encode())
+            pid = _spawn(argv, env, fields[2], fds)
+    except OSError as error:
+        code = 127 if error.errno == errno.ENOENT else 126
+        note = f"{os.fsdecode(error.filename or argv[0])}: {error.strerror}\n"
+        return [b"%d" % code, note.encode("utf-8", "replace")]
+    finally:
+        for fd in fds:
+            os.close(fd)
+    status = _wait(pid, host)
+    code = -os.WTERMSIG(status) if os.WIFSIGNALED(status) else os.WEXITSTATUS(status)
+    if code:
+        note = crowd.cull_if_full(max_processes)
+    return [b"%d" % code, note.encode()]
+
+
+def _spawn(argv: list[str], env: dict[str, str], cwd: bytes, fds: list[int]) -> int:
+    workspace = os.getcwd()
+    os.chdir(cwd or b".")  # posix_spawn has no way to name the child's folder.
+    try:
+        return os.posix_spawn(
+            _find(argv[0], env),
+            argv,
+            env,
+            file_actions=[(os.POSIX_SPAWN_DUP2, fd, to) for fd, to in zip(fds, (1, 2, 0))],
+            setpgroup=0,
+            setsigdef=(signal.SIGPIPE, signal.SIGXFSZ),  # Python ignores these two.
+        )
+    finally:
+        os.chdir(workspace)
+
+
+def _find(program: str, env: dict[str, str]) -> str:
+    if "/" in program:
+        return program
+    for folder in os.get_exec_path(env):
+        path = os.path.join(folder, program)
+        if os.access(path, os.X_OK) and os.path.isfile(path):
+            return path
+    raise OSError(errno.ENOENT, "command not found", program)
+
+
+def _wait(pid: int, host: socket.socket) -> int:
+    """The command's wait status. Anything from the host meanwhile means: stop it."""
+    woken, wake = os.pipe()
+    os.set_blocking(wake, False)
+    handler = signal.signal(signal.SIGCHLD, lambda *_: None)
+    wakeup = signal.set_wakeup_fd(wake)
+    try:
+        while True:
+            ended, status = os.waitpid(pid, os.WNOHANG)
+            if ended:
+                return status
+            if woken in select.select([woken, host], [], [])[0]:
+                os.read(woken, 4096)
+                continue
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(pid, signal.SIGKILL)
+            os.kill(pid, signal.SIGKILL)  # It may have left its group.
+            return os.waitpid(pid, 0)[1]
+    finally:
+        signal.set_wakeup_fd(wakeup)
+        signal.signal(signal.SIGCHLD, handler)
+        os.close(woken)
+        os.close(wake)

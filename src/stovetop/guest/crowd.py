@@ -1,0 +1,38 @@
+"""Recovery from runaway forking, which would leave a slot unable to start anything."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+import time
+
+
+def cull_if_full(max_processes: int) -> str:
+    """If the slot is about full of processes, cull them and say so."""
+    # The processes of a fork bomb come and go, so their number hovers just under the limit.
+    return cull(max_processes) if _count() >= max(4, max_processes * 0.9) else ""
+
+
+def cull(max_processes: int) -> str:
+    """Kill every process in the slot but this one and init, and say so."""
+    # -1 stays within the slot's pid namespace, and the kernel lets no fork race past it.
+    with contextlib.suppress(ProcessLookupError):
+        os.kill(-1, signal.SIGKILL)
+    deadline = time.monotonic() + 5
+    while _count() > 2 and time.monotonic() < deadline:
+        with contextlib.suppress(ChildProcessError):
+            while os.waitpid(-1, os.WNOHANG)[0]:
+                pass
+        time.sleep(0.002)
+    return (
+        f"The slot reached its limit of {max_processes} processes, so its other processes were "
+        "killed. Raise `processes` if it needs more.\n"
+    )
+
+
+def _count() -> int:
+    try:
+        return sum(name.isdigit() for name in os.listdir("/proc"))
+    except OSError:  # The holder's code used up our descriptors.
+        return 0

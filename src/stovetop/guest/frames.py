@@ -1,0 +1,114 @@
+"""The wire format between the host and the processes that it starts.
+
+A frame is a kind (1 byte), a payload length (4 bytes) and a payload. The payload is a list of
+fields, each a length (4 bytes) and that many bytes. Numbers are little-endian in lengths and
+decimal text in fields. Descriptors may travel with a frame's first byte.
+"""
+
+from __future__ import annotations
+
+import os
+import socket
+import struct
+from collections.abc import Sequence
+
+HEADER = struct.Struct("<BI")
+_LENGTH = struct.Struct("<I")
+_FD = struct.Struct("i")
+_MAX_FIELDS = 8
+
+FD_SPACE = socket.CMSG_SPACE(8 * _FD.size)
+CHUNK = 1 << 20  # the most bytes of a file in one frame
+
+# To a guest, which answers each with one DONE or FAILED.
+CODE = 1  # source, argv, env, cap; with stdout and stderr at first, then any stdin
+EXEC = 2  # argv, env, cwd; with stdout, stderr and any stdin
+READ = 3  # path, offset
+WRITE = 4  # path, offset, bytes
+PING = 5
+STOP = 6  # ends the command that is running; has no answer of its own
+
+# To the jail.
+START = 7  # the plan, as JSON
+NAMESPACES = 8  # answered with the pidfd of a new slot's init
+FORK = 9  # guest id, whether it is the slot's first; with that pidfd, a socket and cgroups
+SIGNAL = 10  # guest id, signal number
+
+# To the host.
+DONE = 11  # for CODE and EXEC: exit code, error, value
+FAILED = 12  # errno, message
+EXITED = 13  # guest id, wait status
+
+
+def pack(kind: int, *fields: bytes) -> bytes:
+    payload = b"".join([_LENGTH.pack(len(field)) + field for field in fields])
+    return HEADER.pack(kind, len(payload)) + payload
+
+
+def split(payload: bytes) -> list[bytes]:
+    """The fields of a payload. Raises ValueError if it is malformed."""
+    fields: list[bytes] = []
+    end = 0
+    while end < len(payload):
+        start = end + _LENGTH.size
+        if start > len(payload) or len(fields) == _MAX_FIELDS:
+            raise ValueError("a malformed frame")
+        end = start + _LENGTH.unpack_from(payload, end)[0]
+        if end > len(payload):
+            raise ValueError("a malformed frame")
+        fields.append(payload[start:end])
+    return fields
+
+
+def encode(word: str) -> bytes:
+    return word.encode("utf-8", "surrogateescape")
+
+
+def join_words(words: Sequence[str]) -> bytes:
+    """Several strings as one field. Like argv and environ, they cannot hold NUL."""
+    return encode("".join([word + "\0" for word in words]))
+
+
+def split_words(field: bytes) -> list[str]:
+    return field.decode("utf-8", "surrogateescape").split("\0")[:-1]
+
+
+def split_env(field: bytes) -> dict[str, str]:
+    words = split_words(field)
+    return dict(zip(words[::2], words[1::2]))
+
+
+def failure(error: OSError) -> bytes:
+    message = error.strerror or str(error)
+    return pack(FAILED, b"%d" % (error.errno or 0), message.encode("utf-8", "replace"))
+
+
+def rights(fds: Sequence[int]) -> list[tuple[int, int, bytes]]:
+    """The ancillary data that sends `fds`."""
+    if not fds:
+        return []
+    return [(socket.SOL_SOCKET, socket.SCM_RIGHTS, b"".join([_FD.pack(fd) for fd in fds]))]
+
+
+def descriptors(ancillary: list[tuple[int, int, bytes]]) -> list[int]:
+    return [fd for _, _, data in ancillary for (fd,) in _FD.iter_unpack(data)]
+
+
+def receive(sock: socket.socket) -> tuple[int, list[bytes], list[int]]:
+    """Block for one frame from the host. Raises EOFError once the host has gone."""
+    header, ancillary, _, _ = sock.recvmsg(HEADER.size, FD_SPACE)
+    fds = descriptors(ancillary)
+    for fd in fds:
+        os.set_inheritable(fd, False)
+    kind, length = HEADER.unpack(header + _read(sock, HEADER.size - len(header)))
+    return kind, split(_read(sock, length)), fds
+
+
+def _read(sock: socket.socket, count: int) -> bytes:
+    data = b""
+    while len(data) < count:
+        more = sock.recv(count - len(data), socket.MSG_WAITALL)
+        if not more:
+            raise EOFError
+        data += more
+    return data

@@ -1,0 +1,149 @@
+"""Running Python source in this process, as `__main__`, with state kept between calls."""
+
+from __future__ import annotations
+
+import _ast
+import _signal  # type: ignore[import-not-found]  # `signal` wraps each result in an enum, slowly.
+import atexit
+import builtins
+import ctypes
+import linecache
+import os
+import sys
+import time
+import traceback
+import types
+from os import getpid
+
+from . import crowd, frames
+
+_OURS = os.path.dirname(__file__)
+_fflush = ctypes.CDLL(None).fflush  # C code's printf has a buffer of its own.
+
+
+class Interpreter:
+    def __init__(self) -> None:
+        main = types.ModuleType("__main__")
+        main.__dict__["__builtins__"] = builtins
+        sys.modules["__main__"] = main
+        sys.argv = ["-c"]
+        self.namespace = main.__dict__
+        self.calls = 0
+        self._streams = (sys.stdout, sys.stderr)
+        self._on_interrupt = _signal.default_int_handler
+
+    def run(self, fields: list[bytes], fds: list[int], max_processes: int) -> list[bytes]:
+        """Answer CODE."""
+        source = fields[0].decode("utf-8", "surrogatepass")
+        argv = frames.split_words(fields[1])
+        cap = int(fields[3])
+        if fields[2]:
+            os.environ.update(frames.split_env(fields[2]))
+            time.tzset()
+        if len(fds) >= 2:
+            _move(fds[0], 1)
+            _move(fds[1], 2)
+        if len(fds) % 2:
+            _set_stdin(fds[-1])
+
+        pid = getpid()
+        code, error, value = self._call(source, argv)
+        if getpid() != pid:
+            # The code forked, and this is the child: it ends as it would at the end of a script.
+            os.write(2, error.encode("utf-8", "backslashreplace"))
+            os._exit(code)
+
+        if len(fds) % 2:
+            _set_stdin(os.open(os.devnull, os.O_RDONLY))
+        if code:
+            error += crowd.cull_if_full(max_processes)
+        reply = [b"%d" % code, _cut(error, cap)]
+        return reply if value is None else [*reply, _cut(value, cap)]
+
+    def _call(self, source: str, argv: list[str]) -> tuple[int, str, str | None]:
+        """The exit code, the error and the value. With `argv`, the source is a whole program."""
+        self.calls += 1
+        filename = f"<code {self.calls}>"
+        if argv:
+            sys.argv = argv
+            if argv[0] != "-c":
+                filename = self.namespace["__file__"] = os.path.abspath(argv[0])
+                sys.path[0] = os.path.dirname(filename)
+        code, error, value = 0, "", None
+        try:
+            # The host interrupts a call that runs out of time. Between calls that must do nothing.
+            _signal.signal(_signal.SIGINT, self._on_interrupt)
+            try:
+                try:
+                    result = evaluate(source, filename, self.namespace)
+                    value = None if result is None else repr(result)
+                finally:
+                    if argv:
+                        _finish_program()
+            finally:
+                self._on_interrupt = _signal.signal(_signal.SIGINT, ignore_signal)
+        except SystemExit as stop:
+            code = stop.code & 0xFF if isinstance(stop.code, int) else int(stop.code is not None)
+            error = f"SystemExit: {stop.code}\n" if code else ""
+        except BaseException as raised:
+            code, error = 1, describe(raised)
+        self.flush()
+        return code, error, value
+
+    def flush(self) -> None:
+        for stream in (sys.stdout, sys.stderr, *self._streams):
+            try:  # noqa: SIM105 (a context manager costs time on every call)
+                stream.flush()
+            except Exception:
+                pass  # The code closed or replaced it.
+        _fflush(None)
+
+
+def ignore_signal(number: int, frame: object) -> None:
+    """Unlike SIG_IGN, a handler is not passed on to the programs that we start."""
+
+
+def evaluate(source: str, filename: str, namespace: dict[str, object]) -> object:
+    """Run `source`, and return the value of its last statement if that is an expression."""
+    lines = [line + "\n" for line in source.split("\n")]
+    linecache.cache[filename] = (len(source), None, lines, filename)
+    tree = compile(source, filename, "exec", _ast.PyCF_ONLY_AST, dont_inherit=True)
+    last = tree.body.pop() if tree.body and isinstance(tree.body[-1], _ast.Expr) else None
+    body = compile(tree, filename, "exec", dont_inherit=True)
+    if last is None:
+        return eval(body, namespace)
+    tail = compile(_ast.Expression(last.value), filename, "eval", dont_inherit=True)
+    exec(body, namespace)
+    return eval(tail, namespace)
+
+
+def describe(error: BaseException) -> str:
+    """The traceback as Python would print it, without our own frames."""
+    trace = error.__traceback__
+    while trace and trace.tb_frame.f_code.co_filename.startswith(_OURS):
+        trace = trace.tb_next
+    return "".join(traceback.format_exception(type(error), error, trace))
+
+
+def _finish_program() -> None:
+    """Do what Python does when a program ends, short of tearing down the interpreter."""
+    if "threading" in sys.modules:
+        sys.modules["threading"]._shutdown()
+    atexit._run_exitfuncs()
+
+
+def _move(fd: int, to: int) -> None:
+    if fd != to:
+        os.dup2(fd, to)
+        os.close(fd)
+
+
+def _set_stdin(fd: int) -> None:
+    _move(fd, 0)
+    # A new object, because the old one may hold input that it read ahead.
+    sys.stdin = open(0, encoding="utf-8", errors="surrogateescape", closefd=False)  # noqa: SIM115
+
+
+def _cut(text: str, cap: int) -> bytes:
+    """One byte past the cap tells the host that there was more."""
+    return text[: cap + 1].encode("utf-8", "backslashreplace")[: cap + 1]

@@ -1,0 +1,119 @@
+"""From a fork of the warm parent to a guest: into the slot, and down to no privilege at all."""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import-not-found]
+import fcntl
+import os
+import resource
+import socket
+import struct
+from typing import NoReturn
+
+from .. import crowd, frames, serve
+from ..interpreter import Interpreter, describe
+from . import identity, linux
+from .plan import WORKSPACE, Plan
+from .root import Folders
+from .warming import Inheritance
+
+_SIOCSIFFLAGS = 0x8914
+_LOOPBACK_UP = struct.pack("16sH22x", b"lo", 1)
+_REHEARSAL = frames.pack(frames.CODE, b"print(str(1))", b"", b"", b"100")
+
+
+class Confinement:
+    """All that can be worked out once, in the parent, rather than in each fork."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        namespaces: int,
+        folders: Folders,
+        inheritance: Inheritance,
+        interpreter: Interpreter,
+    ) -> None:
+        self._plan = plan
+        self._namespaces = namespaces
+        self._folders = folders
+        self._inheritance = inheritance
+        self._interpreter = interpreter
+        self._filter = linux.Filter(bytes.fromhex(plan.guest_filter))
+        self._rlimits = _rlimits(plan)
+        # A slot's own /proc is read-only, so a guest sets itself up through the parent's.
+        self._proc = os.open("/proc", os.O_PATH)
+
+    def prime(self) -> None:
+        """Let the interpreter fill its caches and specialise its bytecode once, for every fork."""
+        for _ in range(32):
+            self._rehearse()
+
+    def become_guest(self, fds: list[int], first: bool, parents: tuple[int, ...]) -> NoReturn:
+        """Never returns, whatever happens: the code above this call is the parent's."""
+        try:
+            slot, channel, *cgroups = fds
+            host = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM, 0, channel)
+            host.setblocking(True)
+            try:
+                self._confine(slot, cgroups, first)
+                for fd in (slot, *cgroups, *parents, self._proc):
+                    os.close(fd)
+                self._inheritance.make_own()
+            except OSError as error:
+                host.sendall(frames.failure(error))
+                os._exit(1)
+            if first:
+                self._rehearse()
+            note = "" if first else crowd.cull_if_full(self._plan.max_processes)
+            host.sendall(frames.pack(frames.DONE, note.encode()))
+            serve.serve(host, self._interpreter, self._plan.max_processes)
+        except BaseException as error:
+            os.write(2, describe(error).encode("utf-8", "backslashreplace"))
+        finally:
+            os._exit(1)
+
+    def _confine(self, slot: int, cgroups: list[int], first: bool) -> None:
+        os.setsid()
+        for cgroup in cgroups:
+            os.write(cgroup, b"0")
+        linux.setns(slot, self._namespaces)
+        if first:
+            self._folders.mount_for_slot()
+            if self._plan.private_network:
+                with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as any_socket:
+                    fcntl.ioctl(any_socket, _SIOCSIFFLAGS, _LOOPBACK_UP)
+        os.fchdir(self._proc)
+        identity.write("self/oom_score_adj", b"1000")  # A host short of memory kills slots first.
+        # The slot's other namespaces belong to the parent's user namespace, so even a guest that
+        # regained every capability in this one could not change them.
+        identity.enter_user_namespace(proc=".")
+        os.chdir(WORKSPACE)
+        for limit, values in self._rlimits:
+            resource.setrlimit(limit, values)
+        linux.drop_capabilities()
+        self._filter.load()
+        _signal.pthread_sigmask(_signal.SIG_SETMASK, ())
+
+    def _rehearse(self) -> None:
+        """Run a request now, so that the holder's first finds its pages already copied."""
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            ours.setblocking(True)
+            theirs.setblocking(True)
+            ours.sendmsg([_REHEARSAL], frames.rights([1, 2]))
+            serve.answer(theirs, self._interpreter, self._plan.max_processes)
+        self._interpreter.calls = 0
+
+
+def _rlimits(plan: Plan) -> list[tuple[int, tuple[int, int]]]:
+    limits = []
+    for name, value in plan.rlimits.items():
+        if name == "DATA":  # What the parent has loaded is shared, and not the slot's to pay for.
+            with open("/proc/self/statm") as file:
+                value += int(file.read().split()[5]) * resource.getpagesize()
+        limit = getattr(resource, "RLIMIT_" + name)
+        most = resource.getrlimit(limit)[1]
+        if most != resource.RLIM_INFINITY:
+            value = min(value, most)
+        limits.append((limit, (value, value)))
+    return limits

@@ -1,0 +1,59 @@
+"""The keeper: the one process of a template that stays outside, to clean up after the others."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import select
+import signal
+import socket
+
+from .. import frames
+from . import identity, linux, parent
+from .plan import Bind, Plan
+
+
+def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
+    host = socket.socket(fileno=parent_fd)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    os.umask(0o022)
+    fields = json.loads(frames.receive(host)[1][0])
+    plan = Plan(**{**fields, "binds": [Bind(*bind) for bind in fields["binds"]]})
+    try:
+        as_root = identity.settle()
+        if not as_root:
+            identity.enter_user_namespace()
+        linux.unshare(linux.NEWPID)
+        pid = os.fork()
+        if pid == 0:
+            os.close(host_pidfd)
+            parent.main(plan, as_root, host, socket.socket(fileno=anchor_fd))
+            os._exit(0)
+        warm_parent = linux.pidfd_open(pid)
+    except OSError as error:
+        where = f" ({error.filename})" if error.filename else ""
+        host.sendall(frames.failure(OSError(error.errno, f"{error.strerror or error}{where}")))
+        os._exit(1)
+    host.close()
+    os.close(anchor_fd)
+
+    # A pidfd, because the parent-death signal follows a thread, and a socket stays open in any
+    # fork of the host program. The host asks us to finish by writing to our standard input.
+    waiting = select.poll()
+    for fd in (host_pidfd, warm_parent, 0):
+        waiting.register(fd, select.POLLIN)
+    waiting.poll()
+    os.kill(pid, signal.SIGKILL)
+    os.waitpid(pid, 0)  # It is pid 1, so this returns only once every slot is empty.
+    remove_cgroups(plan.cgroups)
+    os._exit(0)
+
+
+def remove_cgroups(folders: list[str]) -> None:
+    for folder in folders:
+        for group, _, _ in os.walk(folder, topdown=False):
+            with contextlib.suppress(OSError):
+                os.rmdir(group)

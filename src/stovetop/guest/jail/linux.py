@@ -1,0 +1,144 @@
+"""The system calls that some or all builds of Python lack. An error names the step that failed."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import struct
+
+NEWNS, NEWUTS, NEWIPC = 0x20000, 0x4000000, 0x8000000
+NEWUSER, NEWPID, NEWNET = 0x10000000, 0x20000000, 0x40000000
+RDONLY, NOSUID, NODEV, NOEXEC = 1, 2, 4, 8  # the same for mount and mount_setattr
+REMOUNT, BIND, REC, PRIVATE = 0x20, 0x1000, 0x4000, 0x40000
+
+_CLONE_VM, _CLONE_FILES, _CLONE_PIDFD, _SIGCHLD = 0x100, 0x400, 0x1000, 17
+_AT_FDCWD, _AT_EMPTY_PATH, _AT_RECURSIVE = -100, 0x1000, 0x8000
+_MOUNT_ATTR_IDMAP = 0x100000
+_PR_SET_PDEATHSIG, _PR_SET_DUMPABLE, _PR_SET_SECCOMP = 1, 4, 22
+_PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 24, 38
+# Calls added since Linux 5.1 have one number on every architecture.
+_PIDFD_SEND_SIGNAL, _OPEN_TREE, _MOVE_MOUNT, _PIDFD_OPEN, _MOUNT_SETATTR = 424, 428, 429, 434, 442
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_long = ctypes.c_long
+# Each is looked up here, once, so that no forked guest pays for it.
+_mount, _unshare, _setns, _capset = _libc.mount, _libc.unshare, _libc.setns, _libc.capset
+_prctl, _syscall = _libc.prctl, _libc.syscall
+_ZERO = _long(0)
+_NO_CAPABILITIES = (struct.pack("Ii", 0x20080522, 0), bytes(24))
+with open("/proc/sys/kernel/cap_last_cap") as _file:
+    _CAPABILITIES = [_long(number) for number in range(int(_file.read()) + 1)]
+
+
+def _checked(result: int, step: str) -> int:
+    if result < 0:
+        number = ctypes.get_errno()
+        raise OSError(number, f"{step}: {os.strerror(number)}")
+    return result
+
+
+def _prctl_set(option: int, value: int, step: str) -> None:
+    _checked(_prctl(option, _long(value), _ZERO, _ZERO, _ZERO), step)
+
+
+def unshare(flags: int) -> None:
+    _checked(_unshare(flags), "creating namespaces")
+
+
+def setns(pidfd: int, flags: int) -> None:
+    _checked(_setns(pidfd, flags), "joining the slot")
+
+
+def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str = "") -> None:
+    result = _mount(
+        os.fsencode(source), os.fsencode(target), kind.encode(), _long(flags), options.encode()
+    )
+    _checked(result, f"mounting {kind or source} on {target}")
+
+
+def detach(target: str) -> None:
+    _checked(_libc.umount2(os.fsencode(target), 2), f"unmounting {target}")
+
+
+def clone_tree(path: str, recursive: bool) -> int:
+    """A copy of the mount at `path`, attached nowhere."""
+    flags = 1 | os.O_CLOEXEC | (_AT_RECURSIVE if recursive else 0)
+    result = _syscall(_long(_OPEN_TREE), _AT_FDCWD, os.fsencode(path), flags)
+    return _checked(result, f"mounting {path}")
+
+
+def restrict_tree(tree: int, flags: int, idmap: int = 0) -> None:
+    """Add `flags` to a cloned tree, and shift its owners by the user namespace `idmap`."""
+    attributes = struct.pack("4Q", flags | (_MOUNT_ATTR_IDMAP if idmap else 0), 0, PRIVATE, idmap)
+    where = _AT_EMPTY_PATH | _AT_RECURSIVE
+    result = _syscall(_long(_MOUNT_SETATTR), tree, b"", where, attributes, _long(len(attributes)))
+    _checked(result, "restricting a mount")
+
+
+def attach_tree(tree: int, target: str) -> None:
+    result = _syscall(_long(_MOVE_MOUNT), tree, b"", _AT_FDCWD, os.fsencode(target), 4)
+    _checked(result, f"mounting {target}")
+    os.close(tree)
+
+
+def pivot_root(folder: str) -> None:
+    os.chdir(folder)
+    # Pivoting onto "." stacks the old root on the new one, from where it can be detached.
+    _checked(_libc.pivot_root(b".", b"."), "changing the root folder")
+    detach(".")
+    os.chdir("/")
+
+
+def pidfd_open(pid: int) -> int:
+    return _checked(_syscall(_long(_PIDFD_OPEN), pid, 0), "watching a process")
+
+
+def pidfd_kill(pidfd: int) -> None:
+    _checked(_syscall(_long(_PIDFD_SEND_SIGNAL), pidfd, 9, None, 0), "killing a process")
+
+
+def child_signals() -> int:
+    """A descriptor that is readable while SIGCHLD, which the caller has blocked, is pending."""
+    mask = struct.pack("Q", 1 << (_SIGCHLD - 1)).ljust(128, b"\0")
+    return _checked(_libc.signalfd(-1, mask, os.O_CLOEXEC), "watching for signals")
+
+
+def clone_sleeper(namespaces: int) -> tuple[int, object]:
+    """Start a process in new namespaces that only calls pause(2).
+
+    It shares our memory and descriptors, so that nothing is copied. Returns its pidfd, and its
+    stack, which must be kept for as long as it lives.
+    """
+    stack = ctypes.create_string_buffer(4096)
+    top = ctypes.c_void_p((ctypes.addressof(stack) + len(stack)) & ~15)
+    pidfd = ctypes.c_int()
+    flags = namespaces | _CLONE_VM | _CLONE_FILES | _CLONE_PIDFD | _SIGCHLD
+    _checked(_libc.clone(_libc.pause, top, flags, None, ctypes.byref(pidfd)), "creating namespaces")
+    return pidfd.value, stack
+
+
+def die_with_parent() -> None:
+    _prctl_set(_PR_SET_PDEATHSIG, 9, "setting the parent-death signal")
+
+
+def set_dumpable() -> None:
+    _prctl_set(_PR_SET_DUMPABLE, 1, "taking back /proc/self")
+
+
+def drop_capabilities() -> None:
+    for capability in _CAPABILITIES:
+        _checked(_prctl(_PR_CAPBSET_DROP, capability, _ZERO, _ZERO, _ZERO), "dropping capabilities")
+    _checked(_capset(*_NO_CAPABILITIES), "dropping capabilities")
+
+
+class Filter:
+    """A compiled seccomp filter."""
+
+    def __init__(self, bpf: bytes) -> None:
+        self._bpf = ctypes.create_string_buffer(bpf)
+        self._program = struct.pack("HP", len(bpf) // 8, ctypes.addressof(self._bpf))
+
+    def load(self) -> None:
+        _prctl_set(_PR_SET_NO_NEW_PRIVS, 1, "setting no_new_privs")
+        result = _prctl(_PR_SET_SECCOMP, _long(2), self._program, _ZERO, _ZERO)
+        _checked(result, "loading the seccomp filter")

@@ -1,0 +1,128 @@
+"""The warm parent: builds the template's root, warms up, then forks a guest for each request.
+
+Every later slot inherits its memory, so it is told nothing but guest ids and signal numbers.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import os
+import resource
+import select
+import signal
+import socket
+import sys
+
+from .. import frames
+from ..interpreter import Interpreter, ignore_signal
+from . import anchor, identity, linux, root, warming
+from .confine import Confinement
+from .plan import Plan
+
+
+def main(plan: Plan, as_root: bool, host: socket.socket, anchor_host: socket.socket) -> None:
+    namespaces = linux.NEWNS | linux.NEWIPC | linux.NEWUTS
+    if plan.private_network:
+        namespaces |= linux.NEWNET
+    _enter_template(plan, as_root, namespaces)
+
+    anchor_pid = os.fork()
+    if anchor_pid == 0:
+        try:
+            host.close()
+            anchor.main(anchor_host, namespaces)
+        finally:
+            os._exit(0)
+    anchor_host.close()
+
+    folders = root.Folders(plan)
+    folders.mount_for_warming()
+    interpreter = _plain_interpreter()
+    inheritance = warming.warm(plan, interpreter)
+    folders.freeze()
+
+    confinement = Confinement(plan, namespaces, folders, inheritance, interpreter)
+    _silence(0, 1, 2)
+    signal.signal(signal.SIGINT, ignore_signal)
+    confinement.prime()
+    # Otherwise a slot's first collection would write to every object, and so copy the whole heap.
+    gc.freeze()
+    host.sendall(frames.pack(frames.DONE))
+    with contextlib.suppress(EOFError, ConnectionError):
+        _serve(host, confinement, anchor_pid)
+
+
+def _enter_template(plan: Plan, as_root: bool, namespaces: int) -> None:
+    _silence(0)
+    root.enter(plan, as_root)
+    if as_root:
+        identity.leave_root()
+    # A further user namespace locks the read-only mounts, even against warm-up code.
+    identity.enter_user_namespace(namespaces)
+    linux.die_with_parent()  # A change of user clears this, so it comes after.
+    socket.sethostname("sandbox")
+    linux.Filter(bytes.fromhex(plan.parent_filter)).load()
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # The anchor holds one per slot.
+
+
+def _plain_interpreter() -> Interpreter:
+    """Leave the interpreter looking as it does under `python -c`."""
+    package = __name__.partition(".")[0]
+    for name in [name for name in sys.modules if name.partition(".")[0] == package]:
+        del sys.modules[name]
+    sys.path_importer_cache.clear()  # It describes the host's folders.
+    sys.path.insert(0, "")
+    for stream in (sys.stdout, sys.stderr):
+        # A crash then loses no finished line, and lines keep their order with a child's.
+        stream.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    return Interpreter()
+
+
+def _silence(*fds: int) -> None:
+    null = os.open(os.devnull, os.O_RDWR)
+    for fd in fds:
+        os.dup2(null, fd)
+    os.close(null)
+
+
+def _serve(host: socket.socket, confinement: Confinement, anchor_pid: int) -> None:
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGCHLD])
+    children = linux.child_signals()
+    waiting = select.poll()
+    waiting.register(host, select.POLLIN)
+    waiting.register(children, select.POLLIN)
+    guests: dict[int, bytes] = {}  # by pid
+    while True:
+        for fd, _ in waiting.poll():
+            if fd == children:
+                os.read(children, 1024)
+                while True:
+                    pid, status = os.waitpid(-1, os.WNOHANG)
+                    if pid == anchor_pid:
+                        return
+                    if pid not in guests:
+                        break
+                    with contextlib.suppress(ProcessLookupError):
+                        os.killpg(pid, signal.SIGKILL)
+                    host.sendall(frames.pack(frames.EXITED, guests.pop(pid), b"%d" % status))
+                continue
+            kind, (guest, argument), fds = frames.receive(host)
+            if kind == frames.SIGNAL:
+                for pid in [pid for pid, name in guests.items() if name == guest]:
+                    os.kill(pid, int(argument))
+                continue
+            try:
+                linux.setns(fds[0], linux.NEWPID)  # This moves only our later children.
+                pid = os.fork()
+                if pid == 0:
+                    confinement.become_guest(fds, bool(argument), (host.detach(), children))
+                guests[pid] = guest
+            except OSError as error:
+                with contextlib.suppress(OSError):
+                    os.write(fds[1], frames.failure(error))
+                host.sendall(frames.pack(frames.EXITED, guest, b"256"))
+            for passed in fds:
+                os.close(passed)

@@ -1,0 +1,39 @@
+"""What the host tells the jail to build, and the places and ids that both agree on."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+WORKSPACE = "/workspace"
+HOME = "/home/user"
+USER_ID = 1000  # inside a slot
+
+# What slots run as on the host when stovetop runs as root. Debian and systemd assign it to no
+# one, unlike `nobody`, whose other processes could signal ours.
+UNPRIVILEGED_ID = 65530
+
+
+class Bind(NamedTuple):
+    source: str  # empty, to hide `target` behind an empty folder
+    target: str
+    writable: bool = False
+
+
+class Plan(NamedTuple):
+    binds: list[Bind]
+    links: dict[str, str]
+    files: dict[str, str]  # written as Latin-1, which carries any bytes through JSON
+    workspace: str | None
+    private_network: bool
+    preload: list[str]
+    warmup: str
+    disk: int
+    max_processes: int
+    rlimits: dict[str, int]
+    cgroups: list[str]  # folders to remove if the host program cannot
+    parent_filter: str  # BPF, in hex
+    guest_filter: str
+
+
+def is_within(path: str, folder: str) -> bool:
+    return (path + "/").startswith(folder.rstrip("/") + "/")

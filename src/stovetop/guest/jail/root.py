@@ -1,0 +1,168 @@
+"""The sandbox's file system: a read-only root per template, and writable folders per slot.
+
+The template's root keeps its working parts under /run, which each slot covers when it is done
+with them.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import stat
+
+from . import identity, linux
+from .linux import BIND, NODEV, NOEXEC, NOSUID, PRIVATE, RDONLY, REC, REMOUNT
+from .plan import HOME, UNPRIVILEGED_ID, WORKSPACE, Bind, Plan, is_within
+
+_WRITABLE = {"workspace": WORKSPACE, "home": HOME, "tmp": "/tmp", "shm": "/dev/shm"}
+_LOWER = "/run/lower"  # the user's `workspace` folder
+_SEED = "/run/seed"  # what preload and warmup wrote
+_SLOT = "/run/slot"  # what one slot writes
+_EMPTY = "/run/empty"
+_NEW = "/tmp"  # where the root is put together, once every source has been opened
+
+
+def enter(plan: Plan, as_root: bool) -> None:
+    """Build the template's root and move into it, leaving the host's files out of reach."""
+    linux.unshare(linux.NEWNS)
+    linux.mount("none", "/", flags=REC | PRIVATE)
+    trees = [_open(bind, as_root) if bind.source else None for bind in plan.binds]
+    lower = _open_workspace(plan.workspace, as_root) if plan.workspace else None
+
+    linux.mount("tmpfs", _NEW, "tmpfs", NOSUID | NODEV, "mode=755")
+    for folder in (*_WRITABLE.values(), _LOWER, _SEED, _SLOT, _EMPTY, "/proc", "/dev/pts"):
+        os.makedirs(_NEW + folder)
+    for path, content in plan.files.items():
+        _make_mount_point(_NEW + path, folder=False)
+        with open(_NEW + path, "w", encoding="latin-1", newline="") as file:
+            file.write(content)
+    for path, to in plan.links.items():
+        os.makedirs(os.path.dirname(_NEW + path), exist_ok=True)
+        os.symlink(to, _NEW + path)
+    for number, (bind, tree) in enumerate(zip(plan.binds, trees)):
+        target = _NEW + (f"/run/{number}" if _is_late(bind) else bind.target)
+        if tree is None:
+            tree = _open(Bind(_NEW + _EMPTY, bind.target), as_root=False)
+        _make_mount_point(target, folder=stat.S_ISDIR(os.fstat(tree).st_mode))
+        linux.attach_tree(tree, target)
+    if lower is not None:
+        linux.attach_tree(lower, _NEW + _LOWER)
+    # The kernel lets a slot mount its own /proc only while a whole one is in sight.
+    linux.mount("proc", _NEW + "/proc", "proc", NOSUID | NODEV | NOEXEC)
+    linux.pivot_root(_NEW)
+    linux.mount("none", "/", flags=BIND | REMOUNT | RDONLY | NOSUID | NODEV)
+
+
+class Folders:
+    """The writable folders, first the warm parent's and then each slot's own."""
+
+    def __init__(self, plan: Plan) -> None:
+        # Each file takes kernel memory that `size` does not count.
+        self._tmpfs = f"size={plan.disk},nr_inodes={max(1024, plan.disk // 4096)},mode=755"
+        self._lowers: dict[str, list[str]] = {name: [] for name in _WRITABLE}
+        if plan.workspace:
+            self._lowers["workspace"].append(_LOWER)
+        self._late = [
+            (f"/run/{number}", bind.target)
+            for number, bind in enumerate(plan.binds)
+            if _is_late(bind)
+        ]
+
+    def mount_for_warming(self) -> None:
+        self._mount(_SEED)
+        os.chdir(WORKSPACE)
+
+    def freeze(self) -> None:
+        """Turn what warming wrote into a read-only layer under every slot's folders."""
+        os.chdir("/")
+        for name, target in _WRITABLE.items():
+            linux.detach(target)
+            if os.listdir(f"{_SEED}/{name}"):
+                self._lowers[name].insert(0, f"{_SEED}/{name}")
+
+    def mount_for_slot(self) -> None:
+        self._mount(_SLOT)
+        linux.mount("devpts", "/dev/pts", "devpts", NOSUID | NOEXEC, "ptmxmode=666,max=32")
+        # Read-only, because some of init's files there would change the memory that all inits share.
+        linux.mount("proc", "/proc", "proc", RDONLY | NOSUID | NODEV | NOEXEC)
+        os.mkdir(_SLOT + "/run")
+        linux.mount(_SLOT + "/run", "/run", flags=BIND)
+
+    def _mount(self, store: str) -> None:
+        # One tmpfs behind all of them, so that `disk` bounds their sum.
+        linux.mount("tmpfs", store, "tmpfs", NOSUID | NODEV, self._tmpfs)
+        for name, target in _WRITABLE.items():
+            upper = f"{store}/{name}"
+            os.mkdir(upper)
+            if self._lowers[name]:
+                os.mkdir(upper + ".work")
+                lowers = ":".join(self._lowers[name])
+                layers = f"userxattr,lowerdir={lowers},upperdir={upper},workdir={upper}.work"
+                linux.mount("overlay", target, "overlay", NOSUID | NODEV, layers)
+            else:
+                linux.mount(upper, target, flags=BIND)
+        for source, target in self._late:
+            _make_mount_point(target, folder=os.path.isdir(source))
+            linux.mount(source, target, flags=BIND | REC)
+
+
+def _is_late(bind: Bind) -> bool:
+    """Whether a writable folder would cover it, so that each slot must mount it again."""
+    return any(is_within(bind.target, folder) for folder in _WRITABLE.values())
+
+
+def _make_mount_point(path: str, folder: bool) -> None:
+    if os.path.exists(path):
+        return
+    os.makedirs(path if folder else os.path.dirname(path), exist_ok=True)
+    if not folder:
+        os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o644))
+
+
+def _open(bind: Bind, as_root: bool) -> int:
+    tree = linux.clone_tree(bind.source, recursive=True)
+    mode = os.fstat(tree).st_mode
+    flags = NOSUID | (0 if bind.writable else RDONLY) | (0 if stat.S_ISCHR(mode) else NODEV)
+    linux.restrict_tree(tree, flags)
+    if as_root and (bind.writable or not mode & stat.S_IROTH):
+        # Where the file system cannot do this, the slot keeps the rights of a stranger.
+        with contextlib.suppress(OSError):
+            _lend_to_sandbox(tree)
+    return tree
+
+
+def _open_workspace(folder: str, as_root: bool) -> int:
+    try:
+        tree = linux.clone_tree(folder, recursive=False)
+        if as_root:
+            _lend_to_sandbox(tree)
+    except OSError:
+        tree = _copy(folder, as_root)
+    linux.restrict_tree(tree, RDONLY | NOSUID | NODEV)
+    return tree
+
+
+def _lend_to_sandbox(tree: int) -> None:
+    """Under root, give the sandbox's id the rights of the tree's owner, on this mount alone."""
+    top = os.fstat(tree)
+    idmap = identity.owner_map(top.st_uid, top.st_gid)
+    try:
+        linux.restrict_tree(tree, 0, idmap)
+    finally:
+        os.close(idmap)
+
+
+def _copy(folder: str, as_root: bool) -> int:
+    """A copy in memory, for a folder that cannot serve as an overlay's layer as it is."""
+    import shutil
+
+    os.chdir(folder)  # It may lie under the place that is about to be covered.
+    linux.mount("tmpfs", _NEW, "tmpfs")
+    shutil.copytree(".", _NEW, symlinks=True, dirs_exist_ok=True)
+    if as_root:
+        for parent, folders, files in os.walk(_NEW):
+            for name in (".", *folders, *files):
+                os.lchown(os.path.join(parent, name), UNPRIVILEGED_ID, UNPRIVILEGED_ID)
+    tree = linux.clone_tree(_NEW, recursive=False)
+    linux.detach(_NEW)
+    return tree
