@@ -1,4 +1,4 @@
-"""Every error that stovetop raises. A failure of the holder's own code is a result, not an error."""
+"""Every error that stovetop raises. A failure of the holder's code is a result, not an error."""
 
 
 class StovetopError(Exception):

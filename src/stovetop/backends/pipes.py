@@ -1,14 +1,19 @@
 """The host's ends of a program's standard streams."""
 
 import asyncio
+import contextlib
+import fcntl
 import os
+import sys
+import termios
 from collections.abc import AsyncIterator, Callable
 
 from ..config.units import show_bytes
 from .calls import Sink
 
 _READ = 65536
-_MAX_PIPE = 1 << 20  # the most that an unprivileged process can make a pipe hold
+_PAGE = 4096
+_NONE = bytes(4)
 _IDLE_PAUSE = 0.01  # between reads of output that no call is waiting for
 
 
@@ -43,6 +48,10 @@ class Outlet:
         self._reading = False
         self._loop = asyncio.get_running_loop()
         os.set_blocking(self._fd, False)
+        # Linux shrinks every new pipe of a user whose pipes have room for 64 MiB in all, which a
+        # large pool's would. So ours start small, and grow if they are used.
+        self._resize(_PAGE)
+        self._resume()
 
     def begin(
         self, sink: Sink | None = None, on_error: Callable[[BaseException], None] | None = None
@@ -51,15 +60,16 @@ class Outlet:
         self._in_call, self._sink, self._on_error = True, sink, on_error
         if sink and self._kept:
             self._deliver(bytes(self._kept))
-        else:
+        elif not self._reading:
             self._resume()
 
     async def take(self) -> tuple[str, bool]:
         """End the call: its output as text, and whether that was cut."""
-        # All that was written before the call ended is in the pipe now; one read gets it.
-        rest = self._read(_MAX_PIPE)
-        if self._sink and rest:
-            self._deliver(rest)
+        # All that was written before the call ended is in the pipe by now.
+        if not self.closed and (waiting := fcntl.ioctl(self._fd, termios.FIONREAD, _NONE)) != _NONE:
+            rest = self._read(int.from_bytes(waiting, sys.byteorder))
+            if self._sink:
+                self._deliver(rest)
         if self._delivery:
             self._in_call = False  # What comes after this is the next call's.
             await self._delivery
@@ -73,7 +83,8 @@ class Outlet:
             self._delivery.cancel()
         self._in_call, self._sink, self._delivery = False, None, None
         self._kept, self._cut = bytearray(), False
-        self._resume()
+        if not self._reading:
+            self._resume()
 
     def discard(self) -> None:
         """No further call will come, so keep nothing."""
@@ -103,10 +114,17 @@ class Outlet:
             return b""
         if not data:
             self.close()
+        elif len(data) > self._size // 2 and self._size < _READ:
+            self._resize(_READ)
         room = max(0, self._cap - len(self._kept))
         self._kept += data[:room]
         self._cut |= len(data) > room
         return data
+
+    def _resize(self, size: int) -> None:
+        self._size = size
+        with contextlib.suppress(OSError, AttributeError):  # Only Linux can, and it may refuse.
+            fcntl.fcntl(self._fd, fcntl.F_SETPIPE_SZ, size)
 
     def _deliver(self, data: bytes) -> None:
         async def deliver(earlier: asyncio.Task[None] | None) -> None:

@@ -65,7 +65,7 @@ def _find(given: str | None) -> Path | None:
             # Anyone can put a file in /tmp, and its `python` would run with our rights.
             if (owner := path.lstat().st_uid) not in (0, os.geteuid()):
                 raise ConfigError(
-                    f"{path} belongs to another user (id {owner}); name it with --config to trust it"
+                    f"{path} belongs to another user (id {owner}); to trust it, use --config"
                 )
             return path
     return None

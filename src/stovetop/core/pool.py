@@ -26,6 +26,7 @@ from .timers import Timers
 
 MAX_CHECKS = 4  # health checks at a time
 MIN_BACKOFF, MAX_BACKOFF = 0.1, 30.0
+REFILL_DELAY = 0.002  # after a hot claim, so that its first request has the processors to itself
 SURPLUS_LIFE = 30.0  # how long a slot beyond `size` is kept, in case another claim comes
 _ENDED = (State.DESTROYING, State.HELD, State.GONE)
 
@@ -218,6 +219,8 @@ class PoolCore:
             claim, _ = self._queued.popitem(last=False)
             if slot := self.table.oldest_hot():
                 self._grant(claim, slot, "hot", now)
+                if self._refill_at == -math.inf and not self._spare:
+                    self._refill_at = now + REFILL_DELAY
                 continue
             self._admitted[claim] = None
             if self._worth_waiting(now):
@@ -334,7 +337,8 @@ class PoolCore:
 
     def _unlink(self, slot: Slot) -> None:
         if slot.claim:
-            slot.claim.slot = slot.claim = None
+            slot.claim.slot = None
+            slot.claim = None
 
     def _destroy(self, slot: Slot, reason: str) -> None:
         if slot.state in _ENDED:

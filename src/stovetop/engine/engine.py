@@ -75,7 +75,8 @@ class Engine:
         """A slot for `claim`, in place of `dead` if it had one that died unused."""
         self.check_process()
         while True:
-            granted = self._waiters[claim] = self.loop.create_future()
+            granted: asyncio.Future[Berth] = self.loop.create_future()
+            self._waiters[claim] = granted
             if dead:
                 self._core.died(dead.slot, "it died before its first use", self.loop.time())
                 self._core.reclaim(claim)

@@ -76,7 +76,7 @@ def _wait(pid: int, host: socket.socket) -> int:
             ended, status = os.waitpid(pid, os.WNOHANG)
             if ended:
                 return status
-            if woken in select.select([woken, host], [], [])[0]:
+            if woken in select.select([woken, host.fileno()], [], [])[0]:
                 os.read(woken, 4096)
                 continue
             with contextlib.suppress(ProcessLookupError):

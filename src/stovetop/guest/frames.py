@@ -10,7 +10,7 @@ from __future__ import annotations
 import os
 import socket
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 HEADER = struct.Struct("<BI")
 _LENGTH = struct.Struct("<I")
@@ -21,7 +21,7 @@ FD_SPACE = socket.CMSG_SPACE(8 * _FD.size)
 CHUNK = 1 << 20  # the most bytes of a file in one frame
 
 # To a guest, which answers each with one DONE or FAILED.
-CODE = 1  # source, argv, env, cap; with stdout and stderr at first, then any stdin
+CODE = 1  # source, argv, env, cap; with any stdin
 EXEC = 2  # argv, env, cwd; with stdout, stderr and any stdin
 READ = 3  # path, offset
 WRITE = 4  # path, offset, bytes
@@ -31,7 +31,7 @@ STOP = 6  # ends the command that is running; has no answer of its own
 # To the jail.
 START = 7  # the plan, as JSON
 NAMESPACES = 8  # answered with the pidfd of a new slot's init
-FORK = 9  # guest id, whether it is the slot's first; with that pidfd, a socket and cgroups
+FORK = 9  # guest id, whether it is the slot's first; with init, socket, stdout, stderr, cgroups
 SIGNAL = 10  # guest id, signal number
 
 # To the host.
@@ -41,7 +41,9 @@ EXITED = 13  # guest id, wait status
 
 
 def pack(kind: int, *fields: bytes) -> bytes:
-    payload = b"".join([_LENGTH.pack(len(field)) + field for field in fields])
+    payload = b""
+    for field in fields:
+        payload += _LENGTH.pack(len(field)) + field
     return HEADER.pack(kind, len(payload)) + payload
 
 
@@ -66,11 +68,15 @@ def encode(word: str) -> bytes:
 
 def join_words(words: Sequence[str]) -> bytes:
     """Several strings as one field. Like argv and environ, they cannot hold NUL."""
-    return encode("".join([word + "\0" for word in words]))
+    return encode("\0".join(words) + "\0") if words else b""
 
 
 def split_words(field: bytes) -> list[str]:
     return field.decode("utf-8", "surrogateescape").split("\0")[:-1]
+
+
+def join_env(env: Mapping[str, str]) -> bytes:
+    return join_words([word for pair in env.items() for word in pair]) if env else b""
 
 
 def split_env(field: bytes) -> dict[str, str]:
@@ -97,15 +103,14 @@ def descriptors(ancillary: list[tuple[int, int, bytes]]) -> list[int]:
 def receive(sock: socket.socket) -> tuple[int, list[bytes], list[int]]:
     """Block for one frame from the host. Raises EOFError once the host has gone."""
     header, ancillary, _, _ = sock.recvmsg(HEADER.size, FD_SPACE)
-    fds = descriptors(ancillary)
+    fds = descriptors(ancillary) if ancillary else []
     for fd in fds:
         os.set_inheritable(fd, False)
-    kind, length = HEADER.unpack(header + _read(sock, HEADER.size - len(header)))
-    return kind, split(_read(sock, length)), fds
+    kind, length = HEADER.unpack(_complete(sock, header, HEADER.size))
+    return kind, split(_complete(sock, b"", length)), fds
 
 
-def _read(sock: socket.socket, count: int) -> bytes:
-    data = b""
+def _complete(sock: socket.socket, data: bytes, count: int) -> bytes:
     while len(data) < count:
         more = sock.recv(count - len(data), socket.MSG_WAITALL)
         if not more:

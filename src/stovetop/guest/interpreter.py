@@ -14,6 +14,7 @@ import time
 import traceback
 import types
 from os import getpid
+from typing import Any
 
 from . import crowd, frames
 
@@ -40,11 +41,8 @@ class Interpreter:
         if fields[2]:
             os.environ.update(frames.split_env(fields[2]))
             time.tzset()
-        if len(fds) >= 2:
-            _move(fds[0], 1)
-            _move(fds[1], 2)
-        if len(fds) % 2:
-            _set_stdin(fds[-1])
+        if fds:
+            _set_stdin(fds[0])
 
         pid = getpid()
         code, error, value = self._call(source, argv)
@@ -53,7 +51,7 @@ class Interpreter:
             os.write(2, error.encode("utf-8", "backslashreplace"))
             os._exit(code)
 
-        if len(fds) % 2:
+        if fds:
             _set_stdin(os.open(os.devnull, os.O_RDONLY))
         if code:
             error += crowd.cull_if_full(max_processes)
@@ -107,7 +105,7 @@ def evaluate(source: str, filename: str, namespace: dict[str, object]) -> object
     """Run `source`, and return the value of its last statement if that is an expression."""
     lines = [line + "\n" for line in source.split("\n")]
     linecache.cache[filename] = (len(source), None, lines, filename)
-    tree = compile(source, filename, "exec", _ast.PyCF_ONLY_AST, dont_inherit=True)
+    tree: Any = compile(source, filename, "exec", _ast.PyCF_ONLY_AST, dont_inherit=True)
     last = tree.body.pop() if tree.body and isinstance(tree.body[-1], _ast.Expr) else None
     body = compile(tree, filename, "exec", dont_inherit=True)
     if last is None:
@@ -132,14 +130,10 @@ def _finish_program() -> None:
     atexit._run_exitfuncs()
 
 
-def _move(fd: int, to: int) -> None:
-    if fd != to:
-        os.dup2(fd, to)
-        os.close(fd)
-
-
 def _set_stdin(fd: int) -> None:
-    _move(fd, 0)
+    if fd:
+        os.dup2(fd, 0)
+        os.close(fd)
     # A new object, because the old one may hold input that it read ahead.
     sys.stdin = open(0, encoding="utf-8", errors="surrogateescape", closefd=False)  # noqa: SIM115
 

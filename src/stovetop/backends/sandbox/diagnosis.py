@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from ...errors import BuildError, IsolationError
-from ..channel import number
+from ..outcome import number
 from ..wire import Frame
 
 MIN_KERNEL = (5, 14)  # for mount_setattr, and for a count of processes per user namespace

@@ -90,6 +90,12 @@ class Jail:
             ours, theirs = map(undo.enter_context, socket.socketpair())
             fds = [os.dup(init)]
             undo.callback(os.close, fds[0])
+            streams = []
+            for _ in range(2):
+                streams.append(pipes.Outlet(max_output))
+                fds.append(streams[-1].writer)
+                undo.callback(streams[-1].close)
+                undo.callback(os.close, fds[-1])
             for door in cgroup.doors:
                 fds.append(os.open(door, os.O_WRONLY))
                 undo.callback(os.close, fds[-1])
@@ -100,7 +106,7 @@ class Jail:
         def send_signal(number: int) -> None:
             self._parent.send(frames.pack(frames.SIGNAL, name, b"%d" % number))
 
-        channel = self._channels[name] = Channel(ours, send_signal, on_close, max_output)
+        channel = self._channels[name] = Channel(ours, streams, send_signal, on_close, max_output)
         self._parent.send(frames.pack(frames.FORK, name, b"1" if first else b""), fds)
         return channel
 

@@ -18,7 +18,8 @@ from ...errors import FileError, MissingFileError
 from ...guest import frames
 from .. import Assignment, SlotLostError, pipes
 from ..calls import Call, Result
-from ..channel import Channel, GuestGoneError, number
+from ..channel import Channel, GuestGoneError
+from ..outcome import number
 from . import cgroups, diagnosis
 from .jail import Jail, kill
 

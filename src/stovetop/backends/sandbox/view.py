@@ -74,13 +74,15 @@ def check(template: Sandbox) -> None:
                 f'mounts: the sandbox has its own {target}; name another place, as in "{source}:'
                 '/data", or use `workspace`'
             )
-    for source in (
-        template.workspace,
-        *(parse_mount(os.fspath(m)).source for m in template.mounts),
-    ):
-        for state in state_folders() if source else ():
-            if is_within(os.path.realpath(source or ""), os.path.realpath(state)):
-                raise ConfigError(f"{source} is in stovetop's state folder, which no slot may see")
+        _refuse_state(source)
+    if template.workspace:
+        _refuse_state(os.fspath(template.workspace))
+
+
+def _refuse_state(source: str) -> None:
+    for state in state_folders():
+        if is_within(os.path.realpath(source), os.path.realpath(state)):
+            raise ConfigError(f"{source} is in stovetop's state folder, which no slot may see")
 
 
 def environment(template: Sandbox, interpreter: str) -> dict[str, str]:
@@ -168,7 +170,7 @@ def _python(template: Sandbox) -> _Python:
 
 def _interpreter_paths(python: _Python) -> list[str]:
     private = [os.path.expanduser("~/.local"), *state_folders()]
-    paths = []
+    paths: list[str] = []
     for prefix in sorted({*python.prefixes, *map(os.path.realpath, python.prefixes)}):
         # A prefix can be more than an interpreter: a home folder, or a project with `venv .`.
         is_venv = os.path.exists(os.path.join(prefix, "pyvenv.cfg"))

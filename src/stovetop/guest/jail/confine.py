@@ -51,7 +51,7 @@ class Confinement:
     def become_guest(self, fds: list[int], first: bool, parents: tuple[int, ...]) -> NoReturn:
         """Never returns, whatever happens: the code above this call is the parent's."""
         try:
-            slot, channel, *cgroups = fds
+            slot, channel, stdout, stderr, *cgroups = fds
             host = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM, 0, channel)
             host.setblocking(True)
             try:
@@ -64,6 +64,9 @@ class Confinement:
                 os._exit(1)
             if first:
                 self._rehearse()
+            for fd, to in ((stdout, 1), (stderr, 2)):
+                os.dup2(fd, to)
+                os.close(fd)
             note = "" if first else crowd.cull_if_full(self._plan.max_processes)
             host.sendall(frames.pack(frames.DONE, note.encode()))
             serve.serve(host, self._interpreter, self._plan.max_processes)
@@ -100,7 +103,7 @@ class Confinement:
         with ours, theirs:
             ours.setblocking(True)
             theirs.setblocking(True)
-            ours.sendmsg([_REHEARSAL], frames.rights([1, 2]))
+            ours.send(_REHEARSAL)
             serve.answer(theirs, self._interpreter, self._plan.max_processes)
         self._interpreter.calls = 0
 

@@ -83,7 +83,7 @@ class Folders:
     def mount_for_slot(self) -> None:
         self._mount(_SLOT)
         linux.mount("devpts", "/dev/pts", "devpts", NOSUID | NOEXEC, "ptmxmode=666,max=32")
-        # Read-only, because some of init's files there would change the memory that all inits share.
+        # Read-only, since some of init's files there would change the memory that all inits share.
         linux.mount("proc", "/proc", "proc", RDONLY | NOSUID | NODEV | NOEXEC)
         os.mkdir(_SLOT + "/run")
         linux.mount(_SLOT + "/run", "/run", flags=BIND)

@@ -1,0 +1,68 @@
+"""From a guest's reply, or its death, to what the holder is told."""
+
+import os
+import signal
+from typing import NamedTuple
+
+from ..config.units import show_seconds
+from ..guest import frames
+from .calls import TIMED_OUT, Call
+from .pipes import cut_mark
+from .wire import Frame
+
+
+class Outcome(NamedTuple):
+    exit_code: int
+    error: str = ""
+    value: str | None = None
+    cut: bool = False
+
+
+def of_reply(call: Call, reply: Frame, cap: int) -> Outcome:
+    # A guest may have sent anything, so a missing field is empty.
+    first, error, *values = reply.fields if len(reply.fields) > 1 else (b"", b"")
+    code = number(first) if reply.kind == frames.DONE else 1
+    if call.code is None:
+        said = error.decode("utf-8", "replace")
+        if code < 0 or (code and not said):
+            said = f"The command {describe_exit(code)}.\n{said}"
+        return Outcome(_as_shell(code), said)
+    value = _text(values[0], cap) if values else None
+    cut = len(error) > cap or (value is not None and len(values[0]) > cap)
+    return Outcome(_as_shell(code), _text(error, cap), value, cut)
+
+
+def of_death(call: Call, how: str, status: int | None) -> Outcome:
+    code = _as_shell(1 if status is None else os.waitstatus_to_exitcode(status))
+    if call.code is None:
+        return Outcome(code or 1, f"The process that was running the command {how}.")
+    return Outcome(code, f"The interpreter {how}. Its variables are lost; files remain.")
+
+
+def of_timeout(call: Call, outcome: Outcome) -> Outcome:
+    """For code, the traceback of its interruption shows where it was."""
+    detail = "" if call.code is None else outcome.error
+    return Outcome(TIMED_OUT, f"Timed out after {show_seconds(call.timeout or 0)}.\n{detail}")
+
+
+def number(field: bytes) -> int:
+    """A small number from a guest; 1 if it is not one."""
+    return int(field) if len(field) <= 4 and field.removeprefix(b"-").isdigit() else 1
+
+
+def describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"exited with code {code}"
+    try:
+        return f"was killed by {signal.Signals(-code).name} ({signal.strsignal(-code)})"
+    except ValueError:
+        return f"was killed by signal {-code}"
+
+
+def _as_shell(code: int) -> int:
+    return (128 - code if code < 0 else code) & 0xFF
+
+
+def _text(field: bytes, cap: int) -> str:
+    text = field[:cap].decode("utf-8", "replace")
+    return text + cut_mark(cap) if len(field) > cap else text
