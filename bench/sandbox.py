@@ -198,7 +198,9 @@ def scale() -> Iterator[Row]:
         yield Row(f"{name}, 2,000 / 20 hot", figure, "", "", f"{ratio:.2f}x", "1.5x", ratio <= 1.5)
     first, last = marks[1] - marks[0], marks[3] - marks[2]
     yield Row("fill 2,000", f"{marks[3] - marks[0]:.1f} s")
-    yield Row("fill, last / first 500", f"{last:.2f} s / {first:.2f} s", ratio=f"{last / first:.2f}x")
+    yield Row(
+        "fill, last / first 500", f"{last:.2f} s / {first:.2f} s", ratio=f"{last / first:.2f}x"
+    )
 
 
 def main() -> None:

@@ -37,14 +37,16 @@ class Config(NamedTuple):
         return self.pools[name]
 
 
-def load(given: str | None = None) -> Config:
+def load(given: str | None = None, fallbacks: dict[str, Any] | None = None) -> Config:
+    """`fallbacks` stand in for the built-in defaults."""
+    fallbacks = fallbacks or {}
     path = _find(given)
     if path is None:
-        return Config(None, {"default": PoolConfig(Sandbox(), PoolSettings())})
+        return Config(None, {"default": _pool(fallbacks, {}, os.curdir)})
     with _within(path):
         document = _read(path)
         refuse_unknown(document, ("defaults", "pools"), "table")
-        defaults = _table(document, "defaults")
+        defaults = fallbacks | _table(document, "defaults")
         with _within("[defaults]"):
             known = [key for kind in _TEMPLATES.values() for key in kind.__struct_fields__]
             refuse_unknown(defaults, ("backend", *PoolSettings.__struct_fields__, *known))

@@ -56,7 +56,7 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
     max_leases: Positive | None = None
     wait: Duration = "100ms"
     claim_timeout: Duration = "5m"
-    timeout: Duration = "10m"
+    timeout: Duration = "5m"
     lease_timeout: Duration = "never"
     ttl: Duration = "30m"
     max_output: Size = "1MiB"

@@ -26,7 +26,7 @@ from .timers import Timers
 
 MAX_CHECKS = 4  # health checks at a time
 MIN_BACKOFF, MAX_BACKOFF = 0.1, 30.0
-REFILL_DELAY = 0.002  # after a hot claim, so that its first request has the processors to itself
+REFILL_DELAY = 0.01
 SURPLUS_LIFE = 30.0  # how long a slot beyond `size` is kept, in case another claim comes
 _ENDED = (State.DESTROYING, State.HELD, State.GONE)
 
@@ -74,7 +74,9 @@ class PoolCore:
         self._effects: list[Effect] = []
 
         self._backoff = 0.0
-        self._refill_at = -math.inf
+        self._retry_at = -math.inf
+        self._quiet_until = -math.inf
+        self._refill_at = math.inf  # when a refill that is being held back may start
         self._build_time: float | None = None
         self._build_failures = 0
         self._last_error: str | None = None
@@ -131,7 +133,7 @@ class PoolCore:
             self._build_time = (
                 took if self._build_time is None else 0.8 * self._build_time + 0.2 * took
             )
-            self._backoff, self._refill_at, self._last_error = 0.0, -math.inf, None
+            self._backoff, self._retry_at, self._last_error = 0.0, -math.inf, None
             self._spare.pop(slot, None)
             # Slots that were born together must not all be replaced together.
             slot.retire_at = now + self._ttl * self._rng.uniform(0.75, 0.95)
@@ -148,9 +150,9 @@ class PoolCore:
             return
         self._build_failures += 1
         self._last_error = error
-        if now >= self._refill_at:  # Builds that fail together count as one failure.
+        if now >= self._retry_at:  # Builds that fail together count as one failure.
             self._backoff = min(MAX_BACKOFF, max(MIN_BACKOFF, 2 * self._backoff))
-            self._refill_at = now + self._backoff * self._rng.uniform(0.8, 1.0)
+            self._retry_at = now + self._backoff * self._rng.uniform(0.8, 1.0)
         if slot.claim:
             self._refuse(Refuse(slot.claim, "build"))
         self._destroy(slot, "its build failed")
@@ -158,7 +160,7 @@ class PoolCore:
     def died(self, slot: Slot, cause: str, now: float) -> None:
         if slot.state in (State.HOT, State.CHECKING):
             # Slots that die as soon as they are built must not be rebuilt in a tight loop.
-            self._refill_at = max(self._refill_at, now + MIN_BACKOFF)
+            self._retry_at = max(self._retry_at, now + MIN_BACKOFF)
         self._destroy(slot, cause)
 
     def destroyed(self, slot: Slot) -> None:
@@ -178,6 +180,7 @@ class PoolCore:
         while claim := self._claim_timers.pop_due(now):
             self._claim_is_due(claim, now)
             self._serve(now)
+        self._refill_at = math.inf
         if not self.closed:
             self._build(now)
             self._maintain()
@@ -186,8 +189,7 @@ class PoolCore:
 
     def next_due(self) -> float:
         """When `decide` must be called again, if nothing happens before."""
-        refill = math.inf if self._refill_at == -math.inf or self.closed else self._refill_at
-        return min(self._slot_timers.next_due(), self._claim_timers.next_due(), refill)
+        return min(self._slot_timers.next_due(), self._claim_timers.next_due(), self._refill_at)
 
     def is_full(self) -> bool:
         return self.table.idle >= self._size
@@ -217,10 +219,12 @@ class PoolCore:
         leased = self.table[State.LEASED]
         while self._queued and len(leased) + len(self._admitted) < self._max_leases:
             claim, _ = self._queued.popitem(last=False)
+            # Builds compete with first requests for the processors, so while half the pool is
+            # left, refill waits for a pause in the claims.
+            plenty = self.table.idle > self._size // 2
+            self._quiet_until = now + REFILL_DELAY if plenty else -math.inf
             if slot := self.table.oldest_hot():
                 self._grant(claim, slot, "hot", now)
-                if self._refill_at == -math.inf and not self._spare:
-                    self._refill_at = now + REFILL_DELAY
                 continue
             self._admitted[claim] = None
             if self._worth_waiting(now):
@@ -243,9 +247,9 @@ class PoolCore:
         while self._cold and self._builds() < self._max_builds:
             claim, _ = self._cold.popitem(last=False)
             claim.slot = self._start(Slot(now, claim=claim))
-        if now < self._refill_at:
+        if now < (allowed_at := max(self._retry_at, self._quiet_until)):
+            self._refill_at = allowed_at
             return
-        self._refill_at = -math.inf
         # Refill leaves a place for a cold start, and while builds fail it tries one at a time.
         most = 1 if self._backoff else max(1, self._max_builds - 1)
         fresh = self.table.idle - len(self._retiring)

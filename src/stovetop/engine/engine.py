@@ -1,16 +1,18 @@
 """One running pool: it tells the core what happens, and does what the core decides."""
 
 import asyncio
+import contextlib
 import logging
 import math
 import os
 import random
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass, field
 from typing import Any
 
+from .. import backends
 from ..backends import Assignment, Backend, LiveSlot, SlotLostError, UnsavedWorkError
-from ..config.settings import PoolSettings
+from ..config.settings import PoolSettings, Template
 from ..config.units import seconds, show_seconds
 from ..core.effects import Build, Check, Destroy, Effect, Grant, Refuse
 from ..core.pool import PoolCore, Stats
@@ -288,6 +290,15 @@ class Engine:
             f"{stats.building} building, {stats.leased} leased{most}, {stats.waiting} waiting"
             f"{failure}"
         )
+
+
+@contextlib.asynccontextmanager
+async def running(template: Template, settings: PoolSettings) -> AsyncIterator[Engine]:
+    engine = Engine(backends.create(template, settings), settings)
+    try:
+        yield engine
+    finally:
+        await engine.close()
 
 
 def _build_error(error: Exception, timed_out_after: float | None) -> StovetopError:

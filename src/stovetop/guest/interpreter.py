@@ -6,7 +6,10 @@ import _ast
 import _signal  # type: ignore[import-not-found]  # `signal` wraps each result in an enum, slowly.
 import atexit
 import builtins
+import contextlib
 import ctypes
+import gc
+import io
 import linecache
 import os
 import sys
@@ -128,6 +131,10 @@ def _finish_program() -> None:
     if "threading" in sys.modules:
         sys.modules["threading"]._shutdown()
     atexit._run_exitfuncs()
+    for found in gc.get_objects():  # Only what this slot made: the parent's heap is frozen.
+        if type(found) in (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom):
+            with contextlib.suppress(OSError, ValueError):
+                found.flush()
 
 
 def _set_stdin(fd: int) -> None:

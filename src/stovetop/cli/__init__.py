@@ -1,0 +1,25 @@
+"""The `stovetop` command. Each subcommand is a module here, imported only when it is run."""
+
+import importlib
+import os
+import sys
+
+from ..errors import ConfigError, StovetopError
+from .parser import OWN_FAILURE, parse
+
+
+def main(argv: list[str] | None = None) -> int:
+    args = parse(sys.argv[1:] if argv is None else argv)
+    try:
+        code: int = importlib.import_module(f".{args.subcommand}", __name__).main(args)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python flushes once more as it exits.
+        return 141
+    except (StovetopError, OSError) as error:
+        print(f"stovetop: {error}", file=sys.stderr)
+        if args.subcommand == "run":
+            return OWN_FAILURE
+        return 2 if isinstance(error, ConfigError) else 1
+    return code

@@ -1,0 +1,145 @@
+"""`stovetop batch`."""
+
+import argparse
+import asyncio
+import contextlib
+import dataclasses
+import json
+import os
+import signal
+import sys
+import time
+
+import msgspec
+
+from ..backends.calls import Result
+from ..config import file
+from ..engine.engine import Engine, running
+from ..engine.holding import Holding, Request
+from ..errors import BuildError, ConfigError, StovetopError
+from . import jobs, streams
+from .parser import OWN_FAILURE
+from .report import Report
+
+_STOPS = (signal.SIGINT, signal.SIGTERM)
+
+
+def main(args: argparse.Namespace) -> int:
+    # One job that loops for ever holds up every result after it, so the default is short.
+    template, settings = file.load(args.config, fallbacks={"timeout": "60s"}).pool(args.pool)
+    parallel = args.parallel or _cores()
+    parallel = min(parallel, settings.max_leases or parallel)
+    settings = msgspec.structs.replace(
+        settings,
+        size=settings.size and max(settings.size, parallel),
+        timeout=settings.timeout if args.timeout is None else args.timeout,
+    )
+    fd = _open(args.jobs)
+    with Report(lambda: _count(fd)) as report:
+        stopped_by = asyncio.run(_batch(file.PoolConfig(template, settings), fd, parallel, report))
+    print(report.summary(interrupted=bool(stopped_by)), file=sys.stderr)
+    return 128 + stopped_by if stopped_by else int(report.failed > 0)
+
+
+async def _batch(pool: file.PoolConfig, fd: int, parallel: int, report: Report) -> int:
+    """Returns the signal that stopped it, or 0."""
+    stopped_by = 0
+
+    def stop(number: int) -> None:
+        nonlocal stopped_by
+        stopped_by = number
+        work.cancel()
+
+    async with running(*pool) as engine:
+        work = asyncio.create_task(_run_all(engine, fd, parallel, report))
+        for number in _STOPS:
+            engine.loop.add_signal_handler(number, stop, number)
+        try:
+            await work
+        except asyncio.CancelledError:
+            if not stopped_by:
+                raise
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+        finally:
+            report.flush()
+    return stopped_by
+
+
+async def _run_all(engine: Engine, fd: int, parallel: int, report: Report) -> None:
+    places = asyncio.Semaphore(parallel)
+    ignored: set[str] = set()
+
+    async def run(job: jobs.Job, place: int) -> None:
+        try:
+            report.finish(place, *_line(job.id, await _run_one(engine, job)))
+        finally:
+            places.release()
+
+    async with asyncio.TaskGroup() as group:
+        lines = jobs.numbered_lines(lambda: streams.read(fd))
+        async for number, line in streams.in_thread(lines, ahead=parallel):
+            job = jobs.parse(number, line)
+            place = await report.reserve()
+            if isinstance(job, jobs.BadJob):
+                report.finish(place, *_line(job.id, _failure(job.error)))
+                continue
+            for key in job.ignored:
+                if key not in ignored and len(ignored) < 10:
+                    ignored.add(key)
+                    report.note(f"stovetop: line {number}: ignoring the key {key!r}")
+            await places.acquire()
+            group.create_task(run(job, place))
+
+
+async def _run_one(engine: Engine, job: jobs.Job) -> Result:
+    started = time.perf_counter()
+    holding = None
+    try:
+        holding = await Holding.claim(engine, Request({}))
+        for path, content in job.files.items():
+            await holding.write_file(path, content)
+        result = await holding.run(job.call)
+    except StovetopError as error:
+        if isinstance(error, BuildError | ConfigError) and engine.stats().build_time is None:
+            raise  # No slot has ever been built, so every job would fail in the same way.
+        result = _failure(str(error))
+    result = dataclasses.replace(result, duration=time.perf_counter() - started)
+    if holding:
+        holding.abandon()  # The next job need not wait for this slot's end.
+    return result
+
+
+def _failure(error: str) -> Result:
+    return Result(ok=False, exit_code=OWN_FAILURE, stdout="", stderr="", error=error, duration=0)
+
+
+def _line(name: object, result: Result) -> tuple[bool, bytes]:
+    fields = {"id": name, **dataclasses.asdict(result), "duration": round(result.duration, 6)}
+    return result.ok, json.dumps(fields).encode() + b"\n"
+
+
+def _open(path: str) -> int:
+    if path == "-":
+        return 0
+    if os.path.isdir(path):
+        raise ConfigError(f"{path} is a folder; name a file with one JSON job on each line")
+    try:
+        return os.open(path, os.O_RDONLY)
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+
+
+def _count(fd: int) -> int | None:
+    """The number of jobs, if the input can be read twice."""
+    with contextlib.suppress(OSError):
+        if not os.isatty(fd):
+            start = os.lseek(fd, 0, os.SEEK_CUR)
+            count = sum(1 for _ in jobs.numbered_lines(lambda: streams.read(fd)))
+            os.lseek(fd, start, os.SEEK_SET)
+            return count
+    return None
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

@@ -1,0 +1,84 @@
+"""`stovetop doctor`. It builds a real slot, but runs nothing that a configuration file names."""
+
+import argparse
+import json
+import os
+import platform
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+from ..config import file
+from ..config.sandbox import Sandbox
+from ..engine.pool import Pool
+from ..errors import StovetopError
+
+_NAMESPACES = ("user", "mnt", "pid", "net", "ipc", "uts")
+_CONFINED = {"CapEff": "0" * 16, "CapBnd": "0" * 16, "NoNewPrivs": "1", "Seccomp": "2"}
+_INSPECT = f"""\
+import json, os
+status = dict(line.split(":", 1) for line in open("/proc/self/status"))
+links = {{name: os.readlink("/proc/self/ns/" + name) for name in {_NAMESPACES}}}
+print(json.dumps({{**links, **{{name: status[name].strip() for name in {list(_CONFINED)}}}}}))"""
+_WITH_RLIMIT = {
+    "memory": "it holds for each process, and does not count shared memory",
+    "processes": "it holds for the interpreter and for commands, each apart",
+    "cpus": "it is an hour of CPU time for each process, not a share",
+}
+_GET_CGROUPS = (
+    "For limits on the whole slot, run in a cgroup of your own: "
+    "`systemd-run --user --scope -p Delegate=yes PROGRAM`, or `Delegate=yes` in a service."
+)
+
+
+class Check(NamedTuple):
+    name: str
+    status: Literal["ok", "warning", "failed"]
+    detail: str
+
+
+def main(args: argparse.Namespace) -> int:
+    system = f"{platform.system()} {platform.release()}, Python {platform.python_version()}"
+    checks = [Check("system", "ok", system), _configuration(args.config), *_sandbox()]
+    ok = all(check.status != "failed" for check in checks)
+    if args.json:
+        print(json.dumps({"ok": ok, "checks": [check._asdict() for check in checks]}))
+    else:
+        for check in checks:
+            print(f"{check.status:8}{check.name:11}{check.detail}")
+    return 0 if ok else 1
+
+
+def _configuration(given: str | None) -> Check:
+    try:
+        config = file.load(given)
+    except StovetopError as error:
+        return Check("config", "failed", str(error))
+    return Check("config", "ok", f"{config.path or 'no file'}; pools: {', '.join(config.pools)}")
+
+
+def _sandbox() -> Iterator[Check]:
+    try:
+        with Pool(Sandbox(), size=0) as pool, pool.claim() as lease:
+            result = lease.run_code(_INSPECT, timeout=30)
+            limits = pool.stats().limits
+    except StovetopError as error:
+        yield Check("sandbox", "failed", str(error))
+        return
+    if not result.ok:
+        yield Check("sandbox", "failed", f"code did not run in a slot: {result.error}")
+        return
+    seen = json.loads(result.stdout)
+    wrong = [name for name in _NAMESPACES if seen[name] == os.readlink(f"/proc/self/ns/{name}")]
+    wrong += [name for name, value in _CONFINED.items() if seen[name] != value]
+    if wrong:
+        yield Check("sandbox", "failed", f"a slot is not confined in: {', '.join(wrong)}")
+    else:
+        namespaces = ", ".join(_NAMESPACES)
+        yield Check("sandbox", "ok", f"own {namespaces} namespaces; no capabilities; seccomp")
+    for name, enforcer in limits.items():
+        if enforcer == "rlimit":
+            yield Check(name, "warning", f"limited by rlimit: {_WITH_RLIMIT[name]}")
+        else:
+            yield Check(name, "ok", f"limited by {enforcer}")
+    if "rlimit" in limits.values():
+        yield Check("cgroups", "warning", f"not writable. {_GET_CGROUPS}")
