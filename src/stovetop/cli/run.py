@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import contextlib
 import dataclasses
-import functools
 import importlib.util
 import json
 import os
@@ -26,8 +25,8 @@ def main(args: argparse.Namespace) -> int:
     call, files = _what_to_run(args.code, args.rest)
     call.timeout = args.timeout
     if not args.json:
-        call.on_stdout = functools.partial(asyncio.to_thread, streams.write, 1)
-        call.on_stderr = functools.partial(asyncio.to_thread, streams.write, 2)
+        call.on_stdout = lambda data: asyncio.to_thread(streams.write, 1, data)
+        call.on_stderr = lambda data: asyncio.to_thread(streams.write, 2, data)
     result = asyncio.run(_run(pool, call, files))
     if args.json:
         print(json.dumps(dataclasses.asdict(result)))

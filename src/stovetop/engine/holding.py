@@ -35,7 +35,7 @@ class Holding:
         self._claim = claim
         self._berth = berth
         self._released = False
-        self._replacing = asyncio.Lock()
+        self._replaced: asyncio.Event | None = None  # while its slot is being replaced
 
     @classmethod
     async def claim(cls, engine: Engine, request: Request) -> Self:
@@ -77,9 +77,8 @@ class Holding:
         self._engine.check_process()
         deadline = None
         while True:
-            if self._replacing.locked():
-                async with self._replacing:
-                    pass
+            while self._replaced:
+                await self._replaced.wait()
             self.check()
             berth = self._berth
             assert berth.live
@@ -97,14 +96,18 @@ class Holding:
 
     async def _replace(self, deadline: float) -> None:
         """A slot can die at any moment. If its holder had yet to use it, they need never know."""
-        async with self._replacing:
-            self._claim = Claim(self._engine.loop.time(), deadline)
+        self._replaced = replaced = asyncio.Event()
+        self._claim = Claim(self._engine.loop.time(), deadline)
+        try:
             assignment = _assignment(self._request)
             self._berth = await self._engine.acquire(self._claim, assignment, dead=self._berth)
-            assert self._claim.tier
-            self.tier = self._claim.tier
-            if self._released:
-                self._engine.end(self._berth, _RELEASED)
+        finally:
+            self._replaced = None
+            replaced.set()
+        assert self._claim.tier
+        self.tier = self._claim.tier
+        if self._released:
+            self._engine.end(self._berth, _RELEASED)
 
 
 def _assignment(request: Request) -> Assignment:

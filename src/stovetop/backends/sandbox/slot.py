@@ -172,7 +172,7 @@ class SandboxSlot:
             self._used = True
             raise
         self._used = True
-        if guest.ended and guest.status is None:
+        if self._destroyed or (guest.ended and guest.status is None):
             raise self._lost("its warm parent died")
         return answer
 

@@ -1,0 +1,26 @@
+# Each target first sets up .venv. To choose the interpreter: make test PYTHON=python3.13
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: test lint demo bench
+
+test: .venv/.ready
+	$(BIN)/pytest -q
+
+lint: .venv/.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+demo: .venv/.ready
+	$(BIN)/stovetop batch examples/jobs.jsonl -p data --config examples/stovetop.toml
+	$(BIN)/python examples/warm_and_cold.py
+
+bench: .venv/.ready
+	$(BIN)/python bench/sandbox.py
+
+.venv/.ready: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("stovetop needs Python 3.11 or later; name one with PYTHON=")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

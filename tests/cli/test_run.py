@@ -1,0 +1,71 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+SCRIPT = """\
+import atexit, multiprocessing, sys, threading
+def square(x): return x * x
+if __name__ == "__main__":
+    atexit.register(print, "at exit")
+    with multiprocessing.get_context("spawn").Pool(1) as pool: print(pool.map(square, [3]))
+    threading.Thread(target=lambda: (threading.main_thread().join(), print("thread"))).start()
+    print(sys.argv, __file__, input())
+    sys.exit(3)
+"""
+
+
+def test_a_script_runs_as_a_whole_program(stovetop, tmp_path):
+    (tmp_path / "my script.py").write_text(SCRIPT, encoding="utf-8-sig", newline="\r\n")
+    done = stovetop("run", "my script.py", "-p", "x", stdin=b"typed\n")
+    assert (done.returncode, done.stderr) == (3, b"")
+    assert done.stdout.decode().splitlines() == [
+        "[9]",
+        "['my script.py', '-p', 'x'] /workspace/my script.py typed",
+        "thread",
+        "at exit",
+    ]
+
+
+def test_a_file_left_open_is_flushed_when_the_program_ends(stovetop, tmp_path):
+    (tmp_path / "stovetop.toml").write_text('[pools.out]\nmounts = [".:/out:rw"]')
+    assert stovetop("run", "-c", "f = open('/out/f', 'w'); f.write('work')").returncode == 0
+    assert (tmp_path / "f").read_text() == "work"
+
+
+def test_a_commands_streams_pass_through_whole_and_unchanged(stovetop):
+    data = bytes(range(256)) * 10_000
+    done = stovetop("run", "--", "sh", "-c", "cat; echo oops >&2; exit 5", stdin=data)
+    assert (done.returncode, done.stdout == data, done.stderr) == (5, True, b"oops\n")
+
+
+def test_it_does_not_wait_for_stdin_that_the_code_never_reads(sandboxes):
+    command = [sys.executable, "-m", "stovetop", "run", "-c", "print(1)"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        assert (process.stdout.read(), process.wait()) == (b"1\n", 0)
+
+
+@pytest.mark.parametrize(
+    ("args", "code", "says"),
+    [
+        (["-c", "1 / 0"], 1, "ZeroDivisionError"),
+        (["-c", "import sys; sys.exit('why')"], 1, "why"),
+        (["-c", "import os; os.abort()"], 134, "SIGABRT"),
+        (["--timeout", "50ms", "--", "sleep", "1000"], 124, "Timed out after 50 ms"),
+        (["--", "no-such-program"], 127, "command not found"),
+        (["missing.py"], 125, "missing.py: No such file"),
+        (["-p", "defualt", "-c", "1"], 125, "did you mean 'default'"),
+        (["--timeout", "soon", "-c", "1"], 125, "not a duration"),
+        (["--config", "none.toml", "-c", "1"], 125, "none.toml: cannot be read"),
+        ([], 125, "say what to run"),
+    ],
+)
+def test_exit_codes(stovetop, args, code, says):
+    done = stovetop("run", *args)
+    assert (done.returncode, done.stdout) == (code, b"") and says in done.stderr.decode()
+
+
+def test_json_gives_the_whole_result(stovetop):
+    result = json.loads(stovetop("run", "--json", "-c", "print(1); 2").stdout)
+    assert (result["ok"], result["stdout"], result["value"]) == (True, "1\n", "2")

@@ -1,0 +1,85 @@
+import math
+import re
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.machine import REPO
+
+from stovetop import AsyncPool, ConfigError, Sandbox
+from stovetop.config.settings import PoolSettings
+from stovetop.config.units import byte_count, seconds
+
+
+def test_durations_and_sizes_read_as_people_write_them():
+    durations = {
+        "500ms": 0.5,
+        "30s": 30,
+        " 5 M": 300,
+        "1h30m": 5400,
+        "2.5": 2.5,
+        0: 0,
+        "never": math.inf,
+    }
+    assert {text: seconds(text) for text in durations} == durations
+    sizes = {"512MiB": 2**29, "2GB": 2 * 10**9, "1.5 kib": 1536, 7: 7}
+    assert {text: byte_count(text) for text in sizes} == sizes
+
+
+@given(st.text("0123456789.-e msdhGiB") | st.floats() | st.integers() | st.booleans())
+def test_any_other_duration_or_size_is_a_value_error(value):
+    for read in (seconds, byte_count):
+        try:
+            assert read(value) >= 0
+        except ValueError as error:
+            assert repr(value) in str(error)
+
+
+@pytest.mark.parametrize(
+    ("keys", "says"),
+    [
+        ({"preload": "pandas"}, "preload: Expected `array`"),
+        ({"preload": ["pandas, numpy"]}, "one per item"),
+        ({"memory": "512M"}, "memory: '512M' is not a size"),
+        ({"memory": 512}, "512 bytes cannot run Python"),
+        ({"disk": "2GiB"}, "less than `memory`"),
+        ({"network": "bridge"}, '"none" or "host"'),
+        ({"processes": 0}, "processes: Expected `int` >= 1"),
+        ({"cpus": math.nan}, "cpus"),
+        ({"mounts": ["/a:b"]}, "cannot read '/a:b'"),
+        ({"env": {"A": "a\0"}}, "the value of A"),
+    ],
+)
+def test_a_bad_template_names_the_key_and_the_fix(keys, says):
+    with pytest.raises(ConfigError, match=re.escape(says)):
+        Sandbox(**keys)
+
+
+@pytest.mark.parametrize(
+    ("keys", "says"),
+    [
+        ({"size": -1}, "size: Expected `int` >= 0"),
+        ({"size": True}, "size: Expected `int`"),
+        ({"max_lease": 1}, "did you mean 'max_leases'"),
+        ({"ttl": 0}, "ttl: must be more than 0"),
+        ({"preload": ["json"]}, "Sandbox(preload=...)"),
+    ],
+)
+def test_a_bad_pool_setting_names_the_key_and_the_fix(keys, says):
+    with pytest.raises(ConfigError, match=re.escape(says)):
+        AsyncPool(Sandbox(), **keys)
+
+
+def test_paths_are_fixed_when_the_template_is_made(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    template = Sandbox(workspace=Path("w"), mounts=(Path("d"), "d:/x:rw"), python="python3")
+    assert (template.workspace, template.python) == (f"{tmp_path}/w", "python3")
+    assert template.mounts == [f"{tmp_path}/d:{tmp_path}/d:ro", f"{tmp_path}/d:/x:rw"]
+
+
+def test_the_manual_lists_every_key():
+    listed = re.findall(r"^\| `(\w+)` \|", (REPO / "docs/configuration.md").read_text(), re.M)
+    assert sorted(listed) == sorted(
+        ["backend", *PoolSettings.__struct_fields__, *Sandbox.__struct_fields__]
+    )

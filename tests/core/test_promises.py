@@ -1,0 +1,228 @@
+"""The core against a world that does anything, in any order."""
+
+import math
+import random
+
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from stovetop.config.settings import PoolSettings
+from stovetop.core.effects import Build, Check, Destroy, Grant, Refuse
+from stovetop.core.pool import MAX_BACKOFF, PoolCore
+from stovetop.core.states import State
+from stovetop.core.table import Claim
+
+picks = st.integers(0, 7)
+
+
+def pick(among, index):
+    return list(among)[index % len(among)]
+
+
+class World(RuleBasedStateMachine):
+    """Keeps its own account of every slot and claim, from the core's effects alone."""
+
+    @initialize(
+        size=st.integers(0, 4),
+        max_leases=st.none() | st.integers(1, 3),
+        max_builds=st.integers(1, 3),
+        wait=st.sampled_from([0, 0.1, 5]),
+        ttl=st.sampled_from([20, 300, math.inf]),
+        lease_timeout=st.sampled_from([15, math.inf]),
+    )
+    def start(self, **keys):
+        self.settings = PoolSettings(health_interval=10, **keys)
+        self.core = PoolCore(self.settings, random.Random(0))
+        self.now = 0.0
+        # Dicts, for an order that is the same in every run.
+        self.building, self.checking, self.idle, self.destroying = {}, {}, {}, {}
+        self.waiting, self.holders = {}, {}
+        self.born, self.granted_at = {}, {}
+        self.dirty, self.dead, self.kept, self.failed_for = set(), set(), set(), set()
+        self.step()
+
+    def step(self):
+        for effect in self.core.decide(self.now):
+            match effect:
+                case Build(slot):
+                    assert not self.core.closed
+                    self.building[slot] = None
+                case Check(slot):
+                    self.checking[slot] = self.idle.pop(slot)
+                case Grant(claim, slot):
+                    self.granted(claim, slot)
+                case Refuse(claim, why):
+                    self.refused(claim, why)
+                case Destroy(slot, reason):
+                    self.doomed(slot, reason)
+        assert self.core.decide(self.now) == [], "a second pass must find nothing to do"
+        assert self.core.next_due() > self.now
+
+    def granted(self, claim, slot):
+        assert slot in self.idle, "one slot, one holder"
+        assert slot not in self.dirty, "nothing of one lease reaches the next"
+        assert slot not in self.dead
+        assert self.now < self.born[slot] + self.settings.ttl
+        if claim.tier == "hot":
+            assert claim is next(iter(self.waiting)), "no claim jumps the queue"
+        del self.waiting[claim], self.idle[slot]
+        self.holders[slot], self.granted_at[slot] = claim, self.now
+
+    def refused(self, claim, why):
+        """A pool only makes things faster: no fault but a claim's own may fail it."""
+        assert {
+            "closed": self.core.closed,
+            "timeout": self.now >= claim.deadline,
+            "build": claim in self.failed_for,
+        }[why]
+        del self.waiting[claim]
+
+    def doomed(self, slot, reason):
+        assert reason
+        assert slot not in self.destroying and slot not in self.kept
+        if slot in self.holders:
+            expired = self.now >= self.granted_at[slot] + self.settings.lease_timeout
+            assert expired or self.core.closed, "a slot is never taken from its holder"
+        for group in (self.building, self.checking, self.idle, self.holders):
+            group.pop(slot, None)
+        self.destroying[slot] = None
+
+    def become_ready(self, slot):
+        if slot in self.building:
+            self.born[slot] = self.now
+        self.core.built(slot)
+        self.core.ready(slot, self.now)
+        self.building.pop(slot, None)
+        self.checking.pop(slot, None)
+        self.idle[slot] = None
+        self.step()
+
+    @rule(timeout=st.sampled_from([0, 3, 100, math.inf]))
+    def claim(self, timeout):
+        claim = Claim(self.now, self.now + timeout)
+        self.waiting[claim] = None
+        self.core.claim(claim)
+        self.step()
+
+    @precondition(lambda self: self.waiting)
+    @rule(index=picks)
+    def cancel_a_waiter(self, index):
+        claim = pick(self.waiting, index)
+        del self.waiting[claim]
+        self.core.cancel(claim, self.now)
+        self.step()
+
+    @precondition(lambda self: self.holders)
+    @rule(index=picks, what=st.sampled_from(["use", "release", "cancel", "find dead"]))
+    def a_holder_acts(self, index, what):
+        slot = pick(self.holders, index)
+        if what == "use":
+            self.dirty.add(slot)
+            return
+        claim = self.holders.pop(slot)
+        if what == "release" or slot in self.dirty:
+            self.dirty.add(slot)
+            self.core.release(slot, "released")
+            self.core.release(slot, "released twice")
+        elif what == "cancel":
+            self.idle[slot] = None
+            self.core.cancel(claim, self.now)
+        else:
+            self.dead.add(slot)
+            self.waiting = {claim: None, **self.waiting}
+            self.core.died(slot, "dead on arrival", self.now)
+            self.core.reclaim(claim)
+        self.step()
+
+    @precondition(lambda self: self.building or self.checking)
+    @rule(index=picks)
+    def a_build_or_check_succeeds(self, index):
+        self.become_ready(pick(self.building | self.checking, index))
+
+    @precondition(lambda self: self.building)
+    @rule(index=picks)
+    def a_build_fails(self, index):
+        slot = pick(self.building, index)
+        self.failed_for.add(slot.claim)
+        self.core.failed(slot, "no such image", self.now)
+        self.step()
+        assert self.core.stats({}).last_error == "no such image"
+
+    @precondition(lambda self: self.idle or self.checking)
+    @rule(index=picks)
+    def a_slot_dies(self, index):
+        slot = pick(self.idle | self.checking, index)
+        self.dead.add(slot)
+        self.core.died(slot, "killed", self.now)
+        self.step()
+
+    @precondition(lambda self: self.destroying)
+    @rule(index=picks, unsaved=st.booleans(), late_news=st.booleans())
+    def a_destroy_ends(self, index, unsaved, late_news):
+        slot = pick(self.destroying, index)
+        if late_news:
+            self.core.ready(slot, self.now)
+            self.core.failed(slot, "too late", self.now)
+        del self.destroying[slot]
+        if unsaved:
+            self.kept.add(slot)
+            self.core.held(slot)
+        else:
+            self.core.destroyed(slot)
+        self.step()
+
+    @rule(span=st.sampled_from([0.005, 0.1, 4, 17, 40]))
+    def time_passes(self, span):
+        until = self.now + span
+        while self.core.next_due() <= until:
+            self.now = self.core.next_due()
+            self.step()
+        self.now = until
+        assert self.core.decide(self.now) == [], "next_due must announce everything"
+
+    @precondition(lambda self: self.now > 60)
+    @rule()
+    def close(self):
+        self.core.close()
+        self.step()
+        assert not (self.waiting or self.holders or self.idle or self.building or self.checking)
+
+    @invariant()
+    def caps_hold(self):
+        assert len(self.holders) <= (self.settings.max_leases or math.inf)
+        assert len(self.building) <= self.settings.max_builds
+
+    @invariant()
+    def nobody_waits_in_vain(self):
+        assert all(self.now < claim.deadline for claim in self.waiting)
+        if self.waiting and len(self.holders) < (self.settings.max_leases or math.inf):
+            assert not self.idle and (self.building or self.checking)
+
+    @invariant()
+    def every_slot_is_accounted_for(self):
+        stats = self.core.stats({})
+        assert stats.hot == len(self.idle) + len(self.checking)
+        assert (stats.building, stats.leased) == (len(self.building), len(self.holders))
+        assert stats.waiting == len(self.waiting)
+        assert set(self.core.table[State.HELD]) == self.kept, "work is never destroyed"
+        others = len(self.destroying) + stats.held
+        assert len(self.core.table) == stats.hot + stats.building + stats.leased + others
+
+    def teardown(self):
+        """Whatever came before, once builds work every claim is served and the pool is full."""
+        if not hasattr(self, "core") or self.core.closed:
+            return
+        for _ in range(int(MAX_BACKOFF) + 40):
+            self.time_passes(1)
+            while self.building or self.checking or self.holders:
+                if self.holders:
+                    self.a_holder_acts(0, "release")
+                else:
+                    self.a_build_or_check_succeeds(0)
+        assert not self.waiting
+        assert len(self.idle) == self.settings.size
+
+
+TestPromises = World.TestCase
+TestPromises.settings = settings(max_examples=200, stateful_step_count=60)

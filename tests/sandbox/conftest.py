@@ -1,0 +1,28 @@
+import contextlib
+
+import pytest
+
+from stovetop import Pool, Sandbox
+
+
+@pytest.fixture(autouse=True)
+def _needs_sandboxes(sandboxes):
+    pass
+
+
+@pytest.fixture(scope="module")
+def pool(sandboxes):
+    with Pool(Sandbox(), size=2) as pool:
+        yield pool
+
+
+@pytest.fixture
+def lease(pool):
+    with pool.claim() as lease:
+        yield lease
+
+
+@pytest.fixture
+def pool_of():
+    with contextlib.ExitStack() as stack:
+        yield lambda size=0, **template: stack.enter_context(Pool(Sandbox(**template), size=size))

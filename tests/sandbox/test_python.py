@@ -1,0 +1,144 @@
+"""Ordinary programs behave in a slot as they do under plain Python."""
+
+import subprocess
+import sys
+import textwrap
+
+import pytest
+from support.machine import system_program
+
+PROGRAMS = {
+    "main": """
+        import sys, __main__
+        print(__name__, sys.argv, repr(sys.path[0]), vars(__main__) is globals())
+        print([name for name in globals() if not name.startswith("__")], sys.flags.isolated)
+    """,
+    "annotations": """
+        def f(x: int): pass
+        print(f.__annotations__)
+    """,
+    "pickle": """
+        import dataclasses, pickle
+        @dataclasses.dataclass
+        class Point: x: int
+        print(pickle.loads(pickle.dumps(Point(1))))
+    """,
+    "threads": """
+        import threading
+        from concurrent.futures import ThreadPoolExecutor
+        print(threading.current_thread() is threading.main_thread(), threading.active_count())
+        with ThreadPoolExecutor(4) as pool: print(sum(pool.map(abs, range(-9, 0))))
+    """,
+    "multiprocessing": """
+        import multiprocessing
+        def square(x): return x * x
+        with multiprocessing.get_context("fork").Pool(2) as pool: print(pool.map(square, range(4)))
+        with multiprocessing.get_context("spawn").Pool(1) as pool: print(pool.map(abs, [-1]))
+        with multiprocessing.get_context("fork").Manager() as manager: print(manager.list([1]))
+    """,
+    "fork": """
+        import os
+        pid = os.fork()
+        print("child" if pid == 0 else os.waitpid(pid, 0)[1])
+    """,
+    "subprocess": """
+        import os, subprocess, sys
+        print("before", flush=True)
+        subprocess.run([sys.executable, "-c", "print('child')"])
+        print(os.system("echo shell > /dev/stdout; exit 2"))
+    """,
+    "asyncio": """
+        import asyncio
+        async def main():
+            def greet(reader, writer): writer.write(b"hi"); writer.close()
+            async with await asyncio.start_server(greet, "127.0.0.1", 0) as server:
+                port = server.sockets[0].getsockname()[1]
+                reader, writer = await asyncio.open_connection("localhost", port)
+                print(await reader.read()); writer.close()
+            print(await (await asyncio.create_subprocess_shell("exit 4")).wait())
+        asyncio.run(main())
+    """,
+    "signals": """
+        import os, signal
+        print(signal.pthread_sigmask(signal.SIG_BLOCK, []), signal.getsignal(signal.SIGCHLD))
+        def ring(*_): raise TimeoutError
+        signal.signal(signal.SIGALRM, ring)
+        try: signal.setitimer(signal.ITIMER_REAL, 0.001); signal.pause()
+        except TimeoutError: print("rang")
+    """,
+    "tempfile": """
+        import shutil, sqlite3, tempfile
+        with tempfile.TemporaryDirectory() as folder:
+            db = sqlite3.connect(folder + "/db"); db.execute("create table t(x)"); db.close()
+            print(open(shutil.copy(folder + "/db", folder + "/copy"), "rb").read(6))
+    """,
+    "c output": """
+        import ctypes
+        ctypes.CDLL(None).printf(b"from C, with no newline")
+    """,
+    "rewrapped stdout": """
+        import io, sys
+        sys.stdout = io.TextIOWrapper(sys.stdout.buffer, encoding="utf-8")
+        print("é", sys.stdout.isatty(), sys.stdin.read())
+    """,
+    "a terminal": """
+        import os
+        ours, theirs = os.openpty()
+        print(os.isatty(theirs))
+    """,
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_program_prints_what_it_does_under_plain_python(lease, tmp_path, name):
+    source = textwrap.dedent(PROGRAMS[name])
+    plain = subprocess.check_output(
+        [sys.executable, "-u" if name != "c output" else "-s", "-c", source],
+        stdin=subprocess.DEVNULL,
+        cwd=tmp_path,
+        text=True,
+    )
+    result = lease.run_code(source)
+    assert (result.error, result.stdout, result.stderr) == (None, plain, "")
+
+
+@pytest.mark.parametrize(("argument", "code"), [("", 0), ("0", 0), ("3", 3), ("'why'", 1)])
+def test_sys_exit_gives_its_code_and_keeps_the_interpreter(lease, argument, code):
+    result = lease.run_code(f"import sys; x = 1; sys.exit({argument})")
+    assert (result.ok, result.exit_code) == (code == 0, code)
+    assert result.error == (f"SystemExit: {argument.strip(chr(39))}" if code else None)
+    assert lease.run_code("x").value == "1"
+
+
+def test_a_signal_handler_lasts_from_call_to_call(lease):
+    lease.run_code("import signal; signal.signal(signal.SIGINT, lambda *_: print('mine'))")
+    assert lease.run_code("signal.raise_signal(signal.SIGINT)").stdout == "mine\n"
+
+
+def test_a_traceback_shows_source_from_an_earlier_call(lease):
+    lease.run_code("def f():\n    raise ValueError('é \\udcff')")
+    assert "raise ValueError('é" in lease.run_code("f()").error
+
+
+def test_a_value_whose_repr_fails_is_an_error_like_any_other(lease):
+    result = lease.run_code("class A:\n    def __repr__(self): raise KeyError('no')\nA()")
+    assert result.error.endswith("KeyError: 'no'") and "guest" not in result.error
+
+
+def test_a_module_written_between_calls_can_be_imported(lease):
+    lease.run_code("import csv")
+    lease.write_file("mine.py", "x = 1")
+    assert lease.run_code("import mine; mine.x").value == "1"
+
+
+def test_commands_and_files_work_while_code_runs_and_whatever_it_patched(lease):
+    code = "import os; os.mkfifo('gate'); os.posix_spawn = None; print('go'); open('gate').read()"
+    result = lease.run_code(code, on_stdout=lambda _: lease.exec("printf hi > gate"), timeout=60)
+    assert result.value == "'hi'"
+
+
+def test_node_and_a_compiler_run_through_exec(lease):
+    assert lease.exec([system_program("node"), "-p", "6 * 7"]).stdout == "42\n"
+    lease.write_file("a.c", '#include <stdio.h>\nint main() { puts("compiled"); }')
+    assert lease.exec(f"{system_program('cc')} a.c && ./a.out").stdout == "compiled\n"
+    assert lease.exec("yes | head -1").stderr == ""

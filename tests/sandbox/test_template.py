@@ -1,0 +1,127 @@
+"""The warm parent: its interpreter, what it loads, and what its forks must not share."""
+
+import os
+import subprocess
+import sys
+import venv
+
+import pytest
+from support.machine import descendants, system_program
+
+from stovetop import BuildError, ConfigError, Pool, Sandbox
+
+
+def test_preload_and_warmup_run_once_and_every_slot_gets_its_own_copy(pool_of):
+    warmup = "import os; once = os.urandom(8); seen = []; open('made', 'w').write('warm')"
+    pool = pool_of(preload=["pandas", "xml.dom"], warmup=warmup)
+    code = (
+        "import sys; seen.append(1); open('made', 'a').write('!')\n"
+        "once, seen, open('made').read(), {'pandas', 'xml.dom'} <= set(sys.modules)"
+    )
+    first, second = (pool.claim().run_code(code).value for _ in range(2))
+    assert first == second and first.endswith("[1], 'warm!', True)")
+
+
+def test_slots_draw_different_random_numbers(pool_of, tmp_path):
+    module = "import numpy, random\nplain, new = random.Random(), numpy.random.default_rng()"
+    (tmp_path / "dice.py").write_text(module)
+    warmup = (
+        "import dice, numpy, random, tempfile, uuid; tempfile.mktemp(); mine = random.Random(1)"
+    )
+    pool = pool_of(workspace=tmp_path, preload=["dice"], warmup=warmup)
+    draws = "random.random(), numpy.random.rand(), dice.plain.random(), dice.new.random()"
+    code = f"print({draws}, tempfile.mktemp(), uuid.uuid4(), mine.random())"
+    one, other = (pool.claim().run_code(code).stdout.split() for _ in range(2))
+    assert [a == b for a, b in zip(one, other, strict=True)] == [False] * 6 + [True]
+
+
+def test_a_file_that_warmup_left_open_is_each_slots_own(pool_of):
+    pool = pool_of(warmup="log = open('log', 'wb', 0); log.write(b'warm ')")
+    for name in ("one", "two"):
+        lease = pool.claim()
+        lease.run_code(f"log.write(b'{name}')")
+        assert lease.read_file("log") == f"warm {name}".encode()
+
+
+@pytest.mark.parametrize(
+    ("template", "says"),
+    [
+        ({"preload": ["no_such_module"]}, "(?s)preload of 'no_such_module' failed.*`mounts`"),
+        ({"warmup": "1 / 0"}, "(?s)warmup failed.*1 / 0.*ZeroDivisionError"),
+        ({"warmup": "import os; print('bye'); os._exit(0)"}, "ended while it was starting.*bye"),
+        ({"warmup": "import threading as t; t.Thread(target=t.Event().wait).start()"}, "threads"),
+        ({"warmup": "import mmap; m = mmap.mmap(-1, 1)"}, "shared memory"),
+        ({"warmup": "import socket; s = socket.socket()"}, "socket.* open"),
+        ({"warmup": "import os; os.system('sleep 1000 &')"}, "a child process"),
+    ],
+)
+def test_a_parent_that_cannot_be_forked_safely_says_why(pool_of, template, says):
+    with pytest.raises(BuildError, match=says):
+        pool_of(**template).claim()
+
+
+def test_a_warmup_that_hangs_is_killed():
+    before = set(descendants())
+    with Pool(Sandbox(warmup="while True: pass"), size=0, build_timeout=0.3) as pool:
+        with pytest.raises(BuildError, match="build_timeout"):
+            pool.claim()
+        assert pool.stats().build_failures == 1
+    assert set(descendants()) <= before
+
+
+def test_the_workspace_is_a_private_copy_on_write_view(pool_of, tmp_path):
+    folder = tmp_path / "a, b: é"
+    (folder / "sub").mkdir(parents=True, mode=0o700)
+    for name in ("edit", "remove", "sub/keep"):
+        (folder / name).write_text("original")
+    pool = pool_of(workspace=folder, warmup="open('warm', 'w').write(open('edit').read())")
+    assert pool.claim().exec("echo x >> edit && rm remove warm && touch sub/new").ok
+    listing = pool.claim().exec("grep -r '' . | sort").stdout.split()
+    assert listing == [f"./{name}:original" for name in ("edit", "remove", "sub/keep", "warm")]
+    assert sorted(path.name for path in folder.rglob("*")) == ["edit", "keep", "remove", "sub"]
+    assert (folder / "edit").read_text() == "original"
+
+
+def test_python_picks_a_virtualenv_even_in_a_private_folder(pool_of, tmp_path):
+    umask = os.umask(0o077)
+    try:
+        venv.create(tmp_path / "my env", symlinks=True)
+        next(tmp_path.glob("my env/lib/*/site-packages")).joinpath("only_here.py").write_text(
+            "x = 1"
+        )
+    finally:
+        os.umask(umask)
+    lease = pool_of(python=tmp_path / "my env", preload=["only_here"]).claim()
+    assert lease.run_code("import only_here; only_here.x").value == "1"
+    assert lease.exec(["python", "-c", "import only_here"]).ok
+    assert "ModuleNotFoundError" in lease.run_code("import msgspec").error
+
+
+def test_an_interpreter_in_a_home_folder_shows_nothing_else_of_it(monkeypatch, pool_of, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    venv.create(tmp_path, symlinks=True)
+    (tmp_path / ".netrc").touch()
+    listing = pool_of(python=tmp_path).claim().exec(["ls", "-A", tmp_path]).stdout.split()
+    assert "bin" in listing and ".netrc" not in listing
+
+
+def test_python_picks_the_systems_interpreter(pool_of):
+    python = system_program("python3")
+    code = "import sys; print(sys.version, sys.prefix)"
+    expected = subprocess.check_output([python, "-c", code], text=True)
+    assert pool_of(python=python).claim().run_code(code).stdout == expected
+
+
+@pytest.mark.parametrize(
+    ("template", "says"),
+    [
+        ({"python": "/no/python"}, "/no/python is neither"),
+        ({"python": "/bin/true"}, "does not run as Python"),
+        ({"workspace": sys.executable}, "is not a folder"),
+        ({"mounts": ["/no/data"]}, "/no/data does not exist"),
+        ({"mounts": ["/usr:/workspace"]}, "use `workspace`"),
+    ],
+)
+def test_a_template_that_names_the_wrong_thing_says_which(pool_of, template, says):
+    with pytest.raises(ConfigError, match=says):
+        pool_of(**template).claim()

@@ -1,0 +1,132 @@
+"""A backend that does as a test says, and an event loop whose clock skips over waits."""
+
+import asyncio
+import functools
+import selectors
+
+from stovetop import Result
+from stovetop.backends import SlotLostError, UnsavedWorkError
+from stovetop.config.settings import PoolSettings
+from stovetop.engine.engine import Engine
+from stovetop.engine.holding import Holding, Request
+
+
+class _Skipping(selectors.SelectSelector):
+    now = 0.0
+
+    def select(self, timeout=None):
+        assert timeout is not None, "deadlock: nothing is left to wait for"
+        self.now += timeout
+        return super().select(0)
+
+
+def _loop():
+    selector = _Skipping()
+    loop = asyncio.SelectorEventLoop(selector)
+    loop.time = lambda: selector.now
+    return loop
+
+
+def on_virtual_time(test):
+    @functools.wraps(test)
+    def run(*args, **kwargs):
+        with asyncio.Runner(loop_factory=_loop) as runner:
+            runner.run(test(*args, **kwargs))
+
+    return run
+
+
+def now():
+    return asyncio.get_running_loop().time()
+
+
+passes = asyncio.sleep  # virtual time, so no test waits
+
+
+class ScriptedSlot:
+    def __init__(self, backend, on_death):
+        self.backend, self.on_death = backend, on_death
+        self.number, self.born = len(backend.slots), now()
+        self.dead = self.used = self.unsaved = False
+        self.destroyed_at = None
+
+    async def warm(self):
+        if self.backend.warm_error:
+            raise self.backend.warm_error
+
+    async def check(self):
+        await passes(self.backend.check_time)
+        self._alive()
+
+    async def assign(self, assignment):
+        self.env = assignment.env
+        await passes(self.backend.assign_time)
+
+    async def run(self, call):
+        self._alive()
+        self.used = True
+        return Result(ok=True, exit_code=0, stdout=str(self.number), stderr="", duration=0)
+
+    async def destroy(self):
+        await passes(self.backend.destroy_time)
+        if self.unsaved:
+            raise UnsavedWorkError("notes.txt is not saved")
+        assert self.destroyed_at is None
+        self.destroyed_at = now()
+
+    def _alive(self):
+        if self.dead:
+            raise SlotLostError("it was killed", self.used)
+
+
+class Scripted:
+    """A pool on a scripted backend. On the way out, it checks that no slot was leaked."""
+
+    def __init__(self, build_time=1.0, **settings):
+        self.build_time = build_time
+        self.check_time = self.assign_time = self.destroy_time = 0
+        self.error = self.warm_error = None
+        self.slots, self.attempts = [], []
+        self.building = self.most_building = 0
+        self.engine = Engine(self, PoolSettings(**settings))
+        self.stats = self.engine.stats
+
+    async def build(self, on_death):
+        self.attempts.append(now())
+        self.building += 1
+        self.most_building = max(self.most_building, self.building)
+        error = self.error
+        try:
+            await passes(self.build_time)
+        finally:
+            self.building -= 1
+        if error:
+            raise error
+        self.slots.append(ScriptedSlot(self, on_death))
+        return self.slots[-1]
+
+    def limits(self):
+        return {}
+
+    async def close(self):
+        assert all(slot.destroyed_at is not None or slot.unsaved for slot in self.slots)
+
+    def claim(self, timeout=None, **request):
+        return Holding.claim(
+            self.engine, Request(request.pop("env", {}), timeout=timeout, **request)
+        )
+
+    async def claiming(self, **request):
+        """A claim that has been made, and may still be waiting."""
+        task = asyncio.create_task(self.claim(**request))
+        await passes(0)
+        return task
+
+    async def full(self):
+        await self.engine.wait_ready(None)
+
+    async def __aenter__(self):
+        return self
+
+    async def __aexit__(self, *exc_info):
+        await self.engine.close()

@@ -1,0 +1,282 @@
+"""What every backend must do. To add a backend, add its template to `template`."""
+
+import asyncio
+import errno
+import random
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from support.machine import descendants
+
+from stovetop import (
+    AsyncPool,
+    ConfigError,
+    FileError,
+    LeaseEndedError,
+    Pool,
+    PoolClosedError,
+    Sandbox,
+    StovetopError,
+)
+
+CAP = 100_000
+
+
+@pytest.fixture(scope="module", params=["sandbox"])
+def template(request):
+    request.getfixturevalue("sandboxes")
+    return {"sandbox": Sandbox}[request.param]()
+
+
+@pytest.fixture(scope="module", params=[2, 0], ids=["pooled", "size 0"])
+def pool(request, template):
+    """Every test runs with and without hot slots, because a pool only makes things faster."""
+    with Pool(template, size=request.param, max_output=CAP) as pool:
+        yield pool
+
+
+@pytest.fixture
+def lease(pool):
+    pool.wait_ready()
+    with pool.claim() as lease:
+        yield lease
+
+
+def test_a_lease_says_where_it_came_from(pool, lease):
+    stats = pool.stats()
+    assert lease.tier == ("hot" if stats.size else "cold")
+    assert stats.leased == 1 and stats.claims[lease.tier] > 0
+
+
+def test_code_keeps_its_state_and_gives_its_last_value(lease):
+    result = lease.run_code("x = 6 * 7\nprint('hi')\nx")
+    assert (result.ok, result.value, result.stdout, result.error) == (True, "42", "hi\n", None)
+    assert lease.run_code("str(x)").value == "'42'"
+    assert lease.run_code("y = x").value is lease.run_code("None").value is None
+    assert lease.run_code("").ok
+
+
+def test_an_exception_is_a_result_with_only_the_holders_frames(lease):
+    result = lease.run_code("def f():\n    return 1 / 0\nprint('before')\nf()")
+    assert (result.ok, result.exit_code, result.stdout) == (False, 1, "before\n")
+    assert result.error.endswith("ZeroDivisionError: division by zero")
+    assert "return 1 / 0" in result.error and result.error.count("  File ") == 2
+    syntax = lease.run_code("print('ran')\nx = = 1")
+    assert "SyntaxError" in syntax.error and syntax.error.count("  File ") == 1
+    assert syntax.stdout == ""
+
+
+def test_a_command_gives_its_output_and_exit_code(lease):
+    result = lease.exec("echo out; echo err >&2; exit 3")
+    assert (result.ok, result.exit_code, result.stdout, result.stderr) == (
+        False,
+        3,
+        "out\n",
+        "err\n",
+    )
+    assert lease.exec(["printf", "%s", "$HOME; 'a b' *"]).stdout == "$HOME; 'a b' *"
+    assert lease.exec("kill -9 $$").exit_code == 137
+    missing = lease.exec(["no-such-program"])
+    assert missing.exit_code == 127 and "no-such-program" in missing.error
+
+
+def test_a_command_takes_stdin_env_and_cwd_for_itself_alone(lease):
+    lease.write_file("sub/name", "in sub\n")
+    result = lease.exec('cat - name; echo "$A"', stdin="in\n", env={"A": "é =\n"}, cwd="sub")
+    assert result.stdout == "in\nin sub\né =\n\n"
+    assert lease.exec('cat; echo "[$A]"; ls').stdout == "[]\nsub\n"
+    assert "nowhere" in lease.exec(["true"], cwd="nowhere").error
+
+
+def test_a_large_stdin_arrives_whole_or_may_be_ignored(lease):
+    data = bytes(3_000_000)
+    assert lease.exec(["wc", "-c"], stdin=data).stdout.strip() == "3000000"
+    assert lease.exec(["true"], stdin=data).ok
+    assert lease.run_code("input()", stdin=b"one\ntwo\n" + data).value == "'one'"
+    assert "EOFError" in lease.run_code("input()").error
+
+
+def test_output_is_streamed_while_the_command_runs(lease):
+    seen = []
+
+    def on_stdout(text):
+        seen.append((text, threading.current_thread()))
+        if text == "ready\n":
+            assert lease.exec("echo go > gate").ok
+
+    result = lease.exec("mkfifo gate; echo ready; cat gate", on_stdout=on_stdout, timeout=60)
+    assert seen == [(text, threading.current_thread()) for text in ("ready\n", "go\n")]
+    assert result.stdout == "ready\ngo\n"
+
+
+def test_output_past_the_cap_is_cut_and_marked_but_streamed_whole(lease):
+    chunks = []
+    result = lease.run_code("print('€' * 500_000)\n'v' * 500_000", on_stdout=chunks.append)
+    assert "".join(chunks) == "€" * 500_000 + "\n"
+    assert result.ok and result.truncated
+    for text in (result.stdout, result.value):
+        assert len(text.encode()) < CAP + 100 and "max_output" in text[-100:]
+    assert not lease.exec(["head", "-c", str(CAP), "/dev/zero"]).truncated
+
+
+def test_a_callback_that_raises_stops_the_command(lease):
+    with pytest.raises(ZeroDivisionError):
+        lease.exec(["yes"], on_stdout=lambda text: 1 / 0)
+    assert lease.exec("echo still here").stdout == "still here\n"
+
+
+def test_output_that_is_not_utf8_is_still_text(lease):
+    assert lease.exec(r"printf 'a\377\000b'").stdout == "a\ufffd\0b"
+
+
+def test_a_timeout_is_a_result_and_the_lease_goes_on(lease):
+    command = lease.exec("sleep 1000", timeout="50ms")
+    assert (command.ok, command.timed_out, command.exit_code) == (False, True, 124)
+    code = lease.run_code("while True: pass", timeout=0.05)
+    assert code.timed_out and "Timed out after 50 ms" in code.error
+    assert lease.run_code("1 + 1").value == "2"
+    assert lease.exec("true").ok
+
+
+def test_a_background_process_outlives_its_command_and_stays_out_of_later_output(lease):
+    assert lease.exec("mkfifo a b; (cat a; echo noise; echo done > b) &").ok
+    assert lease.exec("echo go > a; cat b").stdout == "done\n"
+
+
+@pytest.mark.parametrize("size", [0, 256, 2**20, 2**20 + 1, 5_000_000])
+def test_files_of_any_bytes_go_in_and_out(lease, size):
+    data = random.Random(size).randbytes(size)
+    name = "new folder/-é $(x)\n.bin"
+    lease.write_file(name, b"longer than some" * 100)
+    lease.write_file(name, data)
+    assert lease.exec(["cp", name, "copy"]).ok
+    assert lease.read_file("copy") == data
+
+
+def test_files_start_at_the_workspace_wherever_code_has_gone(lease):
+    lease.run_code("import os; os.mkdir('sub'); os.chdir('sub'); open('f', 'w').write('1')")
+    assert lease.read_file("sub/f") == b"1"
+
+
+def test_a_file_that_cannot_be_used_says_why(lease):
+    with pytest.raises(FileNotFoundError, match=r"absent\.txt") as missing:
+        lease.read_file("absent.txt")
+    assert isinstance(missing.value, StovetopError)
+    lease.exec("mkdir folder; mkfifo pipe; ln -s /dev/zero endless")
+    for name, code in (("folder", errno.EISDIR), ("pipe", errno.EINVAL), ("endless", errno.EINVAL)):
+        with pytest.raises(FileError) as refused:
+            lease.read_file(name)
+        assert refused.value.errno == code
+
+
+def test_env_and_role_are_injected_without_a_cold_start(pool):
+    pool.wait_ready()
+    with pool.claim(env={"TOKEN": "t"}, role="qa") as lease:
+        assert lease.tier == ("hot" if pool.stats().size else "cold") and lease.role == "qa"
+        assert lease.exec('echo "$TOKEN $STOVETOP_ROLE"').stdout == "t qa\n"
+        assert lease.run_code("import os; os.environ['TOKEN']").value == "'t'"
+        assert lease.exec("echo $TOKEN", env={"TOKEN": "u"}).stdout == "u\n"
+
+
+def test_nothing_of_one_lease_reaches_the_next(pool):
+    places = ". /tmp /var/tmp /dev/shm ~"
+    with pool.claim(env={"TOKEN": "t"}) as first:
+        assert first.exec(f"for p in {places}; do touch $p/.left; done; sleep 1000 &").stderr == ""
+        assert first.run_code("import json; json.left = left = 1").ok
+    for _ in range(3):
+        with pool.claim() as later:
+            assert later.id != first.id
+            assert later.exec(f'find {places} -name .left; printf "$TOKEN"').stdout == ""
+            assert "sleep" not in later.exec("cat /proc/[0-9]*/comm").stdout
+            probe = "import json; 'left' in globals(), hasattr(json, 'left')"
+            assert later.run_code(probe).value == "(False, False)"
+
+
+def test_release_twice_is_harmless_and_use_after_it_is_a_clear_error(lease):
+    lease.release()
+    lease.release()
+    for use in (lease.run_code, lease.exec, lease.read_file, lambda x: lease.write_file(x, b"")):
+        with pytest.raises(LeaseEndedError, match="released"):
+            use("x")
+
+
+def test_release_ends_a_call_that_is_running(lease):
+    with pytest.raises(LeaseEndedError, match="released"):
+        lease.exec("echo started; sleep 1000", on_stdout=lambda text: lease.release())
+
+
+def test_bad_arguments_use_no_slot_and_spoil_no_lease(pool, lease):
+    for bad in (
+        lambda: pool.claim(env={"A": 1}),
+        lambda: pool.claim(env={"A=B": "c"}),
+        lambda: pool.claim(timeout=-1),
+        lambda: lease.exec([]),
+        lambda: lease.exec(["a\0b"]),
+        lambda: lease.run_code(b"1"),
+        lambda: lease.run_code("1", timeout="soon"),
+        lambda: lease.write_file("f", 1),
+    ):
+        with pytest.raises(ConfigError):
+            bad()
+    assert pool.stats().leased == 1 and lease.exec("true").ok
+
+
+def test_many_threads_each_get_a_slot_of_their_own(pool):
+    def job(number):
+        with pool.claim() as lease:
+            return lease.exec(f"echo {number} >> seen; cat seen").stdout
+
+    with ThreadPoolExecutor(8) as threads:
+        assert list(threads.map(job, range(32))) == [f"{number}\n" for number in range(32)]
+
+
+def test_close_ends_leases_and_leaves_no_process(template):
+    before = set(descendants())
+    with Pool(template, size=2) as pool:
+        lease = pool.claim()
+        lease.exec("sleep 1000 &")
+    pool.close()
+    lease.release()
+    assert set(descendants()) <= before
+    assert pool.stats().hot == pool.stats().leased == 0
+    with pytest.raises(PoolClosedError):
+        pool.claim()
+    with pytest.raises(LeaseEndedError):
+        lease.exec("true")
+
+
+def test_the_async_pool_has_the_same_names(template):
+    async def main():
+        async with AsyncPool(template, size=1) as pool:
+            await pool.wait_ready()
+            async with pool.claim(env={"A": "1"}) as lease:
+                await lease.write_file("f", b"x")
+                assert await lease.read_file("f") == b"x"
+                assert (await lease.exec("echo $A")).stdout == "1\n"
+            lease = await asyncio.create_task(pool.claim())
+            results = await asyncio.gather(*(lease.run_code(f"{n} * 2") for n in range(5)))
+            assert [result.value for result in results] == ["0", "2", "4", "6", "8"]
+            await lease.release()
+            assert (await pool.stats()).leased == 0
+
+    asyncio.run(main())
+
+
+def test_a_cancelled_call_is_stopped_and_the_lease_keeps_its_state(template):
+    async def main():
+        async with AsyncPool(template, size=0) as pool, pool.claim() as lease:
+            for run, what in (
+                (lease.run_code, "x = 1; print('started')\nwhile True: pass"),
+                (lease.exec, "echo started; sleep 1000"),
+            ):
+                started = asyncio.Queue()
+                call = asyncio.create_task(run(what, on_stdout=started.put))
+                await started.get()
+                call.cancel()
+                with pytest.raises(asyncio.CancelledError):
+                    await call
+            result = await lease.run_code("x")
+            assert (result.value, result.stdout) == ("1", "")
+
+    asyncio.run(main())

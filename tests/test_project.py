@@ -1,0 +1,68 @@
+"""The shape of the project: its layers, its package, and the examples in its manual."""
+
+import ast
+import re
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from support.machine import REPO
+
+SOURCE = REPO / "src/stovetop"
+LAYERS = ["cli", "engine", "backends", "core", "config", "errors", "guest"]  # from the top down
+PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
+
+
+def imports(path):
+    package = ["stovetop", *path.relative_to(SOURCE).parent.parts]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else []
+            module = node.module.split(".") if node.module else []
+            yield from ([*base, *module, alias.name] for alias in node.names)
+
+
+def test_imports_point_down_the_layers_and_the_engine_knows_no_backend():
+    for path in SOURCE.glob("*/**/*.py"):
+        layer = path.relative_to(SOURCE).parts[0]
+        for top, *rest in imports(path):
+            if top == "stovetop":
+                assert LAYERS.index(rest[0]) >= LAYERS.index(layer), path
+                assert layer not in ("engine", "core") or "sandbox" not in rest, path
+            elif layer == "guest":
+                assert top in sys.stdlib_module_names, path
+
+
+def test_the_core_does_no_io():
+    used = {top for path in SOURCE.glob("core/*.py") for top, *_ in imports(path)}
+    assert not used & {"asyncio", "os", "socket", "subprocess", "threading", "time"}
+
+
+def test_it_runs_from_a_wheel_outside_the_checkout(sandboxes, tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=REPO, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path)
+    assert (tmp_path / "stovetop/py.typed").exists()
+    program = (
+        "import stovetop.cli as cli; print(cli.__file__); cli.main(['run', '-c', 'print(42)'])"
+    )
+    output = subprocess.check_output([sys.executable, "-uc", program], cwd=tmp_path, input=b"")
+    assert output.decode().split() == [f"{tmp_path}/stovetop/cli/__init__.py", "42"]
+
+
+@pytest.mark.parametrize(
+    "example",
+    [
+        pytest.param(code, id=page.name)
+        for page in PAGES
+        for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    ],
+)
+def test_an_example_in_the_manual_prints_what_it_says(sandboxes, tmp_path, example):
+    output = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
+    assert output.splitlines() == re.findall(r"print\(.*  # (.*)", example)
