@@ -3,9 +3,9 @@ import os
 
 import pytest
 from hypothesis import HealthCheck, settings
-from support.machine import lacking
 
 from stovetop import IsolationError, Pool, Sandbox
+from support.machine import lacking
 
 settings.register_profile(
     "seeded",

@@ -7,7 +7,6 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from support.machine import descendants
 
 from stovetop import (
     AsyncPool,
@@ -19,6 +18,7 @@ from stovetop import (
     Sandbox,
     StovetopError,
 )
+from support.machine import descendants
 
 CAP = 100_000
 

@@ -66,3 +66,9 @@ def test_it_runs_from_a_wheel_outside_the_checkout(sandboxes, tmp_path):
 def test_an_example_in_the_manual_prints_what_it_says(sandboxes, tmp_path, example):
     output = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
     assert output.splitlines() == re.findall(r"print\(.*  # (.*)", example)
+
+
+def test_every_test_that_the_manual_cites_exists():
+    cited = {name for page in PAGES for name in re.findall(r"`(test_\w+)`", page.read_text())}
+    tests = "".join(path.read_text() for path in (REPO / "tests").rglob("test_*.py"))
+    assert cited and not [name for name in cited if f"def {name}(" not in tests]

@@ -7,10 +7,10 @@ import subprocess
 import sys
 
 import pytest
-from support.machine import REPO
-from support.scripted import on_virtual_time, passes
 
 from stovetop.cli import jobs, report
+from support.machine import REPO
+from support.scripted import on_virtual_time, passes
 
 BATCH = [sys.executable, "-m", "stovetop", "batch"]
 

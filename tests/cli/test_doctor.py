@@ -3,11 +3,11 @@ import os
 import subprocess
 
 import pytest
-from support.machine import python
 
 from stovetop import IsolationError
 from stovetop.backends.sandbox import diagnosis
 from stovetop.backends.wire import Frame
+from support.machine import python
 
 DOCTOR = """
     from stovetop.cli import main

@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.machine import REPO
 
 from stovetop import AsyncPool, ConfigError, Sandbox
 from stovetop.config.settings import PoolSettings
 from stovetop.config.units import byte_count, seconds
+from support.machine import REPO
 
 
 def test_durations_and_sizes_read_as_people_write_them():

@@ -1,10 +1,10 @@
 import math
 
 import pytest
-from support.machine import REPO
 
 from stovetop.core.states import MOVES, State, after
 from stovetop.core.timers import Timers
+from support.machine import REPO
 
 
 def test_an_illegal_move_names_the_event_and_the_state():

@@ -4,11 +4,11 @@ import asyncio
 import itertools
 
 import pytest
-from support.scripted import Scripted, now, on_virtual_time, passes
 
 from stovetop import BuildError, IsolationError, LeaseEndedError, PoolClosedError, PoolTimeoutError
 from stovetop.backends import SlotLostError, UnsavedWorkError
 from stovetop.backends.calls import Call
+from support.scripted import Scripted, now, on_virtual_time, passes
 
 
 async def number(holding):

@@ -6,9 +6,9 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from support.machine import cgroups_of, descendants, pids_of, python, watching
 
 from stovetop import LeaseEndedError, Pool, Sandbox
+from support.machine import cgroups_of, descendants, pids_of, python, watching
 
 HOST = """
     import sys

@@ -9,6 +9,7 @@ import stat
 from pathlib import Path
 
 import pytest
+
 from support.machine import REPO, pids_of
 
 NAMESPACES = ("user", "mnt", "pid", "net", "ipc", "uts")

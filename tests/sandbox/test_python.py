@@ -5,6 +5,7 @@ import sys
 import textwrap
 
 import pytest
+
 from support.machine import system_program
 
 PROGRAMS = {

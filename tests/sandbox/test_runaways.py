@@ -5,10 +5,10 @@ import os
 import struct
 
 import pytest
-from support.machine import cgroups_of
 
 from stovetop import FileError, Pool, Sandbox
 from stovetop.guest import frames
+from support.machine import cgroups_of
 
 FORK_100 = """
 import os, signal

@@ -6,9 +6,9 @@ import sys
 import venv
 
 import pytest
-from support.machine import descendants, system_program
 
 from stovetop import BuildError, ConfigError, Pool, Sandbox
+from support.machine import descendants, system_program
 
 
 def test_preload_and_warmup_run_once_and_every_slot_gets_its_own_copy(pool_of):
