@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stovetop import AsyncPool, ConfigError, Sandbox
-from stovetop.config.settings import PoolSettings
+from stovetop.config.settings import PoolKeys, PoolSettings
 from stovetop.config.units import byte_count, seconds
 from support.machine import REPO
 
@@ -76,6 +76,10 @@ def test_paths_are_fixed_when_the_template_is_made(monkeypatch, tmp_path):
     template = Sandbox(workspace=Path("w"), mounts=(Path("d"), "d:/x:rw"), python="python3")
     assert (template.workspace, template.python) == (f"{tmp_path}/w", "python3")
     assert template.mounts == [f"{tmp_path}/d:{tmp_path}/d:ro", f"{tmp_path}/d:/x:rw"]
+
+
+def test_the_typed_keywords_are_the_pool_settings():
+    assert tuple(PoolKeys.__annotations__) == PoolSettings.__struct_fields__
 
 
 def test_the_manual_lists_every_key():

@@ -4,7 +4,7 @@ import difflib
 import functools
 import os
 from collections.abc import Collection, Mapping
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self, TypedDict
 
 import msgspec
 from msgspec import Meta
@@ -71,6 +71,22 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
                 raise ConfigError(f'{name}: must be more than 0; write "never" to turn it off')
         if byte_count(self.max_output) > 2**30:
             raise ConfigError("max_output: at most 1GiB; stream the output to get more")
+
+
+class PoolKeys(TypedDict, total=False):
+    """PoolSettings as keyword arguments, for editors and type checkers."""
+
+    size: int
+    max_leases: int | None
+    wait: float | str
+    claim_timeout: float | str
+    timeout: float | str
+    lease_timeout: float | str
+    ttl: float | str
+    max_output: int | str
+    max_builds: int
+    build_timeout: float | str
+    health_interval: float | str
 
 
 def refuse_unknown(names: Collection[str], known: Collection[str], what: str = "key") -> None:

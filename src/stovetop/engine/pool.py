@@ -4,10 +4,10 @@ import asyncio
 import atexit
 import contextlib
 from collections.abc import Coroutine, Generator, Mapping
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 from .. import backends
-from ..config.settings import PoolSettings, Template
+from ..config.settings import PoolKeys, PoolSettings, Template
 from ..core.pool import Stats
 from ..errors import ConfigError, PoolClosedError
 from . import arguments
@@ -24,7 +24,7 @@ class Pool:
     docs/configuration.md lists the settings.
     """
 
-    def __init__(self, template: Template, **settings: Any) -> None:
+    def __init__(self, template: Template, **settings: Unpack[PoolKeys]) -> None:
         backend, checked = _prepare(template, settings)
         self._bridge = Bridge()
         try:
@@ -80,7 +80,7 @@ class Pool:
 class AsyncPool:
     """`Pool`, awaited. It starts to fill on the event loop that first uses it."""
 
-    def __init__(self, template: Template, **settings: Any) -> None:
+    def __init__(self, template: Template, **settings: Unpack[PoolKeys]) -> None:
         self._backend, self._settings = _prepare(template, settings)
         self._engine: Engine | None = None
 
@@ -147,10 +147,10 @@ class _Claiming(Coroutine[Any, Any, AsyncLease]):
         await self._lease.release()
 
 
-def _prepare(template: Template, keys: dict[str, Any]) -> tuple[backends.Backend, PoolSettings]:
+def _prepare(template: Template, keys: PoolKeys) -> tuple[backends.Backend, PoolSettings]:
     if not isinstance(template, Template):
         raise ConfigError(f"a pool needs a template such as Sandbox(), not {template!r}")
-    for key in keys.keys() & template.__struct_fields__:
+    for key in set(template.__struct_fields__).intersection(keys):
         raise ConfigError(f"{key} belongs to the template: {type(template).__name__}({key}=...)")
     settings = PoolSettings.from_keys(keys)
     return backends.create(template, settings), settings
