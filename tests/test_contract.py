@@ -263,6 +263,57 @@ def test_the_async_pool_has_the_same_names(template):
     asyncio.run(main())
 
 
+def test_hundreds_of_calls_at_once_on_one_lease_all_succeed(template):
+    async def main():
+        async with AsyncPool(template, size=0) as pool, pool.claim() as lease:
+            await lease.run_code("x = 1")
+            await asyncio.gather(*(lease.write_file(f"{n}", f"{n}") for n in range(300)))
+            results = await asyncio.gather(*(lease.exec(["cat", f"{n}"]) for n in range(300)))
+            assert [result.stdout for result in results] == [f"{n}" for n in range(300)]
+            assert (await lease.run_code("x")).value == "1"
+
+    asyncio.run(main())
+
+
+def test_a_timeout_counts_the_wait_for_an_earlier_call_and_release_ends_a_stuck_callback(template):
+    async def main():
+        async with AsyncPool(template, size=0) as pool, pool.claim() as lease:
+            called = asyncio.Event()
+
+            async def stuck(text):
+                called.set()
+                await asyncio.Event().wait()
+
+            first = asyncio.create_task(lease.run_code("print(1)", on_stdout=stuck))
+            await called.wait()
+            assert "waiting for other calls" in (await lease.run_code("1", timeout=0.01)).error
+            await lease.release()
+            with pytest.raises(LeaseEndedError):
+                await first
+
+    asyncio.run(main())
+
+
+def test_a_timeout_that_comes_as_the_code_ends_never_hits_the_next_call(lease):
+    for step in range(200):
+        lease.run_code("1", timeout=step % 20 / 20_000)
+        assert lease.run_code("sum(range(20_000))").error is None
+
+
+def test_a_callback_that_could_never_finish_is_refused(lease):
+    with pytest.raises(ConfigError, match="use exec"):
+        lease.run_code("print(1)", on_stdout=lambda text: lease.run_code("2"))
+    with pytest.raises(ConfigError, match="AsyncPool"):
+        lease.exec("echo", on_stdout=asyncio.Queue().put)
+
+
+def test_a_file_that_is_replaced_while_it_is_read_comes_whole(lease):
+    for name in "ab":
+        lease.write_file(name, name * 2_500_000)
+    lease.exec("ln a f; while :; do for n in b a; do ln $n new; mv new f; done; done &")
+    assert all(len(set(lease.read_file("f")[::4096])) == 1 for _ in range(10))
+
+
 def test_a_cancelled_call_is_stopped_and_the_lease_keeps_its_state(template):
     async def main():
         async with AsyncPool(template, size=0) as pool, pool.claim() as lease:

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from support.machine import REPO
+from support.machine import REPO, lacking
 
 
 @pytest.mark.root
@@ -22,3 +22,5 @@ def test_the_sandbox_passes_its_tests_as_an_ordinary_user_too(sandboxes):
         text=True,
     )
     assert run.returncode == 0, run.stdout + run.stderr
+    if "SKIPPED" in run.stdout:
+        lacking(run.stdout[run.stdout.index("SKIPPED") :])

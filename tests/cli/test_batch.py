@@ -10,7 +10,6 @@ import pytest
 
 from stovetop.cli import jobs, report
 from support.machine import REPO
-from support.scripted import on_virtual_time, passes
 
 BATCH = [sys.executable, "-m", "stovetop", "batch"]
 
@@ -126,19 +125,41 @@ def test_ctrl_c_keeps_the_results_so_far_even_behind_a_stuck_job(sandboxes, tmp_
     assert batch.returncode == 130 and errors.startswith(b"Interrupted: 2 of 2 passed")
 
 
-@on_virtual_time
-async def test_results_that_wait_for_a_slow_job_are_bounded(monkeypatch, capfd):
+def test_results_that_wait_for_a_slow_job_are_bounded(monkeypatch, capfd):
+    async def main():
+        slow = await output.reserve()
+        for _ in range(3):
+            output.finish(await output.reserve(), True, b"later\n")
+        blocked = asyncio.create_task(output.reserve())
+        writing = asyncio.create_task(output.write_in_order())
+        await asyncio.wait([blocked], timeout=0)
+        assert not blocked.done()
+        output.finish(slow, True, b"slow\n")
+        output.finish(await blocked, True, b"last\n")
+        output.end()
+        await writing
+
     monkeypatch.setattr(report, "_MAX_WAITING", 3)
-    output = report.Report(lambda: None)
-    slow = await output.reserve()
-    for _ in range(3):
-        output.finish(await output.reserve(), True, b"later\n")
-    blocked = asyncio.create_task(output.reserve())
-    await passes(1)
-    assert not blocked.done()
-    output.finish(slow, True, b"slow\n")
-    assert await blocked == 4
-    assert capfd.readouterr().out == "slow\n" + "later\n" * 3
+    with report.Report(lambda: None) as output:
+        asyncio.run(main())
+    assert capfd.readouterr().out == "slow\n" + "later\n" * 3 + "last\n"
+
+
+def test_jobs_go_on_while_nobody_reads_the_results(sandboxes, tmp_path):
+    os.mkfifo(tmp_path / "gate")
+    (tmp_path / "stovetop.toml").write_text('[defaults]\nmounts = [".:/out:rw"]')
+    (tmp_path / "jobs").write_bytes(
+        lines({"code": "'x' * 500_000"}, {"command": "echo > /out/gate"})
+    )
+    pipes = dict.fromkeys(["stdout", "stderr"], subprocess.PIPE)
+    with subprocess.Popen([*BATCH, "jobs", "-j", "1"], cwd=tmp_path, **pipes) as batch:
+        (tmp_path / "gate").read_text()
+        assert [r["ok"] for r in results(batch.communicate()[0])] == [True, True]
+
+
+def test_a_program_does_not_fail_for_a_last_value_that_cannot_be_shown(stovetop):
+    done = stovetop("batch", "-", stdin=lines({"code": "class A: __repr__ = None\nA()"}))
+    assert (done.returncode, results(done.stdout)[0]["value"]) == (0, None)
 
 
 def test_a_terminal_gets_a_progress_bar_and_stdout_stays_json(sandboxes, tmp_path):

@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 
@@ -64,6 +65,15 @@ def test_it_does_not_wait_for_stdin_that_the_code_never_reads(sandboxes):
 def test_exit_codes(stovetop, args, code, says):
     done = stovetop("run", *args)
     assert (done.returncode, done.stdout) == (code, b"") and says in done.stderr.decode()
+
+
+@pytest.mark.parametrize(("how", "code"), [("ctrl-c", 130), ("closed pipe", 141)])
+def test_it_can_be_stopped_while_nobody_reads_its_output(sandboxes, how, code):
+    command = [sys.executable, "-m", "stovetop", "run", "--", "yes"]
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as process:
+        process.stdout.read(1)
+        process.send_signal(signal.SIGINT) if how == "ctrl-c" else process.stdout.close()
+        assert process.wait() == code
 
 
 def test_json_gives_the_whole_result(stovetop):

@@ -1,5 +1,6 @@
 """However a slot, its parent or the host program ends, nothing is left behind."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -20,7 +21,8 @@ HOST = """
 """
 
 
-def test_release_returns_once_every_process_of_the_slot_is_dead(lease):
+def test_release_returns_once_every_process_of_the_slot_is_dead(pool_of):
+    lease = pool_of().claim()
     lease.exec("setsid sh -c 'trap \"\" TERM HUP; exec sleep 1000' &")
     lease.run_code("import subprocess; subprocess.Popen(['sleep', '1000'], start_new_session=True)")
     pids = pids_of(lease)
@@ -136,6 +138,7 @@ def test_a_lease_in_use_is_told_when_its_parent_dies(pool_of):
 
 def test_many_leases_leak_no_descriptor_process_or_cgroup():
     def held():
+        gc.collect()
         return len(os.listdir("/proc/self/fd")), len(descendants()), len(cgroups_of(os.getpid()))
 
     before = held()
@@ -146,6 +149,44 @@ def test_many_leases_leak_no_descriptor_process_or_cgroup():
                 lease.run_code("import os; os._exit(1)")
                 lease.write_file("f", b"")
     assert held() == before
+
+
+def test_running_out_of_descriptors_is_a_clear_error_that_leaks_none():
+    rest = """
+    import os, resource, stovetop
+    resource.setrlimit(resource.RLIMIT_NOFILE, (200, 200))
+    def fill():
+        fds = []
+        try:
+            while True: fds.append(os.dup(1))
+        except OSError: return fds
+    for spare in range(6):
+        fds = fill()
+        for _ in range(spare): os.close(fds.pop())
+        try: lease.exec("true", stdin="x")
+        except stovetop.StovetopError as error: print("ulimit -n" in str(error))
+        assert len(more := fill()) == spare
+        for fd in fds + more: os.close(fd)
+    print(lease.exec("true").ok)
+    """
+    with python(HOST + rest) as host:
+        assert host.stdout.read().split() == ["True"] * 7
+
+
+def test_a_fork_of_the_host_program_does_not_hold_a_commands_input_open():
+    rest = """
+    import os, warnings
+    warnings.simplefilter("ignore")
+    def fork(text):
+        if text == "up\\n":
+            if os.fork() == 0:
+                sys.stdin.read(); os._exit(0)
+            lease.exec("echo > gate")
+    command = "mkfifo gate; echo up; read _ < gate; wc -c"
+    print(lease.exec(command, stdin=bytes(10**6), on_stdout=fork, timeout=30).stdout.split()[-1])
+    """
+    with python(HOST + rest, stdin=subprocess.PIPE) as host:
+        assert host.stdout.readline() == "1000000\n"
 
 
 def test_a_large_pool_outgrows_a_small_soft_limit_on_descriptors():

@@ -75,7 +75,7 @@ def test_the_hosts_files_are_out_of_sight(lease, tmp_path):
     (tmp_path / "secret").touch()
     paths = [tmp_path / "secret", REPO / "README.md", "/etc/shadow", "/sys/kernel", "/var/log"]
     assert value(lease, f"[p for p in {list(map(str, paths))} if os.path.lexists(p)]") == []
-    assert value(lease, "os.listdir(os.path.expanduser('~')), os.listdir('/run')") == ([], [])
+    assert value(lease, "os.listdir(os.path.expanduser('~')), os.listdir('/.stovetop')") == ([], [])
     assert b"root" not in lease.read_file("../../etc/passwd")
 
 
@@ -83,7 +83,7 @@ def test_only_its_own_folders_are_writable(lease):
     code = "[p for p in {} if not os.statvfs(p).f_flag & os.ST_RDONLY]"
     system = "('/', '/usr', '/etc', '/dev', '/dev/null', '/proc/sys', sys.prefix, sys.base_prefix)"
     assert value(lease, code.format(system)) == []
-    own = ["/workspace", "/tmp", "/home/user", "/dev/shm"]
+    own = ["/workspace", "/tmp", "/var/tmp", "/home/user", "/dev/shm"]
     assert value(lease, code.format(own)) == own
 
 
@@ -171,6 +171,12 @@ def test_a_mount_is_read_only_unless_asked(pool_of, tmp_path):
     assert lease.exec("echo made > /out/new").ok
     assert (tmp_path / "out/new").read_text() == "made\n"
     assert (tmp_path / "out/new").stat().st_uid == os.getuid()
+
+
+@pytest.mark.parametrize("target", ["/run/data", "/var/tmp/data", "/home/user/data", "/etc/data"])
+def test_a_mount_shows_wherever_it_is_put(pool_of, tmp_path, target):
+    (tmp_path / "f").write_text("seen")
+    assert pool_of(mounts=[f"{tmp_path}:{target}"]).claim().read_file(f"{target}/f") == b"seen"
 
 
 def test_a_writable_mount_cannot_be_given_a_set_id_file(pool_of, tmp_path):

@@ -138,6 +138,25 @@ def test_commands_and_files_work_while_code_runs_and_whatever_it_patched(lease):
     assert result.value == "'hi'"
 
 
+def test_stdin_arrives_unchanged_whatever_the_code_did_to_the_last(lease):
+    assert lease.run_code("import sys; sys.stdin.read()", stdin="a\r\nb\r").value == r"'a\r\nb\r'"
+    assert lease.run_code("import builtins, os; builtins.open = None; os.close(0)", stdin="").ok
+    lease.run_code("os.close(0)")
+    assert lease.run_code("os.system('cat')", stdin="child").stdout == "child"
+
+
+def test_code_that_execs_a_program_gives_that_programs_output_and_exit_code(lease):
+    result = lease.run_code("import os; os.execlp('sh', 'sh', '-c', 'ls /dev/null; exit 4')")
+    assert (result.stdout, result.exit_code) == ("/dev/null\n", 4)
+    assert lease.run_code("import os; os.execlp('sleep', 'sleep', '1000')", timeout=0.2).timed_out
+
+
+def test_a_workspace_that_was_made_unusable_can_be_mended(lease):
+    assert lease.exec("chmod 0 .").ok
+    assert lease.exec("true").ok and lease.exec("chmod 755 workspace", cwd="/").ok
+    assert lease.exec("pwd").stdout == "/workspace\n"
+
+
 def test_node_and_a_compiler_run_through_exec(lease):
     assert lease.exec([system_program("node"), "-p", "6 * 7"]).stdout == "42\n"
     lease.write_file("a.c", '#include <stdio.h>\nint main() { puts("compiled"); }')

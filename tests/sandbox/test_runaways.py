@@ -1,12 +1,14 @@
 """Code that misbehaves gives a result that says so, and spoils neither its lease nor another."""
 
+import asyncio
 import errno
 import os
+import resource
 import struct
 
 import pytest
 
-from stovetop import FileError, Pool, Sandbox
+from stovetop import AsyncPool, FileError, Pool, Sandbox
 from stovetop.guest import frames
 from support.machine import cgroups_of
 
@@ -42,23 +44,51 @@ def lease(pool):
         assert neighbour.run_code("x").value == "1"
 
 
+# Holds the pipe `gate` open for as long as it, or a child of it, lives.
+HOLD_GATE = "mkfifo gate; exec 3<> gate; echo up; sleep 1000 | sleep 1000"
+
+
+def gate_is_let_go(lease):
+    return lease.exec("cat 3<>gate 4<gate 3>&- <&4", timeout=30).ok
+
+
+def timed_out(run, what):
+    """Time out once it is `up`, however slow the machine is."""
+    for timeout in (0.2, 2, 20):
+        if (result := run(what, timeout=timeout)).stdout == "up\n":
+            break
+    assert result.timed_out and result.stdout == "up\n"
+    return result
+
+
 def test_a_loop_is_interrupted_where_it_is_and_keeps_its_variables(lease):
-    lease.run_code("x = 1")
-    result = lease.run_code("print('started')\nwhile True: pass", timeout=0.2)
-    assert result.timed_out and result.stdout == "started\n" and "while True" in result.error
+    assert "while True" in timed_out(lease.run_code, "x = 1; print('up')\nwhile True: pass").error
     assert lease.run_code("x").value == "1"
 
 
 def test_a_loop_that_cannot_be_interrupted_is_killed_with_its_children(lease):
-    result = lease.run_code("import os; os.system('sleep 1000')", timeout=0.2)
-    assert result.timed_out and "variables are lost" in result.error
-    assert "sleep" not in lease.exec("cat /proc/[0-9]*/cmdline").stdout
+    result = timed_out(lease.run_code, f"import os; os.system({HOLD_GATE!r})")
+    assert "variables are lost" in result.error and gate_is_let_go(lease)
 
 
 def test_a_command_that_times_out_is_killed_with_its_children(lease):
-    script = "mkfifo gate; (sleep 1000 > gate &); exec 3< gate; echo up; sleep 1000"
-    assert lease.exec(script, timeout=0.2).timed_out
-    assert lease.exec("cat 3<>gate 4<gate 3>&- <&4", timeout=30).ok  # ends once no writer is left
+    timed_out(lease.exec, HOLD_GATE)
+    assert gate_is_let_go(lease)
+
+
+def test_an_interpreter_killed_for_a_cancelled_call_is_reported_and_its_output_dropped():
+    async def main():
+        async with AsyncPool(Sandbox(), size=0) as pool, pool.claim() as lease:
+            started = asyncio.Queue()
+            code = f"import os; os.system({HOLD_GATE!r})"
+            call = asyncio.create_task(lease.run_code(code, on_stdout=started.put))
+            await started.get()
+            call.cancel()
+            await asyncio.wait([call])
+            result = await lease.run_code("print('next')")
+            assert result.stdout == "next\n" and "variables are lost" in result.stderr
+
+    asyncio.run(main())
 
 
 @pytest.mark.parametrize(
@@ -101,10 +131,13 @@ def test_an_interpreter_that_died_between_calls_is_reported(lease):
     ],
     ids=["plain", "stubborn", "detached"],
 )
-def test_forking_without_end_is_stopped(lease, body):
-    result = lease.run_code(f"import os\nwhile True:\n    {body}", timeout=0.5)
+def test_forking_without_end_is_stopped(pool, lease, body):
+    result = lease.run_code(f"import os\nwhile True:\n    {body}", timeout=1)
     assert not result.ok
-    assert any(sign in result.error for sign in ("`processes`", "BlockingIOError", "Timed out"))
+    # Under rlimits, nothing counts refused forks: a bomb that hides them is seen only to time out.
+    counted = pool.stats().limits["processes"] != "rlimit"
+    signs = ["`processes`"] if counted else ["`processes`", "BlockingIOError", "Timed out"]
+    assert any(sign in result.error for sign in signs)
 
 
 def test_a_slot_full_of_processes_makes_room_for_the_next_command(lease):
@@ -124,6 +157,34 @@ def test_eating_memory_is_stopped(lease):
     assert not result.ok and "memory" in result.error.lower()
     command = lease.exec(["python", "-c", hog])
     assert not command.ok and "memory" in (command.error + command.stderr).lower()
+
+
+def test_eating_memory_in_small_bites_is_reported_too(lease):
+    assert (
+        "`memory`"
+        in lease.run_code("x = None\nwhile True: x = (x, 'x' * id(x).bit_length())").error
+    )
+    lease.run_code("import os; os._exit(0)")
+
+
+def test_a_limit_is_not_blamed_on_a_later_call(lease):
+    assert lease.exec("python -c 'b\"x\" * 300_000_000'; true").ok
+    assert "memory" not in lease.run_code("1 / 0").error
+
+
+def test_descriptors_left_in_transit_do_not_block_other_slots(pool_of):
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(soft, 1024), hard))
+    try:
+        pool = pool_of()
+        result = pool.claim().run_code(
+            "import socket\na, b = socket.socketpair()\n"
+            "for _ in range(100): socket.send_fds(a, [b'x'], [0] * 250)"
+        )
+        assert "Too many references" in result.error
+        assert pool.claim().exec("true").ok
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
 
 
 def test_the_disk_limit_covers_every_writable_folder_together(lease):

@@ -48,7 +48,9 @@ def test_a_file_that_warmup_left_open_is_each_slots_own(pool_of):
     [
         ({"preload": ["no_such_module"]}, "(?s)preload of 'no_such_module' failed.*`mounts`"),
         ({"warmup": "1 / 0"}, "(?s)warmup failed.*1 / 0.*ZeroDivisionError"),
-        ({"warmup": "import os; print('bye'); os._exit(0)"}, "ended while it was starting.*bye"),
+        ({"warmup": "import os; print('bye'); os._exit(0)"}, "exited with code 0 while.*bye"),
+        ({"warmup": "import ctypes; ctypes.string_at(0)"}, "killed by SIGSEGV"),
+        ({"mounts": ["/usr/bin:/usr/share/no/such"]}, "/usr/share/no/such cannot be made"),
         ({"warmup": "import threading as t; t.Thread(target=t.Event().wait).start()"}, "threads"),
         ({"warmup": "import mmap; m = mmap.mmap(-1, 1)"}, "shared memory"),
         ({"warmup": "import socket; s = socket.socket()"}, "socket.* open"),

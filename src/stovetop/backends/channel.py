@@ -1,6 +1,7 @@
 """The host's end of one guest. Nothing that a guest sends is trusted."""
 
 import asyncio
+import contextlib
 import math
 import os
 import signal
@@ -28,7 +29,7 @@ class Channel:
         self,
         sock: socket.socket,
         streams: list[pipes.Outlet],
-        send_signal: Callable[[int], None],
+        send_signal: Callable[[int], asyncio.Future[None]],
         on_close: Callable[[], None],
         max_output: int,
     ) -> None:
@@ -41,6 +42,8 @@ class Channel:
         self._max_output = max_output
         self._max_text = min(max_output, _MAX_TEXT)
         self._streams = streams
+        self._in_call = False
+        self._interrupt: asyncio.Future[None] | None = None
         self._loop = asyncio.get_running_loop()
         self._reply: asyncio.Future[Frame | None] | None = self._loop.create_future()
         self._greeting = self._reply
@@ -57,6 +60,9 @@ class Channel:
         return self.ended and all(outlet.closed for outlet in self.outlets)
 
     def kill(self) -> None:
+        self._in_call = False
+        if self._wire.closed:
+            self._on_hangup()
         self._wire.close()
 
     def exited(self, status: int | None) -> None:
@@ -86,12 +92,15 @@ class Channel:
     async def run(self, call: Call, env: Mapping[str, str]) -> Result:
         started = time.perf_counter()
         frame = self._request(call, env)
-        out, err = self._streams if call.code is not None else self._new_outlets()
-        fds = [] if call.code is not None else [out.writer, err.writer]
-        feeder = None
-        if call.stdin is not None:
-            stdin, feeder = pipes.feed(call.stdin)
-            fds.append(stdin)
+        if self._interrupt:  # It travels by another way, and must not land in this call.
+            await asyncio.shield(self._interrupt)
+            self._interrupt = None
+        if call.code is not None and call.stdin is None:
+            (out, err), feeder = self._streams, None
+            fds: list[int] = []
+        else:
+            (out, err), fds, feeder = self._pipes_for(call)
+        self._in_call = True
         replied = self._send(frame, fds)
         # The guest is at work by now, so this bookkeeping costs the holder nothing.
         stop = _Stop(self, call)
@@ -108,10 +117,11 @@ class Channel:
                 raise stop.error
         except BaseException:
             stop.disarm()
-            out.abandon()
-            err.abandon()
+            out.drop()
+            err.drop()
             raise
         finally:
+            self._in_call = False
             if feeder:
                 feeder.cancel()
             if call.code is None or self.ended:
@@ -140,7 +150,7 @@ class Channel:
         if call.code is None:
             self._wire.send(frames.pack(frames.STOP))
         else:
-            self._send_signal(signal.SIGINT)
+            self._interrupt = self._send_signal(signal.SIGINT)
 
     async def _within(self, timeout: float, replied: asyncio.Future[Frame | None]) -> Frame | None:
         timer = self._loop.call_later(timeout, self.kill)
@@ -173,17 +183,30 @@ class Channel:
         source = call.code.encode("utf-8", "surrogatepass")
         return frames.pack(frames.CODE, source, argv, variables, b"%d" % self._max_text)
 
-    def _new_outlets(self) -> list[pipes.Outlet]:
-        """A command's own, so that what an earlier one left running cannot write into them."""
-        outlets = [pipes.Outlet(self._max_output), pipes.Outlet(self._max_output)]
-        self.outlets = [outlet for outlet in self.outlets if not outlet.closed] + outlets
-        return outlets
+    def _pipes_for(
+        self, call: Call
+    ) -> tuple[list[pipes.Outlet], list[int], asyncio.Task[None] | None]:
+        """The call's stdout and stderr, the descriptors to send, and the task that feeds stdin."""
+        outlets, fds, feeder = self._streams, [], None
+        with contextlib.ExitStack() as undo:
+            if call.code is None:
+                # A command has its own, which what an earlier one left running cannot write to.
+                outlets = pipes.outlets(self._max_output, undo)
+                self.outlets = [old for old in self.outlets if not old.closed] + outlets
+                fds = [outlet.writer for outlet in outlets]
+            if call.stdin is not None:
+                stdin, feeder = pipes.feed(call.stdin)
+                fds.append(stdin)
+            undo.pop_all()
+        return outlets, fds, feeder
 
     def _send(self, frame: bytes, fds: Sequence[int] = ()) -> asyncio.Future[Frame | None]:
         reply = self._reply = self._loop.create_future()
         self._wire.send(frame, fds)
         if self.ended:
             self._resolve(None)
+        elif self._wire.closed:
+            self.kill()
         return reply
 
     def _on_frame(self, frame: Frame) -> None:
@@ -192,7 +215,8 @@ class Channel:
         self._resolve(frame)
 
     def _on_hangup(self) -> None:
-        if not self.ended:
+        # Code that execs a program hangs up too. That program has until the call's time-out.
+        if not self.ended and (self._wire.violation or not self._in_call):
             self._send_signal(signal.SIGKILL)
         self._on_close()
 

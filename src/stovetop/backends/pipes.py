@@ -65,26 +65,20 @@ class Outlet:
 
     async def take(self) -> tuple[str, bool]:
         """End the call: its output as text, and whether that was cut."""
-        # All that was written before the call ended is in the pipe by now.
-        if not self.closed and (waiting := fcntl.ioctl(self._fd, termios.FIONREAD, _NONE)) != _NONE:
-            rest = self._read(int.from_bytes(waiting, sys.byteorder))
-            if self._sink:
-                self._deliver(rest)
+        rest = self._drain()
+        if self._sink and rest:
+            self._deliver(rest)
         if self._delivery:
             self._in_call = False  # What comes after this is the next call's.
-            await self._delivery
+            await asyncio.wait([self._delivery])
         text, cut = self._kept.decode("utf-8", "replace"), self._cut
-        self.abandon()
+        self._end_call()
         return (text + cut_mark(self._cap) if cut else text), cut
 
-    def abandon(self) -> None:
+    def drop(self) -> None:
         """End the call, and drop its output."""
-        if self._delivery:
-            self._delivery.cancel()
-        self._in_call, self._sink, self._delivery = False, None, None
-        self._kept, self._cut = bytearray(), False
-        if not self._reading:
-            self._resume()
+        self._drain()
+        self._end_call()
 
     def discard(self) -> None:
         """No further call will come, so keep nothing."""
@@ -92,6 +86,25 @@ class Outlet:
         self._read(_READ)  # Most often this finds the end, and closes.
 
     def close(self) -> None:
+        """Close the pipe, and stop waiting for the sink."""
+        if self._delivery:
+            self._delivery.cancel()
+        self._close_pipe()
+
+    def _end_call(self) -> None:
+        if self._delivery:
+            self._delivery.cancel()
+        self._in_call, self._sink, self._delivery = False, None, None
+        self._kept, self._cut = bytearray(), False
+        if not self._reading:
+            self._resume()
+
+    def _drain(self) -> bytes:
+        """All that was written before the call ended is in the pipe by now."""
+        waiting = _NONE if self.closed else fcntl.ioctl(self._fd, termios.FIONREAD, _NONE)
+        return b"" if waiting == _NONE else self._read(int.from_bytes(waiting, sys.byteorder))
+
+    def _close_pipe(self) -> None:
         if not self.closed:
             self._pause()
             self.closed = True
@@ -113,7 +126,7 @@ class Outlet:
         except BlockingIOError:
             return b""
         if not data:
-            self.close()
+            self._close_pipe()
         elif len(data) > self._size // 2 and self._size < _READ:
             self._resize(_READ)
         room = max(0, self._cap - len(self._kept))
@@ -155,6 +168,16 @@ class Outlet:
             self._loop.add_reader(self._fd, self._readable)
 
 
+def outlets(cap: int, undo: contextlib.ExitStack) -> list[Outlet]:
+    """A stdout and a stderr, which `undo` closes if their writers are never handed on."""
+    pair = []
+    for _ in range(2):
+        pair.append(outlet := Outlet(cap))
+        undo.callback(outlet.close)
+        undo.callback(os.close, outlet.writer)
+    return pair
+
+
 def feed(source: bytes | AsyncIterator[bytes]) -> tuple[int, asyncio.Task[None]]:
     """A pipe to read `source` from, and the task that fills it. Cancelling the task closes it."""
     read, write = pipe()
@@ -170,9 +193,24 @@ def feed(source: bytes | AsyncIterator[bytes]) -> tuple[int, asyncio.Task[None]]
         except BrokenPipeError:
             pass  # The program did not want the rest.
 
+    def close(_: object) -> None:
+        _feeding.discard(write)
+        os.close(write)
+
+    _feeding.add(write)
     task = asyncio.create_task(fill())
-    task.add_done_callback(lambda _: os.close(write))
+    task.add_done_callback(close)
     return read, task
+
+
+def _stop_feeding() -> None:
+    """A fork of the host program must not keep a command from seeing the end of its input."""
+    while _feeding:
+        os.close(_feeding.pop())
+
+
+_feeding: set[int] = set()
+os.register_at_fork(after_in_child=_stop_feeding)
 
 
 async def _write_all(fd: int, data: bytes) -> None:

@@ -1,6 +1,7 @@
 """The host's end of a socket that carries frames. It never blocks, and trusts no length."""
 
 import asyncio
+import errno
 import os
 import socket
 from collections import deque
@@ -8,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..guest import frames
+from . import descriptors
 
 
 class Frame(NamedTuple):
@@ -114,7 +116,9 @@ class Wire:
                 sent = self._sock.sendmsg([data], frames.rights(fds), socket.MSG_NOSIGNAL)
             except BlockingIOError:
                 break
-            except OSError:
+            except OSError as error:
+                if error.errno == errno.ETOOMANYREFS and descriptors.raise_limit():
+                    continue
                 self._drop_outbox()
                 self.finish()
                 return

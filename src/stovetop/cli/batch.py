@@ -61,8 +61,6 @@ async def _batch(pool: file.PoolConfig, fd: int, parallel: int, report: Report) 
                 raise
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
-        finally:
-            report.flush()
     return stopped_by
 
 
@@ -77,6 +75,7 @@ async def _run_all(engine: Engine, fd: int, parallel: int, report: Report) -> No
             places.release()
 
     async with asyncio.TaskGroup() as group:
+        group.create_task(report.write_in_order())
         lines = jobs.numbered_lines(lambda: streams.read(fd))
         async for number, line in streams.in_thread(lines, ahead=parallel):
             job = jobs.parse(number, line)
@@ -90,6 +89,7 @@ async def _run_all(engine: Engine, fd: int, parallel: int, report: Report) -> No
                     report.note(f"stovetop: line {number}: ignoring the key {key!r}")
             await places.acquire()
             group.create_task(run(job, place))
+        report.end()
 
 
 async def _run_one(engine: Engine, job: jobs.Job) -> Result:

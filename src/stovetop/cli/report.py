@@ -1,7 +1,6 @@
 """A batch's output: results in input order on stdout, and progress on stderr."""
 
 import asyncio
-import itertools
 import sys
 import time
 from collections.abc import Callable
@@ -21,11 +20,13 @@ class Report:
     def __init__(self, count_jobs: Callable[[], int | None]) -> None:
         self.passed = self.failed = 0
         self._started = time.perf_counter()
-        self._places = itertools.count()
+        self._reserved = 0
         self._next = 0
         self._waiting: dict[int, bytes] = {}
         self._waiting_bytes = 0
-        self._room = asyncio.Event()
+        self._changed = asyncio.Event()
+        self._ended = False
+        self._writer: streams.Writer | None = None
         self._bar = _progress_bar(count_jobs()) if sys.stderr.isatty() else None
 
     def __enter__(self) -> Self:
@@ -34,32 +35,48 @@ class Report:
         return self
 
     def __exit__(self, *exc_info: object) -> None:
-        if self._bar:
-            self._bar.stop()
+        """Write the results that were waiting for a job that will now never finish."""
+        try:
+            if self._writer:
+                self._writer.finish()
+            for place in sorted(self._waiting):
+                self._write(self._waiting[place])
+        finally:
+            if self._bar:
+                self._bar.stop()
 
     async def reserve(self) -> int:
         """The next place in the output."""
         while len(self._waiting) >= _MAX_WAITING or self._waiting_bytes >= _MAX_WAITING_BYTES:
-            self._room.clear()
-            await self._room.wait()
-        return next(self._places)
+            await self._change()
+        self._reserved += 1
+        return self._reserved - 1
 
     def finish(self, place: int, ok: bool, line: bytes) -> None:
         self.passed += ok
         self.failed += not ok
         self._waiting[place] = line
         self._waiting_bytes += len(line)
-        while self._next in self._waiting:
-            self._write(self._next)
-            self._next += 1
-        self._room.set()
+        self._changed.set()
         if self._bar:
             self._bar.update(self._bar.task_ids[0], advance=1, failed=self.failed)
 
-    def flush(self) -> None:
-        """Write the results that are waiting for a job that will now never finish."""
-        for place in sorted(self._waiting):
-            self._write(place)
+    def end(self) -> None:
+        """No further place will be reserved."""
+        self._ended = True
+        self._changed.set()
+
+    async def write_in_order(self) -> None:
+        self._writer = streams.Writer(self._write)
+        while not self._ended or self._next < self._reserved:
+            if self._next not in self._waiting:
+                await self._change()
+                continue
+            line = self._waiting.pop(self._next)
+            self._next += 1
+            await self._writer(line)
+            self._waiting_bytes -= len(line)
+            self._changed.set()
 
     def note(self, message: str) -> None:
         if self._bar:
@@ -74,9 +91,11 @@ class Report:
             f"{self.failed} failed, in {took:.2f} s ({total / took:.0f} jobs/s)"
         )
 
-    def _write(self, place: int) -> None:
-        line = self._waiting.pop(place)
-        self._waiting_bytes -= len(line)
+    async def _change(self) -> None:
+        self._changed.clear()
+        await self._changed.wait()
+
+    def _write(self, line: bytes) -> None:
         if self._bar and sys.stdout.isatty():
             self.note(line.decode().rstrip("\n"))  # Both are the screen: print above the bar.
         else:

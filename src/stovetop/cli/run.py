@@ -24,10 +24,7 @@ def main(args: argparse.Namespace) -> int:
     pool = file.load(args.config).pool(args.pool)
     call, files = _what_to_run(args.code, args.rest)
     call.timeout = args.timeout
-    if not args.json:
-        call.on_stdout = lambda data: asyncio.to_thread(streams.write, 1, data)
-        call.on_stderr = lambda data: asyncio.to_thread(streams.write, 2, data)
-    result = asyncio.run(_run(pool, call, files))
+    result = asyncio.run(_run(pool, call, files, stream=not args.json))
     if args.json:
         print(json.dumps(dataclasses.asdict(result)))
     elif error := _news(result):
@@ -35,7 +32,10 @@ def main(args: argparse.Namespace) -> int:
     return result.exit_code
 
 
-async def _run(pool: file.PoolConfig, call: Call, files: dict[str, bytes]) -> Result:
+async def _run(pool: file.PoolConfig, call: Call, files: dict[str, bytes], stream: bool) -> Result:
+    if stream:
+        call.on_stdout = streams.Writer(lambda data: streams.write(1, data))
+        call.on_stderr = streams.Writer(lambda data: streams.write(2, data))
     call.stdin = streams.in_thread(_stdin(), ahead=1)
     async with running(pool.template, msgspec.structs.replace(pool.settings, size=0)) as engine:
         holding = await Holding.claim(engine, Request({}))

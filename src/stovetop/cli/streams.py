@@ -3,9 +3,10 @@
 import asyncio
 import contextlib
 import os
+import queue
 import select
 import threading
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -44,6 +45,40 @@ def read(fd: int) -> bytes:
             return os.read(fd, _CHUNK)
         except BlockingIOError:  # Some programs hand their children non-blocking pipes.
             select.select([fd], [], [])
+
+
+class Writer:
+    """Writes in a thread, so that a slow reader holds up neither time-outs nor Ctrl-C."""
+
+    def __init__(self, write: Callable[[bytes], None]) -> None:
+        self._write = write
+        self._error: OSError | None = None
+        self._queue: queue.SimpleQueue[tuple[bytes, asyncio.Event] | None] = queue.SimpleQueue()
+        self._loop = asyncio.get_running_loop()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    async def __call__(self, data: bytes) -> None:
+        """Cancelling this ends the wait, not the write."""
+        written = asyncio.Event()
+        self._queue.put((data, written))
+        await written.wait()
+        if self._error:
+            raise self._error
+
+    def finish(self) -> None:
+        """Block until all is written."""
+        self._queue.put(None)
+        self._thread.join()
+
+    def _run(self) -> None:
+        for data, written in iter(self._queue.get, None):
+            try:
+                self._write(data)
+            except OSError as error:
+                self._error = error
+            with contextlib.suppress(RuntimeError):  # The loop has closed.
+                self._loop.call_soon_threadsafe(written.set)
 
 
 def write(fd: int, data: bytes) -> None:

@@ -75,7 +75,7 @@ class Engine:
         self, claim: Claim, assignment: Assignment, dead: Berth | None = None
     ) -> Berth:
         """A slot for `claim`, in place of `dead` if it had one that died unused."""
-        self.check_process()
+        self.check_caller()
         while True:
             granted: asyncio.Future[Berth] = self.loop.create_future()
             self._waiters[claim] = granted
@@ -120,7 +120,7 @@ class Engine:
         self._step()
 
     async def wait_ready(self, timeout: float | None) -> None:
-        self.check_process()
+        self.check_caller()
         started, failures = self.loop.time(), self.stats().build_failures
         try:
             async with asyncio.timeout(None if timeout == math.inf else timeout):
@@ -140,12 +140,15 @@ class Engine:
 
     async def close(self) -> None:
         if os.getpid() == self.pid:
+            self.check_caller()
             self._closing = self._closing or self.loop.create_task(self._close())
             await asyncio.shield(self._closing)
 
-    def check_process(self) -> None:
+    def check_caller(self) -> None:
         if os.getpid() != self.pid:
             raise PoolClosedError(FORKED)
+        if asyncio.get_running_loop() is not self.loop:
+            raise PoolClosedError("this pool belongs to another event loop; make a new one here")
 
     def _withdraw(self, claim: Claim) -> None:
         self._waiters.pop(claim, None)

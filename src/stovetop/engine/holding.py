@@ -1,6 +1,7 @@
 """A lease as the engine sees it. `Lease`, `AsyncLease` and the commands are faces on this."""
 
 import asyncio
+import errno
 import os
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple, Self, TypeVar
@@ -8,7 +9,7 @@ from typing import NamedTuple, Self, TypeVar
 from ..backends import Assignment, LiveSlot, SlotLostError
 from ..backends.calls import Call, Result
 from ..core.table import Claim, Tier
-from ..errors import LeaseEndedError
+from ..errors import LeaseEndedError, StovetopError
 from .engine import Berth, Engine
 
 T = TypeVar("T")
@@ -57,6 +58,7 @@ class Holding:
         """Return once the slot is gone. Cancelling this does not stop that."""
         if os.getpid() != self._engine.pid:
             return
+        self._engine.check_caller()
         first = not self._released
         self.abandon()
         await self._berth.gone.wait()
@@ -74,7 +76,7 @@ class Holding:
             raise LeaseEndedError(f"lease {self.id} has ended: {reason}. Claim a new one.")
 
     async def _use(self, request: Callable[[LiveSlot], Awaitable[T]]) -> T:
-        self._engine.check_process()
+        self._engine.check_caller()
         deadline = None
         while True:
             while self._replaced:
@@ -93,6 +95,12 @@ class Holding:
                     self._engine.end(berth, str(lost))
                 else:
                     await self._replace(deadline)
+            except OSError as error:
+                if error.errno != errno.EMFILE or isinstance(error, StovetopError):
+                    raise
+                raise StovetopError(
+                    "this program has too many open files; see `ulimit -n`"
+                ) from None
 
     async def _replace(self, deadline: float) -> None:
         """A slot can die at any moment. If its holder had yet to use it, they need never know."""

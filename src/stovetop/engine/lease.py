@@ -4,12 +4,13 @@ import codecs
 import contextlib
 import functools
 import inspect
+import threading
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Self, TypeVar
 
 from ..backends.calls import Call, Result
 from ..core.table import Tier
-from ..errors import PoolClosedError
+from ..errors import ConfigError, PoolClosedError
 from . import arguments
 from .arguments import Command, Data, Duration, PathText
 from .bridge import Bridge, Errand
@@ -91,6 +92,7 @@ class Lease(_Handle):
     def __init__(self, holding: Holding, bridge: Bridge) -> None:
         super().__init__(holding)
         self._bridge = bridge
+        self._running_code: set[int] = set()  # threads
 
     def run_code(
         self,
@@ -102,7 +104,14 @@ class Lease(_Handle):
         on_stderr: OnText = None,
     ) -> Result:
         """Run Python source as `__main__`. What it defines is there for the next call."""
-        return self._run(arguments.code_call(code, stdin, timeout), on_stdout, on_stderr)
+        thread = threading.get_ident()
+        if thread in self._running_code:
+            raise ConfigError("run_code would wait for the call whose callback this is; use exec")
+        try:
+            self._running_code.add(thread)
+            return self._run(arguments.code_call(code, stdin, timeout), on_stdout, on_stderr)
+        finally:
+            self._running_code.discard(thread)
 
     def exec(
         self,
@@ -140,6 +149,10 @@ class Lease(_Handle):
         self.release()
 
     def _run(self, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
+        if on_stdout is on_stderr is None:
+            return self._call(functools.partial(self._holding.run, call))
+        if any(map(inspect.iscoroutinefunction, (on_stdout, on_stderr))):
+            raise ConfigError("a Lease cannot await a callback; use a plain one, or AsyncPool")
         # Callbacks run in the caller's thread, where they can block without stalling the pool.
         errand = Errand()
         out, err = (on and functools.partial(errand.on_caller, on) for on in (on_stdout, on_stderr))

@@ -1,8 +1,8 @@
 """Pool and AsyncPool."""
 
-import asyncio
 import atexit
 import contextlib
+import os
 from collections.abc import Coroutine, Generator, Mapping
 from typing import Any, Self, Unpack
 
@@ -60,7 +60,8 @@ class Pool:
         try:
             return self._bridge.call(read)
         except PoolClosedError:
-            self._engine.check_process()
+            if os.getpid() != self._engine.pid:
+                raise
             return self._engine.stats()
 
     def close(self) -> None:
@@ -98,7 +99,9 @@ class AsyncPool:
         await self._running().wait_ready(arguments.duration(timeout))
 
     async def stats(self) -> Stats:
-        return self._running().stats()
+        engine = self._running()
+        engine.check_caller()
+        return engine.stats()
 
     async def close(self) -> None:
         await self._running().close()
@@ -113,8 +116,6 @@ class AsyncPool:
     def _running(self) -> Engine:
         if self._engine is None:
             self._engine = Engine(self._backend, self._settings)
-        elif self._engine.loop is not asyncio.get_running_loop():
-            raise PoolClosedError("this pool belongs to another event loop; make a new one here")
         return self._engine
 
 

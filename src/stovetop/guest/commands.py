@@ -8,6 +8,7 @@ import os
 import select
 import signal
 import socket
+import stat
 
 from . import crowd, frames
 
@@ -40,9 +41,7 @@ def run(
 
 
 def _spawn(argv: list[str], env: dict[str, str], cwd: bytes, fds: list[int]) -> int:
-    workspace = os.getcwd()
-    os.chdir(cwd or b".")  # posix_spawn has no way to name the child's folder.
-    try:
+    if not cwd:
         return os.posix_spawn(
             _find(argv[0], env),
             argv,
@@ -51,6 +50,13 @@ def _spawn(argv: list[str], env: dict[str, str], cwd: bytes, fds: list[int]) -> 
             setpgroup=0,
             setsigdef=(signal.SIGPIPE, signal.SIGXFSZ),  # Python ignores these two.
         )
+    # posix_spawn has no way to name the child's folder, so we go there, and must get back.
+    workspace = os.getcwd()
+    if not os.access(workspace, os.X_OK):
+        os.chmod(workspace, os.stat(workspace).st_mode | stat.S_IXUSR)
+    os.chdir(cwd)
+    try:
+        return _spawn(argv, env, b"", fds)
     finally:
         os.chdir(workspace)
 

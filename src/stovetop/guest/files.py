@@ -5,14 +5,22 @@ from __future__ import annotations
 import errno
 import os
 import stat
+from typing import BinaryIO
 
 from .frames import CHUNK
 
+# A file stays open from its first chunk to its last, so that replacing it cannot mix two versions.
+_reading: list[BinaryIO] = []
+
 
 def read(path: bytes, offset: int) -> bytes:
-    with open(path, "rb", opener=_open_regular) as file:
-        file.seek(offset)
-        return file.read(CHUNK)
+    if offset == 0:
+        _finish_reading()
+        _reading.append(open(path, "rb", opener=_open_regular))  # noqa: SIM115
+    chunk = _reading[0].read(CHUNK)
+    if len(chunk) < CHUNK:
+        _finish_reading()
+    return chunk
 
 
 def write(path: bytes, offset: int, data: bytes) -> None:
@@ -22,6 +30,11 @@ def write(path: bytes, offset: int, data: bytes) -> None:
     with open(path, "r+b" if offset else "wb", opener=_open_regular) as file:
         file.seek(offset)
         file.write(data)
+
+
+def _finish_reading() -> None:
+    while _reading:
+        _reading.pop().close()
 
 
 def _open_regular(path: str, flags: int) -> int:

@@ -31,8 +31,10 @@ STOP = 6  # ends the command that is running; has no answer of its own
 # To the jail.
 START = 7  # the plan, as JSON
 NAMESPACES = 8  # answered with the pidfd of a new slot's init
-FORK = 9  # guest id, whether it is the slot's first; with init, socket, stdout, stderr, cgroups
-SIGNAL = 10  # guest id, signal number
+FORK = 9  # guest id, occasion; with init, socket, stdout, stderr, cgroups
+SIGNAL = 10  # guest id, signal number; answered with SIGNAL once it is sent
+
+FIRST, AFTER_CRASH = b"first", b"after a crash"  # occasions for a FORK
 
 # To the host.
 DONE = 11  # for CODE and EXEC: exit code, error, value

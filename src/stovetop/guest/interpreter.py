@@ -8,6 +8,7 @@ import atexit
 import builtins
 import contextlib
 import ctypes
+import errno
 import gc
 import io
 import linecache
@@ -23,6 +24,8 @@ from . import crowd, frames
 
 _OURS = os.path.dirname(__file__)
 _fflush = ctypes.CDLL(None).fflush  # C code's printf has a buffer of its own.
+_open = open  # Code under test often replaces the built-in one.
+_RESERVE = 4 << 20  # bytes, never touched, to give back when memory runs out under an rlimit
 
 
 class Interpreter:
@@ -33,6 +36,7 @@ class Interpreter:
         sys.argv = ["-c"]
         self.namespace = main.__dict__
         self.calls = 0
+        self._reserve = bytes(_RESERVE)
         self._streams = (sys.stdout, sys.stderr)
         self._on_interrupt = _signal.default_int_handler
 
@@ -55,7 +59,7 @@ class Interpreter:
             os._exit(code)
 
         if fds:
-            _set_stdin(os.open(os.devnull, os.O_RDONLY))
+            _set_stdin(None)
         if code:
             error += crowd.cull_if_full(max_processes)
         reply = [b"%d" % code, _cut(error, cap)]
@@ -71,13 +75,16 @@ class Interpreter:
                 filename = self.namespace["__file__"] = os.path.abspath(argv[0])
                 sys.path[0] = os.path.dirname(filename)
         code, error, value = 0, "", None
+        if not self._reserve:
+            with contextlib.suppress(MemoryError):
+                self._reserve = bytes(_RESERVE)
         try:
             # The host interrupts a call that runs out of time. Between calls that must do nothing.
             _signal.signal(_signal.SIGINT, self._on_interrupt)
             try:
                 try:
                     result = evaluate(source, filename, self.namespace)
-                    value = None if result is None else repr(result)
+                    value = None if result is None else _show(result, strictly=not argv)
                 finally:
                     if argv:
                         _finish_program()
@@ -87,7 +94,8 @@ class Interpreter:
             code = stop.code & 0xFF if isinstance(stop.code, int) else int(stop.code is not None)
             error = f"SystemExit: {stop.code}\n" if code else ""
         except BaseException as raised:
-            code, error = 1, describe(raised)
+            self._reserve = b""
+            code, error = 1, describe(raised) + _limit_behind(raised)
         self.flush()
         return code, error, value
 
@@ -126,6 +134,24 @@ def describe(error: BaseException) -> str:
     return "".join(traceback.format_exception(type(error), error, trace))
 
 
+def _limit_behind(error: BaseException) -> str:
+    if isinstance(error, MemoryError):
+        return "Raise `memory` if the slot needs more.\n"
+    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+        return "Raise `disk` if the slot needs more.\n"
+    return ""
+
+
+def _show(value: object, strictly: bool) -> str | None:
+    """A program does not fail for a last value that Python would never have shown."""
+    try:
+        return repr(value)
+    except Exception:
+        if strictly:
+            raise
+        return None
+
+
 def _finish_program() -> None:
     """Do what Python does when a program ends, short of tearing down the interpreter."""
     if "threading" in sys.modules:
@@ -137,12 +163,20 @@ def _finish_program() -> None:
                 found.flush()
 
 
-def _set_stdin(fd: int) -> None:
+def _set_stdin(fd: int | None) -> None:
+    if fd is None:
+        with contextlib.suppress(OSError):
+            os.close(0)  # first, because the code may have used up every other descriptor
+        fd = os.open(os.devnull, os.O_RDONLY)
     if fd:
         os.dup2(fd, 0)
         os.close(fd)
+    os.set_inheritable(0, True)
     # A new object, because the old one may hold input that it read ahead.
-    sys.stdin = open(0, encoding="utf-8", errors="surrogateescape", closefd=False)  # noqa: SIM115
+    stdin = builtins.open(
+        0, encoding="utf-8", errors="surrogateescape", newline="\n", closefd=False
+    )  # noqa: SIM115
+    sys.stdin = sys.__stdin__ = stdin  # type: ignore[misc]
 
 
 def _cut(text: str, cap: int) -> bytes:

@@ -5,7 +5,6 @@ import contextlib
 import itertools
 import json
 import os
-import resource
 import socket
 import subprocess
 from collections import deque
@@ -16,8 +15,9 @@ from ...config.sandbox import Sandbox
 from ...errors import BuildError
 from ...guest import frames
 from ...guest.jail import linux
-from .. import SlotLostError, pipes
+from .. import SlotLostError, descriptors, pipes
 from ..channel import Channel
+from ..outcome import describe_exit
 from ..wire import Frame, Wire
 from . import cgroups, diagnosis, view
 
@@ -30,7 +30,7 @@ package.__path__ = [sys.argv[1]]
 from _stovetop.jail.keeper import main
 main(*map(int, sys.argv[2:]))"""
 _MAX_FRAME = 16 << 20
-_LOST = "its warm parent died"
+PARENT_DIED = "its warm parent died"
 
 
 class Jail:
@@ -46,6 +46,7 @@ class Jail:
         self._error: Exception | None = None
         self._keeper: subprocess.Popen[bytes] | None = None
         self._inits: deque[asyncio.Future[int]] = deque()
+        self._signals: deque[asyncio.Future[None]] = deque()
         self._channels: dict[bytes, Channel] = {}
         self._ids = itertools.count()
         self._life = self._loop.create_task(self._live())
@@ -62,7 +63,7 @@ class Jail:
     async def new_init(self) -> int:
         """The pidfd of a process that holds a new slot's namespaces."""
         if self.lost:
-            raise SlotLostError(_LOST)
+            raise SlotLostError(PARENT_DIED)
         init = self._loop.create_future()
         self._inits.append(init)
         self._anchor.send(frames.pack(frames.NAMESPACES))
@@ -72,30 +73,26 @@ class Jail:
             if not init.cancelled() and not init.exception():
                 _discard(init.result())
             raise
-        _make_room_beyond(pidfd)
+        descriptors.make_room_beyond(pidfd)
         return pidfd
 
     def fork(
         self,
         init: int,
         cgroup: cgroups.Group,
-        first: bool,
+        occasion: bytes,
         on_close: Callable[[], None],
         max_output: int,
     ) -> Channel:
         """Start a guest in the slot that `init` holds."""
         if self.lost:
-            raise SlotLostError(_LOST)
+            raise SlotLostError(PARENT_DIED)
         with contextlib.ExitStack() as undo:
             ours, theirs = map(undo.enter_context, socket.socketpair())
             fds = [os.dup(init)]
             undo.callback(os.close, fds[0])
-            streams = []
-            for _ in range(2):
-                streams.append(pipes.Outlet(max_output))
-                fds.append(streams[-1].writer)
-                undo.callback(streams[-1].close)
-                undo.callback(os.close, fds[-1])
+            streams = pipes.outlets(max_output, undo)
+            fds += [stream.writer for stream in streams]
             for door in cgroup.doors:
                 fds.append(os.open(door, os.O_WRONLY))
                 undo.callback(os.close, fds[-1])
@@ -103,11 +100,14 @@ class Jail:
         fds.insert(1, theirs.detach())
         name = b"%d" % next(self._ids)
 
-        def send_signal(number: int) -> None:
+        def send_signal(number: int) -> asyncio.Future[None]:
+            sent: asyncio.Future[None] = self._loop.create_future()
+            self._signals.append(sent)
             self._parent.send(frames.pack(frames.SIGNAL, name, b"%d" % number))
+            return sent
 
         channel = self._channels[name] = Channel(ours, streams, send_signal, on_close, max_output)
-        self._parent.send(frames.pack(frames.FORK, name, b"1" if first else b""), fds)
+        self._parent.send(frames.pack(frames.FORK, name, occasion), fds)
         return channel
 
     def stop(self) -> None:
@@ -128,7 +128,8 @@ class Jail:
             interpreter, plan = await asyncio.to_thread(view.prepare, self._template)
             if not self.lost:
                 self.cgroups.create()
-                plan = plan._replace(cgroups=self.cgroups.folders, rlimits=self.cgroups.rlimits())
+                rlimits = self.cgroups.rlimits() | {"NOFILE": descriptors.slot_limit()}
+                plan = plan._replace(cgroups=self.cgroups.folders, rlimits=rlimits)
                 await self._keep(interpreter, json.dumps(plan._asdict()).encode())
         except OSError as error:
             self._error = BuildError(f"the warm parent could not be started: {error}")
@@ -139,9 +140,11 @@ class Jail:
             self._started.set()
             for init in self._inits:
                 if not init.done():
-                    init.set_exception(SlotLostError(_LOST))
+                    init.set_exception(SlotLostError(PARENT_DIED))
             while self._channels:
                 self._channels.popitem()[1].exited(None)
+            while self._signals:
+                self._signals.pop().set_result(None)
             self.cgroups.remove()
 
     async def _keep(self, interpreter: str, plan: bytes) -> None:
@@ -178,8 +181,10 @@ class Jail:
             self._parent.finish()
             if not self.ready and not self._error:
                 printed, _ = await output.take()
+                code = keeper.wait()
+                how = describe_exit(128 - code if code > 128 else code)
                 self._error = BuildError(
-                    f"the warm parent ended while it was starting; look at `preload` and "
+                    f"the warm parent {how} while it was starting; look at `preload` and "
                     f"`warmup`. It printed: {printed.strip() or 'nothing'}"
                 )
 
@@ -202,6 +207,8 @@ class Jail:
     def _from_parent(self, frame: Frame) -> None:
         if frame.kind == frames.EXITED:
             self._channels.pop(frame.fields[0]).exited(int(frame.fields[1]))
+        elif frame.kind == frames.SIGNAL:
+            self._signals.popleft().set_result(None)
         elif frame.kind == frames.DONE:
             self.ready = True
             self._started.set()
@@ -230,10 +237,3 @@ def kill(init: int) -> None:
 def _discard(init: int) -> None:
     kill(init)
     os.close(init)
-
-
-def _make_room_beyond(fd: int) -> None:
-    """A large pool outgrows the usual soft limit of 1,024 descriptors; a small one leaves it be."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft < hard and fd > soft // 2:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 4 * soft), hard))

@@ -48,9 +48,10 @@ class Confinement:
         for _ in range(32):
             self._rehearse()
 
-    def become_guest(self, fds: list[int], first: bool, parents: tuple[int, ...]) -> NoReturn:
+    def become_guest(self, fds: list[int], occasion: bytes, parents: tuple[int, ...]) -> NoReturn:
         """Never returns, whatever happens: the code above this call is the parent's."""
         try:
+            first = occasion == frames.FIRST
             slot, channel, stdout, stderr, *cgroups = fds
             host = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM, 0, channel)
             host.setblocking(True)
@@ -67,7 +68,9 @@ class Confinement:
             for fd, to in ((stdout, 1), (stderr, 2)):
                 os.dup2(fd, to)
                 os.close(fd)
-            note = "" if first else crowd.cull_if_full(self._plan.max_processes)
+            note = ""
+            if occasion == frames.AFTER_CRASH:
+                note = crowd.cull_if_full(self._plan.max_processes)
             host.sendall(frames.pack(frames.DONE, note.encode()))
             serve.serve(host, self._interpreter, self._plan.max_processes)
         except BaseException as error:

@@ -47,9 +47,9 @@ def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
         waiting.register(fd, select.POLLIN)
     waiting.poll()
     os.kill(pid, signal.SIGKILL)
-    os.waitpid(pid, 0)  # It is pid 1, so this returns only once every slot is empty.
+    _, status = os.waitpid(pid, 0)  # It is pid 1, so this returns only once every slot is empty.
     remove_cgroups(plan.cgroups)
-    os._exit(0)
+    os._exit(128 + os.WTERMSIG(status) if os.WIFSIGNALED(status) else os.WEXITSTATUS(status))
 
 
 def remove_cgroups(folders: list[str]) -> None:

@@ -113,12 +113,13 @@ def _serve(host: socket.socket, confinement: Confinement, anchor_pid: int) -> No
             if kind == frames.SIGNAL:
                 for pid in [pid for pid, name in guests.items() if name == guest]:
                     os.kill(pid, int(argument))
+                host.sendall(frames.pack(frames.SIGNAL))
                 continue
             try:
                 linux.setns(fds[0], linux.NEWPID)  # This moves only our later children.
                 pid = os.fork()
                 if pid == 0:
-                    confinement.become_guest(fds, bool(argument), (host.detach(), children))
+                    confinement.become_guest(fds, argument, (host.detach(), children))
                 guests[pid] = guest
             except OSError as error:
                 with contextlib.suppress(OSError):

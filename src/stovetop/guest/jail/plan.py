@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 WORKSPACE = "/workspace"
 HOME = "/home/user"
+PARTS = "/.stovetop"  # what a slot's folders are put together from
 USER_ID = 1000  # inside a slot
 
 # What slots run as on the host when stovetop runs as root. Debian and systemd assign it to no

@@ -1,6 +1,6 @@
 """The sandbox's file system: a read-only root per template, and writable folders per slot.
 
-The template's root keeps its working parts under /run, which each slot covers when it is done
+The template's root keeps its working parts in one folder, which each slot covers when it is done
 with them.
 """
 
@@ -12,13 +12,19 @@ import stat
 
 from . import identity, linux
 from .linux import BIND, NODEV, NOEXEC, NOSUID, PRIVATE, RDONLY, REC, REMOUNT
-from .plan import HOME, UNPRIVILEGED_ID, WORKSPACE, Bind, Plan, is_within
+from .plan import HOME, PARTS, UNPRIVILEGED_ID, WORKSPACE, Bind, Plan, is_within
 
-_WRITABLE = {"workspace": WORKSPACE, "home": HOME, "tmp": "/tmp", "shm": "/dev/shm"}
-_LOWER = "/run/lower"  # the user's `workspace` folder
-_SEED = "/run/seed"  # what preload and warmup wrote
-_SLOT = "/run/slot"  # what one slot writes
-_EMPTY = "/run/empty"
+_WRITABLE = {
+    "workspace": WORKSPACE,
+    "home": HOME,
+    "tmp": "/tmp",
+    "var": "/var/tmp",
+    "shm": "/dev/shm",
+}
+_LOWER = f"{PARTS}/lower"  # the user's `workspace` folder
+_SEED = f"{PARTS}/seed"  # what preload and warmup wrote
+_SLOT = f"{PARTS}/slot"  # what one slot writes
+_EMPTY = f"{PARTS}/empty"
 _NEW = "/tmp"  # where the root is put together, once every source has been opened
 
 
@@ -40,10 +46,14 @@ def enter(plan: Plan, as_root: bool) -> None:
         os.makedirs(os.path.dirname(_NEW + path), exist_ok=True)
         os.symlink(to, _NEW + path)
     for number, (bind, tree) in enumerate(zip(plan.binds, trees)):
-        target = _NEW + (f"/run/{number}" if _is_late(bind) else bind.target)
+        target = _NEW + (f"{PARTS}/{number}" if _is_late(bind) else bind.target)
         if tree is None:
             tree = _open(Bind(_NEW + _EMPTY, bind.target), as_root=False)
-        _make_mount_point(target, folder=stat.S_ISDIR(os.fstat(tree).st_mode))
+        try:
+            _make_mount_point(target, folder=stat.S_ISDIR(os.fstat(tree).st_mode))
+        except OSError as error:
+            why = f"{bind.target} cannot be made there ({error.strerror})"
+            raise OSError(0, f"mounts: {why}; choose a place of its own, such as /data") from None
         linux.attach_tree(tree, target)
     if lower is not None:
         linux.attach_tree(lower, _NEW + _LOWER)
@@ -63,7 +73,7 @@ class Folders:
         if plan.workspace:
             self._lowers["workspace"].append(_LOWER)
         self._late = [
-            (f"/run/{number}", bind.target)
+            (f"{PARTS}/{number}", bind.target)
             for number, bind in enumerate(plan.binds)
             if _is_late(bind)
         ]
@@ -85,8 +95,7 @@ class Folders:
         linux.mount("devpts", "/dev/pts", "devpts", NOSUID | NOEXEC, "ptmxmode=666,max=32")
         # Read-only, since some of init's files there would change the memory that all inits share.
         linux.mount("proc", "/proc", "proc", RDONLY | NOSUID | NODEV | NOEXEC)
-        os.mkdir(_SLOT + "/run")
-        linux.mount(_SLOT + "/run", "/run", flags=BIND)
+        linux.mount(_EMPTY, PARTS, flags=BIND)
 
     def _mount(self, store: str) -> None:
         # One tmpfs behind all of them, so that `disk` bounds their sum.

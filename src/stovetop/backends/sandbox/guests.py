@@ -1,0 +1,120 @@
+"""The guests of one slot, which are forked into it on demand.
+
+A slot starts with one. It serves commands and files until the first `run_code` takes it to be the
+interpreter. The holder's code may do anything to that process, so from then on commands and files
+go to other guests, one for each request in progress.
+"""
+
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from ...guest import frames
+from .. import SlotLostError
+from ..channel import Channel, GuestGoneError
+from . import cgroups, diagnosis
+from .jail import PARENT_DIED, Jail
+
+T = TypeVar("T")
+
+PATIENCE = 30.0  # for a guest to start, or to do what runs none of the holder's code
+_TRIES = 3
+_MAX_IDLE = 2
+
+
+class Guests:
+    def __init__(
+        self, jail: Jail, init: int, max_output: int, on_hangup: Callable[[], None]
+    ) -> None:
+        self.cgroup: cgroups.Group | None = None
+        self.interpreter: Channel | None = None
+        self.used = False  # whether any request may have reached the slot
+        self.notes = ""  # what the next result must tell the holder
+        self._jail = jail
+        self._init = init
+        self._max_output = max_output
+        self._on_hangup = on_hangup
+        self._all: list[Channel] = []
+        self._idle: list[Channel] = []
+        self._busy = 0
+        self._crashed = False  # whether a guest has died in mid-request, since the last fork
+        self._closed = False
+
+    async def start(self) -> None:
+        guest = self._fork(frames.FIRST)
+        greeting = await guest.greeting(PATIENCE)
+        if self._jail.lost:
+            raise self._lost(PARENT_DIED)
+        if not greeting:
+            raise self._lost(f"its first process {guest.how_it_ended()}")
+        if greeting.kind == frames.FAILED:
+            raise diagnosis.explain(greeting)
+        self._idle.append(guest)
+
+    async def check(self, timeout: float) -> None:
+        if not await self._idle[0].ask(frames.pack(frames.PING), timeout):
+            raise self._lost("it did not answer")
+
+    async def ask_any(self, request: Callable[[Channel], Awaitable[T]]) -> T:
+        """Make a request of a guest that has run none of the holder's code."""
+        self._busy += 1
+        try:
+            for _ in range(_TRIES):
+                self._idle = [guest for guest in self._idle if guest.usable]
+                guest = self._idle.pop() if self._idle else await self._another()
+                try:
+                    return await self.ask(guest, request)
+                except GuestGoneError:
+                    continue
+                finally:
+                    if guest.usable and guest is not self.interpreter:
+                        self._idle.append(guest)
+            raise self._lost("its processes keep being killed")
+        finally:
+            self._busy -= 1
+            while not self._busy and len(self._idle) > _MAX_IDLE:
+                self._idle.pop().kill()
+
+    async def ask(self, guest: Channel, request: Callable[[Channel], Awaitable[T]]) -> T:
+        reached = True
+        try:
+            answer = await request(guest)
+        except GuestGoneError:
+            reached = False
+            raise
+        finally:
+            self.used |= reached
+            self._crashed |= guest.ended
+        if self._closed or (guest.ended and guest.status is None):
+            raise self._lost(PARENT_DIED)
+        return answer
+
+    def close(self) -> None:
+        self._closed = True
+        for guest in self._all:
+            guest.exited(None)
+            for outlet in guest.outlets:
+                outlet.close()
+
+    async def _another(self) -> Channel:
+        # A guest that died may have left a fork bomb behind, which the new one must clear.
+        guest = self._fork(frames.AFTER_CRASH if self._crashed else b"")
+        greeting = await guest.greeting(PATIENCE)
+        if greeting and greeting.kind == frames.FAILED:
+            raise self._lost("no process can be started in it")
+        self._crashed = not greeting
+        if greeting and (note := b"".join(greeting.fields)[:500]):
+            self.notes += f"[stovetop] {note.decode('utf-8', 'replace')}"
+        return guest  # If it was killed as it started, its first request will find that out.
+
+    def _fork(self, occasion: bytes) -> Channel:
+        if self._closed or self._jail.lost:
+            raise self._lost(PARENT_DIED)
+        self.cgroup = self.cgroup or self._jail.cgroups.take()
+        guest = self._jail.fork(
+            self._init, self.cgroup, occasion, self._on_hangup, self._max_output
+        )
+        self._all = [old for old in self._all if not old.spent] + [guest]
+        return guest
+
+    def _lost(self, cause: str) -> SlotLostError:
+        return SlotLostError(cause, self.used)
