@@ -173,9 +173,7 @@ def _set_stdin(fd: int | None) -> None:
         os.close(fd)
     os.set_inheritable(0, True)
     # A new object, because the old one may hold input that it read ahead.
-    stdin = builtins.open(
-        0, encoding="utf-8", errors="surrogateescape", newline="\n", closefd=False
-    )  # noqa: SIM115
+    stdin = _open(0, encoding="utf-8", errors="surrogateescape", newline="\n", closefd=False)
     sys.stdin = sys.__stdin__ = stdin  # type: ignore[misc]
 
 
