@@ -2,10 +2,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test lint demo bench
+.PHONY: test test-vm lint demo bench
 
 test: .venv/.ready
 	$(BIN)/pytest -q
+
+test-vm: .venv/.ready
+	tests/vm/run
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

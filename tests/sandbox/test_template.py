@@ -8,7 +8,7 @@ import venv
 import pytest
 
 from stovetop import BuildError, ConfigError, Pool, Sandbox
-from support.machine import descendants, system_program
+from support.machine import descendants, python, system_program
 
 
 def test_preload_and_warmup_run_once_and_every_slot_gets_its_own_copy(pool_of):
@@ -84,6 +84,34 @@ def test_the_workspace_is_a_private_copy_on_write_view(pool_of, tmp_path):
     assert (folder / "edit").read_text() == "original"
 
 
+def test_folders_from_the_workspace_and_from_warmup_can_be_removed_and_moved(pool_of, tmp_path):
+    for name in ("removed", "moved", "gone"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "file").touch()
+    warmup = "import os, shutil; shutil.rmtree('gone'); os.makedirs('/tmp/warm/below')"
+    lease = pool_of(workspace=tmp_path, warmup=warmup).claim()
+    result = lease.exec("rm -r removed /tmp/warm && mkdir removed && mv moved new && find . | sort")
+    assert result.stdout.split() == [".", "./new", "./new/file", "./removed"], result.stderr
+
+
+@pytest.mark.root
+def test_without_id_mapped_mounts_a_workspace_is_copied_and_a_closed_mount_refused(tmp_path):
+    source = """
+        import os, sys
+        from stovetop import BuildError, Pool, Sandbox
+        from stovetop.guest.jail import linux
+        linux.unshare(linux.NEWNS)
+        linux.mount("none", "/", flags=linux.REC | linux.PRIVATE)
+        linux.mount("ramfs", folder := sys.argv[1], "ramfs", options="mode=700")
+        os.system(f"cd {folder}; mkdir sub; echo old > sub/f; ln -s sub/f link; mkfifo pipe")
+        print(Pool(Sandbox(workspace=folder)).claim().exec("echo new >> link; cat sub/f").stdout)
+        try: Pool(Sandbox(mounts=[folder])).claim()
+        except BuildError as error: print("chown" in str(error))
+    """
+    with python(source, tmp_path) as host:
+        assert host.stdout.read().split() == ["old", "new", "True"]
+
+
 def test_python_picks_a_virtualenv_even_in_a_private_folder(pool_of, tmp_path):
     umask = os.umask(0o077)
     try:
@@ -108,10 +136,10 @@ def test_an_interpreter_in_a_home_folder_shows_nothing_else_of_it(monkeypatch, p
 
 
 def test_python_picks_the_systems_interpreter(pool_of):
-    python = system_program("python3")
+    system = system_program("python3")
     code = "import sys; print(sys.version, sys.prefix)"
-    expected = subprocess.check_output([python, "-c", code], text=True)
-    assert pool_of(python=python).claim().run_code(code).stdout == expected
+    expected = subprocess.check_output([system, "-c", code], text=True)
+    assert pool_of(python=system).claim().run_code(code).stdout == expected
 
 
 @pytest.mark.parametrize(

@@ -6,11 +6,11 @@ with them.
 
 from __future__ import annotations
 
-import contextlib
 import os
 import stat
 
 from . import identity, linux
+from .copying import copy_tree
 from .linux import BIND, NODEV, NOEXEC, NOSUID, PRIVATE, RDONLY, REC, REMOUNT
 from .plan import HOME, PARTS, UNPRIVILEGED_ID, WORKSPACE, Bind, Plan, is_within
 
@@ -72,6 +72,7 @@ class Folders:
         self._lowers: dict[str, list[str]] = {name: [] for name in _WRITABLE}
         if plan.workspace:
             self._lowers["workspace"].append(_LOWER)
+        self._copying = False
         self._late = [
             (f"{PARTS}/{number}", bind.target)
             for number, bind in enumerate(plan.binds)
@@ -87,6 +88,8 @@ class Folders:
         os.chdir("/")
         for name, target in _WRITABLE.items():
             linux.detach(target)
+            if self._copying:  # The seed is then the whole folder, not just its changes.
+                self._lowers[name].clear()
             if os.listdir(f"{_SEED}/{name}"):
                 self._lowers[name].insert(0, f"{_SEED}/{name}")
 
@@ -100,10 +103,14 @@ class Folders:
     def _mount(self, store: str) -> None:
         # One tmpfs behind all of them, so that `disk` bounds their sum.
         linux.mount("tmpfs", store, "tmpfs", NOSUID | NODEV, self._tmpfs)
+        if store == _SEED:
+            self._copying = not _holds_xattrs(store)
         for name, target in _WRITABLE.items():
             upper = f"{store}/{name}"
             os.mkdir(upper)
-            if self._lowers[name]:
+            if self._lowers[name] and self._copying:
+                copy_tree(self._lowers[name][0], upper)
+            if self._lowers[name] and not self._copying:
                 os.mkdir(upper + ".work")
                 lowers = ":".join(self._lowers[name])
                 layers = f"userxattr,lowerdir={lowers},upperdir={upper},workdir={upper}.work"
@@ -113,6 +120,15 @@ class Folders:
         for source, target in self._late:
             _make_mount_point(target, folder=os.path.isdir(source))
             linux.mount(source, target, flags=BIND | REC)
+
+
+def _holds_xattrs(folder: str) -> bool:
+    """Before Linux 6.6 a tmpfs does not, and an overlay on it cannot remove a folder."""
+    try:
+        os.setxattr(folder, "user.stovetop", b"")
+    except OSError:
+        return False
+    return True
 
 
 def _is_late(bind: Bind) -> bool:
@@ -134,9 +150,19 @@ def _open(bind: Bind, as_root: bool) -> int:
     flags = NOSUID | (0 if bind.writable else RDONLY) | (0 if stat.S_ISCHR(mode) else NODEV)
     linux.restrict_tree(tree, flags)
     if as_root and (bind.writable or not mode & stat.S_IROTH):
-        # Where the file system cannot do this, the slot keeps the rights of a stranger.
-        with contextlib.suppress(OSError):
+        try:
             _lend_to_sandbox(tree)
+        except OSError:
+            if (
+                not mode & (stat.S_IWOTH if bind.writable else stat.S_IROTH)
+                and os.fstat(tree).st_uid != UNPRIVILEGED_ID
+            ):
+                raise OSError(
+                    0,
+                    f"mounts: slots run as user {UNPRIVILEGED_ID}, who may not use {bind.source}, "
+                    "and its file system has no id-mapped mounts. Give it to that user with "
+                    "chown, or run stovetop as its owner.",
+                ) from None
     return tree
 
 
@@ -163,11 +189,9 @@ def _lend_to_sandbox(tree: int) -> None:
 
 def _copy(folder: str, as_root: bool) -> int:
     """A copy in memory, for a folder that cannot serve as an overlay's layer as it is."""
-    import shutil
-
     os.chdir(folder)  # It may lie under the place that is about to be covered.
     linux.mount("tmpfs", _NEW, "tmpfs")
-    shutil.copytree(".", _NEW, symlinks=True, dirs_exist_ok=True)
+    copy_tree(".", _NEW)
     if as_root:
         for parent, folders, files in os.walk(_NEW):
             for name in (".", *folders, *files):
