@@ -169,6 +169,8 @@ def test_eating_memory_in_small_bites_is_reported_too(lease):
 
 def test_a_limit_is_not_blamed_on_a_later_call(lease):
     assert lease.exec("python -c 'b\"x\" * 300_000_000'; true").ok
+    error = lease.run_code("1 / 0").error
+    assert ("memory" in error) == ("or an earlier one" in error)
     assert "memory" not in lease.run_code("1 / 0").error
 
 

@@ -40,6 +40,7 @@ class SandboxSlot:
         # Each command takes a guest as well as its own processes, and all count against the limit.
         self._commands = Turns(max(2, template.processes // 8))
         self._files = asyncio.Lock()
+        self._last_call_passed = False
 
     async def warm(self) -> None:
         await self._guests.start()
@@ -52,15 +53,11 @@ class SandboxSlot:
 
     async def run(self, call: Call) -> Result:
         guests = self._guests
-        assert guests.cgroup
-        if guests.used:
-            guests.cgroup.limits_hit("")  # What happened before is not this call's doing.
         if call.code is None:
             result = await self._commands.run(call, self._execute)
         else:
             result = await self._code.run(call, self._interpret)
-        if not result.ok and (hit := guests.cgroup.limits_hit(result.error or "")):
-            result = dataclasses.replace(result, error=f"{result.error}\n{hit}")
+        result = self._with_limits_hit(result)
         if guests.notes:
             notes, guests.notes = guests.notes, ""
             result = dataclasses.replace(result, stderr=notes + result.stderr)
@@ -102,6 +99,15 @@ class SandboxSlot:
             os.close(self._init)
         if self._guests.cgroup:
             self._jail.cgroups.give_back(self._guests.cgroup)
+
+    def _with_limits_hit(self, result: Result) -> Result:
+        """The counters are read only after a failure, since that would slow every call."""
+        maybe_earlier, self._last_call_passed = self._last_call_passed, result.ok
+        cgroup = self._guests.cgroup
+        if result.ok or not cgroup or not (hit := cgroup.limits_hit(result.error or "")):
+            return result
+        when = "In this call or an earlier one: " if maybe_earlier else ""
+        return dataclasses.replace(result, error=f"{result.error}\n{when}{hit}")
 
     async def _execute(self, call: Call) -> Result:
         return await self._guests.ask_any(lambda guest: guest.run(call, {**self._env, **call.env}))
