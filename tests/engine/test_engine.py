@@ -11,8 +11,8 @@ from stovetop.backends.calls import Call
 from support.scripted import Scripted, now, on_virtual_time, passes
 
 
-async def number(holding):
-    return int((await holding.run(Call(code=""))).stdout)
+async def number(lease):
+    return int((await lease.run(Call(code=""))).stdout)
 
 
 @on_virtual_time
@@ -129,24 +129,24 @@ async def test_a_build_whose_caller_left_is_finished_and_parked_for_a_while():
 async def test_the_oldest_waiter_goes_before_a_releaser_who_claims_again():
     async with Scripted(size=3, max_leases=1) as pool:
         await pool.full()
-        holding = await pool.claim()
+        lease = await pool.claim()
         first, second = await pool.claiming(), await pool.claiming()
-        holding.abandon()
+        lease.abandon()
         again = await pool.claiming()
         for served, *behind in ([first, second, again], [second, again], [again]):
-            holding = await served
+            lease = await served
             await passes(5)
             assert not any(task.done() for task in behind)
-            await holding.release()
+            await lease.release()
 
 
 @on_virtual_time
 async def test_one_deadline_covers_the_queue_the_wait_and_the_build():
     async with Scripted(size=0, max_leases=1, build_time=3) as pool:
-        holding = await pool.claim()
+        lease = await pool.claim()
         started, waiter = now(), await pool.claiming(timeout=4)
         await passes(2)
-        await holding.release()
+        await lease.release()
         with pytest.raises(PoolTimeoutError, match=r"after 4 s: .* 1 building, 0 leased of max_l"):
             await waiter
         assert now() - started == 4
@@ -271,15 +271,15 @@ async def test_refill_waits_for_a_pause_in_a_burst_only_while_half_the_pool_is_l
 @on_virtual_time
 async def test_two_claims_never_get_one_slot():
     async with Scripted(size=5) as pool:
-        holdings = await asyncio.gather(*(pool.claim() for _ in range(50)))
-        assert len({await number(holding) for holding in holdings}) == 50
+        leases = await asyncio.gather(*(pool.claim() for _ in range(50)))
+        assert len({await number(lease) for lease in leases}) == 50
 
 
 @on_virtual_time
 async def test_close_fails_waiters_ends_leases_and_destroys_builds_in_flight():
     async with Scripted(size=2, max_leases=2) as pool:
         await pool.full()
-        holding = await pool.claim()
+        lease = await pool.claim()
         await pool.claim()
         waiter, watcher = await pool.claiming(), asyncio.create_task(pool.full())
         await passes(0.5)
@@ -288,7 +288,7 @@ async def test_close_fails_waiters_ends_leases_and_destroys_builds_in_flight():
         with pytest.raises(PoolClosedError):
             await refused
     with pytest.raises(LeaseEndedError, match="the pool was closed"):
-        await number(holding)
+        await number(lease)
     assert pool.building == 0
 
 
@@ -315,8 +315,8 @@ async def test_dead_slots_that_were_handed_out_are_swapped_before_their_first_us
     async with Scripted(size=2) as pool:
         await pool.full()
         pool.slots[0].dead = pool.slots[1].dead = True
-        holding = await pool.claim(env={"A": "1"}, role="qa")
-        first, second = await asyncio.gather(number(holding), number(holding))
+        lease = await pool.claim(env={"A": "1"}, role="qa")
+        first, second = await asyncio.gather(number(lease), number(lease))
         assert first == second >= 2
         assert pool.slots[first].env == {"A": "1", "STOVETOP_ROLE": "qa"}
         assert pool.stats().leased == 1
@@ -325,11 +325,11 @@ async def test_dead_slots_that_were_handed_out_are_swapped_before_their_first_us
 @on_virtual_time
 async def test_a_release_during_such_a_swap_leaks_nothing():
     async with Scripted(size=0) as pool:
-        holding = await pool.claim()
+        lease = await pool.claim()
         pool.slots[0].dead = True
-        using = asyncio.create_task(number(holding))
+        using = asyncio.create_task(number(lease))
         await passes(0.5)
-        await holding.release()
+        await lease.release()
         with pytest.raises(LeaseEndedError):
             await using
         await passes(1)
@@ -339,40 +339,40 @@ async def test_a_release_during_such_a_swap_leaks_nothing():
 @on_virtual_time
 async def test_a_slot_that_dies_after_use_is_never_swapped_behind_its_holders_back():
     async with Scripted(size=2) as pool:
-        holding = await pool.claim()
-        pool.slots[await number(holding)].dead = True
+        lease = await pool.claim()
+        pool.slots[await number(lease)].dead = True
         with pytest.raises(LeaseEndedError, match="it was killed"):
-            await number(holding)
+            await number(lease)
         assert pool.stats().leased == 0
 
 
 @on_virtual_time
 async def test_a_lease_ends_at_its_timeout_and_frees_its_place():
     async with Scripted(size=1, max_leases=1, lease_timeout=30) as pool:
-        holding = await pool.claim()
+        lease = await pool.claim()
         await pool.claim()
         assert now() == 31
         with pytest.raises(LeaseEndedError, match="lease_timeout of 30 s"):
-            await number(holding)
+            await number(lease)
 
 
 @on_virtual_time
 async def test_a_jump_of_the_wall_clock_expires_nothing(monkeypatch):
     async with Scripted(size=1, ttl=100, lease_timeout=100) as pool:
-        holding = await pool.claim()
+        lease = await pool.claim()
         await pool.full()
         monkeypatch.setattr("time.time", lambda: 4e9)
         assert (await pool.claim()).tier == "hot"
-        assert await number(holding) == 0
+        assert await number(lease) == 0
 
 
 @on_virtual_time
 async def test_a_slot_with_unsaved_work_is_held_and_does_not_starve_the_pool():
     async with Scripted(size=1, max_leases=1) as pool:
-        holding = await pool.claim()
+        lease = await pool.claim()
         pool.slots[0].unsaved = True
         with pytest.raises(UnsavedWorkError, match=r"notes\.txt"):
-            await holding.release()
-        await holding.release()
+            await lease.release()
+        await lease.release()
         assert await number(await pool.claim()) == 1
     assert pool.stats().held == 1

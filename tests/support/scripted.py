@@ -8,7 +8,7 @@ from stovetop import Result
 from stovetop.backends import SlotLostError, UnsavedWorkError
 from stovetop.config.settings import PoolSettings
 from stovetop.engine.engine import Engine
-from stovetop.engine.holding import Holding, Request
+from stovetop.engine.live_lease import LiveLease, Request
 
 
 class _Skipping(selectors.SelectSelector):
@@ -112,7 +112,7 @@ class Scripted:
         assert all(slot.destroyed_at is not None or slot.unsaved for slot in self.slots)
 
     def claim(self, timeout=None, **request):
-        return Holding.claim(
+        return LiveLease.claim(
             self.engine, Request(request.pop("env", {}), timeout=timeout, **request)
         )
 

@@ -15,7 +15,7 @@ import msgspec
 from ..backends.calls import Result
 from ..config import file
 from ..engine.engine import Engine, running
-from ..engine.holding import Holding, Request
+from ..engine.live_lease import LiveLease, Request
 from ..errors import BuildError, ConfigError, StovetopError
 from . import jobs, streams
 from .parser import OWN_FAILURE
@@ -94,19 +94,19 @@ async def _run_all(engine: Engine, fd: int, parallel: int, report: Report) -> No
 
 async def _run_one(engine: Engine, job: jobs.Job) -> Result:
     started = time.perf_counter()
-    holding = None
+    lease = None
     try:
-        holding = await Holding.claim(engine, Request({}))
+        lease = await LiveLease.claim(engine, Request({}))
         for path, content in job.files.items():
-            await holding.write_file(path, content)
-        result = await holding.run(job.call)
+            await lease.write_file(path, content)
+        result = await lease.run(job.call)
     except StovetopError as error:
         if isinstance(error, BuildError | ConfigError) and engine.stats().build_time is None:
             raise  # No slot has ever been built, so every job would fail in the same way.
         result = _failure(str(error))
     result = dataclasses.replace(result, duration=time.perf_counter() - started)
-    if holding:
-        holding.abandon()  # The next job need not wait for this slot's end.
+    if lease:
+        lease.abandon()  # The next job need not wait for this slot's end.
     return result
 
 

@@ -15,7 +15,7 @@ import msgspec
 from ..backends.calls import Call, Result
 from ..config import file
 from ..engine.engine import running
-from ..engine.holding import Holding, Request
+from ..engine.live_lease import LiveLease, Request
 from ..errors import ConfigError
 from . import streams
 
@@ -38,10 +38,10 @@ async def _run(pool: file.PoolConfig, call: Call, files: dict[str, bytes], strea
         call.on_stderr = streams.Writer(lambda data: streams.write(2, data))
     call.stdin = streams.in_thread(_stdin(), ahead=1)
     async with running(pool.template, msgspec.structs.replace(pool.settings, size=0)) as engine:
-        holding = await Holding.claim(engine, Request({}))
+        lease = await LiveLease.claim(engine, Request({}))
         for path, content in files.items():
-            await holding.write_file(path, content)
-        return await holding.run(call)
+            await lease.write_file(path, content)
+        return await lease.run(call)
 
 
 def _what_to_run(code: str | None, rest: list[str]) -> tuple[Call, dict[str, bytes]]:

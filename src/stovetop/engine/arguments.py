@@ -7,7 +7,7 @@ from ..backends.calls import Call
 from ..config.settings import check_env, check_word
 from ..config.units import seconds
 from ..errors import ConfigError
-from .holding import Request
+from .live_lease import Request
 
 Duration = float | str | None
 Data = bytes | bytearray | memoryview | str

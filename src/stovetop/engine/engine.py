@@ -35,7 +35,7 @@ _GIVE_UP_AFTER = 3  # failed builds in a row, for `wait_ready`
 
 
 @dataclass(eq=False)
-class Berth:
+class SlotEntry:
     """All that the engine knows of one slot."""
 
     slot: Slot
@@ -57,8 +57,8 @@ class Engine:
         self.pid = os.getpid()
         self._backend = backend
         self._core = PoolCore(settings, random.Random())
-        self._berths: dict[Slot, Berth] = {}
-        self._waiters: dict[Claim, asyncio.Future[Berth]] = {}
+        self._entries: dict[Slot, SlotEntry] = {}
+        self._waiters: dict[Claim, asyncio.Future[SlotEntry]] = {}
         self._watchers: list[asyncio.Future[None]] = []
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
@@ -72,12 +72,12 @@ class Engine:
         return Claim(now, now + (self.claim_timeout if timeout is None else timeout))
 
     async def acquire(
-        self, claim: Claim, assignment: Assignment, dead: Berth | None = None
-    ) -> Berth:
+        self, claim: Claim, assignment: Assignment, dead: SlotEntry | None = None
+    ) -> SlotEntry:
         """A slot for `claim`, in place of `dead` if it had one that died unused."""
         self.check_caller()
         while True:
-            granted: asyncio.Future[Berth] = self.loop.create_future()
+            granted: asyncio.Future[SlotEntry] = self.loop.create_future()
             self._waiters[claim] = granted
             if dead:
                 self._core.died(dead.slot, "it died before its first use", self.loop.time())
@@ -86,26 +86,26 @@ class Engine:
                 self._core.claim(claim)
             self._step()
             try:
-                berth = await granted
+                entry = await granted
             except asyncio.CancelledError:
                 self._withdraw(claim)
                 if granted.done() and not granted.cancelled():
                     granted.exception()  # A refusal came at the same moment; it has been seen.
                 raise
             try:
-                assert berth.live
-                if berth.ended:
-                    raise SlotLostError(berth.ended)
-                await berth.live.assign(assignment)
+                assert entry.live
+                if entry.ended:
+                    raise SlotLostError(entry.ended)
+                await entry.live.assign(assignment)
             except SlotLostError:
-                dead = berth
+                dead = entry
             except BaseException:
-                self.end(berth, "its claim did not complete")
+                self.end(entry, "its claim did not complete")
                 raise
             else:
-                return berth
+                return entry
             if self.loop.time() >= claim.deadline:
-                self.end(berth, "it died before its first use")
+                self.end(entry, "it died before its first use")
                 raise self._refusal(Refuse(claim, "timeout"))
 
     def fail_waiter(self, claim: Claim, error: StovetopError) -> None:
@@ -114,9 +114,9 @@ class Engine:
             waiter.set_exception(error)
             self._withdraw(claim)
 
-    def end(self, berth: Berth, reason: str) -> None:
+    def end(self, entry: SlotEntry, reason: str) -> None:
         """End a lease, and start to destroy its slot."""
-        self._core.release(berth.slot, reason)
+        self._core.release(entry.slot, reason)
         self._step()
 
     async def wait_ready(self, timeout: float | None) -> None:
@@ -177,86 +177,86 @@ class Engine:
             case Grant(claim, slot):
                 # A waiter that was cancelled a moment ago gives the slot back when it wakes.
                 if not (waiter := self._waiters.pop(claim)).done():
-                    waiter.set_result(self._berths[slot])
+                    waiter.set_result(self._entries[slot])
             case Refuse(claim):
                 if not (waiter := self._waiters.pop(claim)).done():
                     waiter.set_exception(self._refusal(effect))
             case Build(slot):
-                berth = self._berths[slot] = Berth(slot)
-                berth.work = self._spawn(self._build(berth))
+                entry = self._entries[slot] = SlotEntry(slot)
+                entry.work = self._spawn(self._build(entry))
             case Check(slot):
-                self._berths[slot].work = self._spawn(self._check(self._berths[slot]))
+                self._entries[slot].work = self._spawn(self._check(self._entries[slot]))
             case Destroy(slot, reason):
-                berth = self._berths[slot]
-                berth.ended = reason
-                if berth.work and berth.work is not asyncio.current_task():
-                    berth.work.cancel()
-                self._spawn(self._destroy(berth))
+                entry = self._entries[slot]
+                entry.ended = reason
+                if entry.work and entry.work is not asyncio.current_task():
+                    entry.work.cancel()
+                self._spawn(self._destroy(entry))
 
-    async def _build(self, berth: Berth) -> None:
+    async def _build(self, entry: SlotEntry) -> None:
         limit = seconds(self.settings.build_timeout)
         timeout = asyncio.timeout(None if limit == math.inf else limit)
         try:
             async with timeout:
-                await self._make(berth)
+                await self._make(entry)
         except Exception as error:
             self._build_error = _build_error(error, limit if timeout.expired() else None)
             self._failures_in_a_row += 1
             log.info("a slot could not be built: %s", self._build_error)
-            self._core.failed(berth.slot, str(self._build_error), self.loop.time())
+            self._core.failed(entry.slot, str(self._build_error), self.loop.time())
         else:
             self._build_error, self._failures_in_a_row = None, 0
-            self._core.ready(berth.slot, self.loop.time())
-        berth.work = None
+            self._core.ready(entry.slot, self.loop.time())
+        entry.work = None
         self._step()
 
-    async def _make(self, berth: Berth) -> None:
+    async def _make(self, entry: SlotEntry) -> None:
         for tries_left in reversed(range(_BUILD_TRIES)):
             try:
-                berth.live = await self._backend.build(lambda cause: self._died(berth, cause))
-                self._core.built(berth.slot)
-                await berth.live.warm()
+                entry.live = await self._backend.build(lambda cause: self._died(entry, cause))
+                self._core.built(entry.slot)
+                await entry.live.warm()
                 return
             except SlotLostError:
                 if not tries_left:
                     raise
-            if live := berth.live:
-                berth.live = None
+            if live := entry.live:
+                entry.live = None
                 await asyncio.shield(self._spawn(live.destroy()))
 
-    async def _check(self, berth: Berth) -> None:
-        assert berth.live
+    async def _check(self, entry: SlotEntry) -> None:
+        assert entry.live
         try:
-            await berth.live.check()
+            await entry.live.check()
         except Exception as error:
-            self._core.died(berth.slot, f"it failed a health check: {error}", self.loop.time())
+            self._core.died(entry.slot, f"it failed a health check: {error}", self.loop.time())
         else:
-            self._core.ready(berth.slot, self.loop.time())
-        berth.work = None
+            self._core.ready(entry.slot, self.loop.time())
+        entry.work = None
         self._step()
 
-    def _died(self, berth: Berth, cause: str) -> None:
+    def _died(self, entry: SlotEntry, cause: str) -> None:
         # A holder learns of a death from the next request, and a build from its own failure.
-        if berth.slot.state in (State.HOT, State.CHECKING):
-            self._core.died(berth.slot, cause, self.loop.time())
+        if entry.slot.state in (State.HOT, State.CHECKING):
+            self._core.died(entry.slot, cause, self.loop.time())
             self._step()
 
-    async def _destroy(self, berth: Berth) -> None:
-        log.debug("destroying a slot: %s", berth.ended)
+    async def _destroy(self, entry: SlotEntry) -> None:
+        log.debug("destroying a slot: %s", entry.ended)
         try:
-            if berth.work:
-                await asyncio.wait([berth.work])
-            if berth.live:
-                await berth.live.destroy()
+            if entry.work:
+                await asyncio.wait([entry.work])
+            if entry.live:
+                await entry.live.destroy()
         except UnsavedWorkError as unsaved:
-            berth.unsaved = unsaved
+            entry.unsaved = unsaved
             log.warning("stovetop: a slot is held: %s", unsaved)
         except Exception:
             log.exception("stovetop: a slot could not be destroyed")
         finally:
-            berth.gone.set()
-        del self._berths[berth.slot]
-        (self._core.held if berth.unsaved else self._core.destroyed)(berth.slot)
+            entry.gone.set()
+        del self._entries[entry.slot]
+        (self._core.held if entry.unsaved else self._core.destroyed)(entry.slot)
 
     async def _close(self) -> None:
         self._core.close()

@@ -14,28 +14,28 @@ from ..errors import ConfigError, PoolClosedError
 from . import arguments
 from .arguments import Command, Data, Duration, PathText
 from .bridge import Bridge, Errand
-from .holding import Holding
+from .live_lease import LiveLease
 
 T = TypeVar("T")
 OnText = Callable[[str], object] | None
 
 
 class _Handle:
-    def __init__(self, holding: Holding) -> None:
-        self._holding = holding
+    def __init__(self, live: LiveLease) -> None:
+        self._live = live
 
     @property
     def id(self) -> str:
-        return self._holding.id
+        return self._live.id
 
     @property
     def tier(self) -> Tier:
         """Where the claim was served from."""
-        return self._holding.tier
+        return self._live.tier
 
     @property
     def role(self) -> str | None:
-        return self._holding.role
+        return self._live.role
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.id} tier={self.tier}>"
@@ -54,7 +54,7 @@ class AsyncLease(_Handle):
         on_stderr: OnText = None,
     ) -> Result:
         call = arguments.code_call(code, stdin, timeout)
-        return await _run(self._holding, call, on_stdout, on_stderr)
+        return await _run(self._live, call, on_stdout, on_stderr)
 
     async def exec(
         self,
@@ -68,16 +68,16 @@ class AsyncLease(_Handle):
         on_stderr: OnText = None,
     ) -> Result:
         call = arguments.command_call(command, stdin, env, cwd, timeout)
-        return await _run(self._holding, call, on_stdout, on_stderr)
+        return await _run(self._live, call, on_stdout, on_stderr)
 
     async def read_file(self, path: PathText) -> bytes:
-        return await self._holding.read_file(arguments.path(path))
+        return await self._live.read_file(arguments.path(path))
 
     async def write_file(self, path: PathText, data: Data) -> None:
-        await self._holding.write_file(arguments.path(path), arguments.data(data))
+        await self._live.write_file(arguments.path(path), arguments.data(data))
 
     async def release(self) -> None:
-        await self._holding.release()
+        await self._live.release()
 
     async def __aenter__(self) -> Self:
         return self
@@ -89,8 +89,8 @@ class AsyncLease(_Handle):
 class Lease(_Handle):
     """A slot that is yours until you release it. Get one from `Pool.claim`. Thread-safe."""
 
-    def __init__(self, holding: Holding, bridge: Bridge) -> None:
-        super().__init__(holding)
+    def __init__(self, live: LiveLease, bridge: Bridge) -> None:
+        super().__init__(live)
         self._bridge = bridge
         self._running_code: set[int] = set()  # threads
 
@@ -130,17 +130,17 @@ class Lease(_Handle):
 
     def read_file(self, path: PathText) -> bytes:
         """A file's content. A relative path starts at the workspace."""
-        return self._call(functools.partial(self._holding.read_file, arguments.path(path)))
+        return self._call(functools.partial(self._live.read_file, arguments.path(path)))
 
     def write_file(self, path: PathText, data: Data) -> None:
         """Create or replace a file, and any folders above it. A str is written as UTF-8."""
         name, content = arguments.path(path), arguments.data(data)
-        self._call(functools.partial(self._holding.write_file, name, content))
+        self._call(functools.partial(self._live.write_file, name, content))
 
     def release(self) -> None:
         """Kill every process in the slot and drop its files. Doing it twice is harmless."""
         with contextlib.suppress(PoolClosedError):
-            self._bridge.call(self._holding.release)
+            self._bridge.call(self._live.release)
 
     def __enter__(self) -> Self:
         return self
@@ -150,19 +150,19 @@ class Lease(_Handle):
 
     def _run(self, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
         if on_stdout is on_stderr is None:
-            return self._call(functools.partial(self._holding.run, call))
+            return self._call(functools.partial(self._live.run, call))
         if any(map(inspect.iscoroutinefunction, (on_stdout, on_stderr))):
             raise ConfigError("a Lease cannot await a callback; use a plain one, or AsyncPool")
         # Callbacks run in the caller's thread, where they can block without stalling the pool.
         errand = Errand()
         out, err = (on and functools.partial(errand.on_caller, on) for on in (on_stdout, on_stderr))
-        return self._call(lambda: _run(self._holding, call, out, err), errand)
+        return self._call(lambda: _run(self._live, call, out, err), errand)
 
     def _call(self, work: Callable[[], Awaitable[T]], errand: Errand | None = None) -> T:
         try:
             return self._bridge.call(work, errand)
         except PoolClosedError:
-            self._holding.check()
+            self._live.check()
             raise
 
 
@@ -180,10 +180,10 @@ class _TextSink:
             await pending
 
 
-async def _run(holding: Holding, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
+async def _run(live: LiveLease, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
     sinks = [None if on is None else _TextSink(on) for on in (on_stdout, on_stderr)]
     call.on_stdout, call.on_stderr = sinks
-    result = await holding.run(call)
+    result = await live.run(call)
     for sink in filter(None, sinks):
         await sink(b"", final=True)
     return result

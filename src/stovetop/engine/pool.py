@@ -14,8 +14,8 @@ from . import arguments
 from .arguments import Duration
 from .bridge import Bridge
 from .engine import Engine
-from .holding import Holding, Request
 from .lease import AsyncLease, Lease
+from .live_lease import LiveLease, Request
 
 
 class Pool:
@@ -43,10 +43,10 @@ class Pool:
     ) -> Lease:
         """Take a slot. Its code and commands see `env`, and `role` as STOVETOP_ROLE."""
         request = arguments.request(env, role, timeout)
-        holding = self._bridge.call(
-            lambda: Holding.claim(self._engine, request), undo=Holding.abandon
+        live = self._bridge.call(
+            lambda: LiveLease.claim(self._engine, request), undo=LiveLease.abandon
         )
-        return Lease(holding, self._bridge)
+        return Lease(live, self._bridge)
 
     def wait_ready(self, timeout: Duration = None) -> None:
         """Wait until `size` slots are hot. If builds keep failing, raise their error."""
@@ -124,7 +124,7 @@ class _Claiming(Coroutine[Any, Any, AsyncLease]):
 
     def __init__(self, pool: AsyncPool, request: Request) -> None:
         async def claim() -> AsyncLease:
-            return AsyncLease(await Holding.claim(pool._running(), request))
+            return AsyncLease(await LiveLease.claim(pool._running(), request))
 
         self._claim = claim()
 

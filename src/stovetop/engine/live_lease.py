@@ -10,7 +10,7 @@ from ..backends import Assignment, LiveSlot, SlotLostError
 from ..backends.calls import Call, Result
 from ..core.table import Claim, Tier
 from ..errors import LeaseEndedError, StovetopError
-from .engine import Berth, Engine
+from .engine import Engine, SlotEntry
 
 T = TypeVar("T")
 
@@ -25,8 +25,8 @@ class Request(NamedTuple):
     timeout: float | None = None
 
 
-class Holding:
-    def __init__(self, engine: Engine, request: Request, claim: Claim, berth: Berth) -> None:
+class LiveLease:
+    def __init__(self, engine: Engine, request: Request, claim: Claim, entry: SlotEntry) -> None:
         assert claim.tier
         self.id = os.urandom(12).hex()
         self.role = request.role
@@ -34,7 +34,7 @@ class Holding:
         self._engine = engine
         self._request = request
         self._claim = claim
-        self._berth = berth
+        self._entry = entry
         self._released = False
         self._replaced: asyncio.Event | None = None  # while its slot is being replaced
 
@@ -61,18 +61,18 @@ class Holding:
         self._engine.check_caller()
         first = not self._released
         self.abandon()
-        await self._berth.gone.wait()
-        if first and self._berth.unsaved:
-            raise self._berth.unsaved
+        await self._entry.gone.wait()
+        if first and self._entry.unsaved:
+            raise self._entry.unsaved
 
     def abandon(self) -> None:
         """Release without waiting."""
         self._released = True
         self._engine.fail_waiter(self._claim, LeaseEndedError(f"lease {self.id} was released"))
-        self._engine.end(self._berth, _RELEASED)
+        self._engine.end(self._entry, _RELEASED)
 
     def check(self) -> None:
-        if reason := _RELEASED if self._released else self._berth.ended:
+        if reason := _RELEASED if self._released else self._entry.ended:
             raise LeaseEndedError(f"lease {self.id} has ended: {reason}. Claim a new one.")
 
     async def _use(self, request: Callable[[LiveSlot], Awaitable[T]]) -> T:
@@ -82,17 +82,17 @@ class Holding:
             while self._replaced:
                 await self._replaced.wait()
             self.check()
-            berth = self._berth
-            assert berth.live
+            entry = self._entry
+            assert entry.live
             try:
-                return await request(berth.live)
+                return await request(entry.live)
             except SlotLostError as lost:
-                if berth.ended:
+                if entry.ended:
                     continue  # Either the lease has ended, or another request is replacing it.
                 now = self._engine.loop.time()
                 deadline = deadline or now + self._engine.claim_timeout
                 if lost.used or now > deadline:
-                    self._engine.end(berth, str(lost))
+                    self._engine.end(entry, str(lost))
                 else:
                     await self._replace(deadline)
             except OSError as error:
@@ -108,14 +108,14 @@ class Holding:
         self._claim = Claim(self._engine.loop.time(), deadline)
         try:
             assignment = _assignment(self._request)
-            self._berth = await self._engine.acquire(self._claim, assignment, dead=self._berth)
+            self._entry = await self._engine.acquire(self._claim, assignment, dead=self._entry)
         finally:
             self._replaced = None
             replaced.set()
         assert self._claim.tier
         self.tier = self._claim.tier
         if self._released:
-            self._engine.end(self._berth, _RELEASED)
+            self._engine.end(self._entry, _RELEASED)
 
 
 def _assignment(request: Request) -> Assignment:
