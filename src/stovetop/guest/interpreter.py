@@ -12,6 +12,7 @@ import errno
 import gc
 import io
 import linecache
+import mmap
 import os
 import sys
 import time
@@ -25,7 +26,6 @@ from . import crowd, frames
 _OURS = os.path.dirname(__file__)
 _fflush = ctypes.CDLL(None).fflush  # C code's printf has a buffer of its own.
 _open = open  # Code under test often replaces the built-in one.
-_RESERVE = 4 << 20  # bytes, never touched, to give back when memory runs out under an rlimit
 
 
 class Interpreter:
@@ -36,7 +36,7 @@ class Interpreter:
         sys.argv = ["-c"]
         self.namespace = main.__dict__
         self.calls = 0
-        self._reserve = bytes(_RESERVE)
+        self._reserve = _reserve()
         self._streams = (sys.stdout, sys.stderr)
         self._on_interrupt = _signal.default_int_handler
 
@@ -75,9 +75,7 @@ class Interpreter:
                 filename = self.namespace["__file__"] = os.path.abspath(argv[0])
                 sys.path[0] = os.path.dirname(filename)
         code, error, value = 0, "", None
-        if not self._reserve:
-            with contextlib.suppress(MemoryError):
-                self._reserve = bytes(_RESERVE)
+        self._reserve = self._reserve or _reserve()
         try:
             # The host interrupts a call that runs out of time. Between calls that must do nothing.
             _signal.signal(_signal.SIGINT, self._on_interrupt)
@@ -94,7 +92,7 @@ class Interpreter:
             code = stop.code & 0xFF if isinstance(stop.code, int) else int(stop.code is not None)
             error = f"SystemExit: {stop.code}\n" if code else ""
         except BaseException as raised:
-            self._reserve = b""
+            self._reserve = None
             code, error = 1, describe(raised) + _limit_behind(raised)
         self.flush()
         return code, error, value
@@ -132,6 +130,17 @@ def describe(error: BaseException) -> str:
     while trace and trace.tb_frame.f_code.co_filename.startswith(_OURS):
         trace = trace.tb_next
     return "".join(traceback.format_exception(type(error), error, trace))
+
+
+def _reserve() -> mmap.mmap | None:
+    """Room to give back, to describe an error, when memory has run out under an rlimit.
+
+    A mapping of its own is never touched, where malloc would clear what it had handed out before.
+    """
+    try:
+        return mmap.mmap(-1, 4 << 20, mmap.MAP_PRIVATE)
+    except (OSError, MemoryError):
+        return None
 
 
 def _limit_behind(error: BaseException) -> str:
