@@ -95,11 +95,7 @@ class Channel:
         if self._interrupt:  # It travels by another way, and must not land in this call.
             await asyncio.shield(self._interrupt)
             self._interrupt = None
-        if call.code is not None and call.stdin is None:
-            (out, err), feeder = self._streams, None
-            fds: list[int] = []
-        else:
-            (out, err), fds, feeder = self._pipes_for(call)
+        (out, err), fds, feeder = self._pipes_for(call)
         self._in_call = True
         replied = self._send(frame, fds)
         # The guest is at work by now, so this bookkeeping costs the holder nothing.
@@ -187,6 +183,8 @@ class Channel:
         self, call: Call
     ) -> tuple[list[pipes.Outlet], list[int], asyncio.Task[None] | None]:
         """The call's stdout and stderr, the descriptors to send, and the task that feeds stdin."""
+        if call.code is not None and call.stdin is None:
+            return self._streams, [], None
         outlets, fds, feeder = self._streams, [], None
         with contextlib.ExitStack() as undo:
             if call.code is None:

@@ -60,7 +60,7 @@ class Outlet:
         self._in_call, self._sink, self._on_error = True, sink, on_error
         if sink and self._kept:
             self._deliver(bytes(self._kept))
-        elif not self._reading:
+        else:
             self._resume()
 
     async def take(self) -> tuple[str, bool]:
@@ -96,8 +96,7 @@ class Outlet:
             self._delivery.cancel()
         self._in_call, self._sink, self._delivery = False, None, None
         self._kept, self._cut = bytearray(), False
-        if not self._reading:
-            self._resume()
+        self._resume()
 
     def _drain(self) -> bytes:
         """All that was written before the call ended is in the pipe by now."""

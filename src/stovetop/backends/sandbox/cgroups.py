@@ -15,6 +15,7 @@ from typing import NamedTuple
 from ...config.sandbox import Sandbox
 from ...config.units import byte_count, show_bytes
 from ...guest.jail.keeper import remove_cgroups
+from .. import descriptors
 
 _SETTINGS = {"memory": "memory", "pids": "processes", "cpu": "cpus"}  # by controller
 _PERIOD = 100_000  # microseconds
@@ -175,7 +176,7 @@ class Tree:
         """Those that every slot has, and those that stand in for a missing controller."""
         by = enforcers(self._hierarchies)
         # A core limit of 1 is the kernel's sign not to run the host's crash handler either.
-        limits = {"CORE": 1, "NOFILE": 8192, "SIGPENDING": 1024}
+        limits = {"CORE": 1, "NOFILE": descriptors.slot_limit(), "SIGPENDING": 1024}
         if by["memory"] == "rlimit":
             # Not AS: Node, Go and Java reserve far more address space than they use.
             limits["DATA"] = byte_count(self._template.memory)

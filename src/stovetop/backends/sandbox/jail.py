@@ -128,8 +128,7 @@ class Jail:
             interpreter, plan = await asyncio.to_thread(view.prepare, self._template)
             if not self.lost:
                 self.cgroups.create()
-                rlimits = self.cgroups.rlimits() | {"NOFILE": descriptors.slot_limit()}
-                plan = plan._replace(cgroups=self.cgroups.folders, rlimits=rlimits)
+                plan = plan._replace(cgroups=self.cgroups.folders, rlimits=self.cgroups.rlimits())
                 await self._keep(interpreter, json.dumps(plan._asdict()).encode())
         except OSError as error:
             self._error = BuildError(f"the warm parent could not be started: {error}")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ...config.sandbox import Sandbox, parse_mount
 from ...config.state import state_folders
 from ...errors import ConfigError
-from ...guest.jail.plan import HOME, PARTS, USER_ID, WORKSPACE, Bind, Plan, is_within
+from ...guest.jail.plan import HOME, PARTS, USER_ID, WORKSPACE, WRITABLE, Bind, Plan, is_within
 from . import seccomp
 
 _SYSTEM = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32", "/nix/store"]
@@ -67,7 +67,7 @@ def check(template: Sandbox) -> None:
         source, target, _ = parse_mount(os.fspath(mount))
         if not os.path.exists(source):
             raise ConfigError(f"mounts: {source} does not exist")
-        ours = ("/", "/dev", "/dev/shm", "/tmp", "/var/tmp", "/home", HOME, WORKSPACE)
+        ours = ("/", "/dev", "/home", *WRITABLE.values())
         if target in ours or any(is_within(target, top) for top in ("/proc", "/dev/pts", PARTS)):
             raise ConfigError(
                 f'mounts: the sandbox has its own {target}; name another place, as in "{source}:'

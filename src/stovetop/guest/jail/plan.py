@@ -6,6 +6,13 @@ from typing import NamedTuple
 
 WORKSPACE = "/workspace"
 HOME = "/home/user"
+WRITABLE = {
+    "workspace": WORKSPACE,
+    "home": HOME,
+    "tmp": "/tmp",
+    "var": "/var/tmp",
+    "shm": "/dev/shm",
+}
 PARTS = "/.stovetop"  # what a slot's folders are put together from
 USER_ID = 1000  # inside a slot
 

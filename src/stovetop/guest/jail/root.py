@@ -12,15 +12,8 @@ import stat
 from . import identity, linux
 from .copying import copy_tree
 from .linux import BIND, NODEV, NOEXEC, NOSUID, PRIVATE, RDONLY, REC, REMOUNT
-from .plan import HOME, PARTS, UNPRIVILEGED_ID, WORKSPACE, Bind, Plan, is_within
+from .plan import PARTS, UNPRIVILEGED_ID, WORKSPACE, WRITABLE, Bind, Plan, is_within
 
-_WRITABLE = {
-    "workspace": WORKSPACE,
-    "home": HOME,
-    "tmp": "/tmp",
-    "var": "/var/tmp",
-    "shm": "/dev/shm",
-}
 _LOWER = f"{PARTS}/lower"  # the user's `workspace` folder
 _SEED = f"{PARTS}/seed"  # what preload and warmup wrote
 _SLOT = f"{PARTS}/slot"  # what one slot writes
@@ -36,7 +29,7 @@ def enter(plan: Plan, as_root: bool) -> None:
     lower = _open_workspace(plan.workspace, as_root) if plan.workspace else None
 
     linux.mount("tmpfs", _NEW, "tmpfs", NOSUID | NODEV, "mode=755")
-    for folder in (*_WRITABLE.values(), _LOWER, _SEED, _SLOT, _EMPTY, "/proc", "/dev/pts"):
+    for folder in (*WRITABLE.values(), _LOWER, _SEED, _SLOT, _EMPTY, "/proc", "/dev/pts"):
         os.makedirs(_NEW + folder)
     for path, content in plan.files.items():
         _make_mount_point(_NEW + path, folder=False)
@@ -69,7 +62,7 @@ class Folders:
     def __init__(self, plan: Plan) -> None:
         # Each file takes kernel memory that `size` does not count.
         self._tmpfs = f"size={plan.disk},nr_inodes={max(1024, plan.disk // 4096)},mode=755"
-        self._lowers: dict[str, list[str]] = {name: [] for name in _WRITABLE}
+        self._lowers: dict[str, list[str]] = {name: [] for name in WRITABLE}
         if plan.workspace:
             self._lowers["workspace"].append(_LOWER)
         self._copying = False
@@ -86,7 +79,7 @@ class Folders:
     def freeze(self) -> None:
         """Turn what warming wrote into a read-only layer under every slot's folders."""
         os.chdir("/")
-        for name, target in _WRITABLE.items():
+        for name, target in WRITABLE.items():
             linux.detach(target)
             if self._copying:  # The seed is then the whole folder, not just its changes.
                 self._lowers[name].clear()
@@ -105,7 +98,7 @@ class Folders:
         linux.mount("tmpfs", store, "tmpfs", NOSUID | NODEV, self._tmpfs)
         if store == _SEED:
             self._copying = not _holds_xattrs(store)
-        for name, target in _WRITABLE.items():
+        for name, target in WRITABLE.items():
             upper = f"{store}/{name}"
             os.mkdir(upper)
             if self._lowers[name] and self._copying:
@@ -133,7 +126,7 @@ def _holds_xattrs(folder: str) -> bool:
 
 def _is_late(bind: Bind) -> bool:
     """Whether a writable folder would cover it, so that each slot must mount it again."""
-    return any(is_within(bind.target, folder) for folder in _WRITABLE.values())
+    return any(is_within(bind.target, folder) for folder in WRITABLE.values())
 
 
 def _make_mount_point(path: str, folder: bool) -> None:
