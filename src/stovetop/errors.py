@@ -25,6 +25,14 @@ class PoolClosedError(StovetopError):
     """The pool is closed, or belongs to the process that this one was forked from."""
 
 
+class ClaimRefusedError(StovetopError):
+    """A policy forbids the claim, so it used no slot. The message says which."""
+
+
+class DaemonError(StovetopError):
+    """The daemon cannot be reached, does not accept the token, or is at one of its limits."""
+
+
 class LeaseEndedError(StovetopError):
     """The lease was released, or expired, or its slot died."""
 

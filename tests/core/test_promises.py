@@ -9,6 +9,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from stovetop.config.settings import PoolSettings
 from stovetop.core.effects import Build, Check, Destroy, Grant, Refuse
+from stovetop.core.limits import Room
 from stovetop.core.pool import MAX_BACKOFF, PoolCore
 from stovetop.core.states import State
 from stovetop.core.table import Claim
@@ -33,7 +34,7 @@ class World(RuleBasedStateMachine):
     )
     def start(self, **keys):
         self.settings = PoolSettings(health_interval=10, **keys)
-        self.core = PoolCore(self.settings, random.Random(0))
+        self.core = PoolCore(self.settings, random.Random(0), Room())
         self.now = 0.0
         # Dicts, for an order that is the same in every run.
         self.building, self.checking, self.idle, self.destroying = {}, {}, {}, {}

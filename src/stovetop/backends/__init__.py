@@ -10,13 +10,20 @@ from typing import NamedTuple, Protocol
 
 from ..config.settings import PoolSettings, Template
 from ..errors import StovetopError
-from .calls import Call, Result
+from .calls import Call, Result, Sink, Source
 
 
 class Assignment(NamedTuple):
     """What a claim brings to its slot."""
 
     env: dict[str, str]
+
+
+class Usage(NamedTuple):
+    """What a backend's slots take of the machine, with whatever they share."""
+
+    memory: int  # bytes, now
+    cpu: float  # seconds so far; it never falls
 
 
 class SlotLostError(StovetopError):
@@ -45,9 +52,10 @@ class LiveSlot(Protocol):
 
     async def run(self, call: Call) -> Result: ...
 
-    async def read_file(self, path: str) -> bytes: ...
+    async def read_file(self, path: str, sink: Sink) -> None: ...
 
-    async def write_file(self, path: str, data: bytes) -> None: ...
+    async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
+        """Write `data`, and only then ask for `more`, so that an unused slot can be replaced."""
 
     async def destroy(self) -> None:
         """Return once no process of the slot is left. May raise UnsavedWorkError."""
@@ -62,6 +70,8 @@ class Backend(Protocol):
 
     def limits(self) -> dict[str, str]:
         """For each resource that is limited, what enforces the limit."""
+
+    async def usage(self) -> Usage: ...
 
     async def close(self) -> None:
         """Called last, once every slot has been destroyed."""

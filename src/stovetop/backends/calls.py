@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequenc
 from dataclasses import dataclass, field
 
 Sink = Callable[[bytes], Awaitable[None]]
+Source = Callable[[], Awaitable[bytes]]  # It gives b"" at the end.
 
 TIMED_OUT = 124  # the exit code, as timeout(1) has it
 

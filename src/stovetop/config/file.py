@@ -1,79 +1,91 @@
-"""Finding and reading `stovetop.toml`."""
+"""Reading `stovetop.toml`."""
 
 import contextlib
 import os
+import re
 import sys
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import ConfigError
-from . import text
+from . import search, text
 from .sandbox import Sandbox
-from .settings import PoolSettings, Template, refuse_unknown
+from .server import Limits, ServerSettings, TokenSettings
+from .settings import PoolSettings, Template, absolute, refuse_unknown
 
-NAME = "stovetop.toml"
+OWNER = "owner"  # the name of the daemon's own token
 _TEMPLATES: dict[str, type[Template]] = {Sandbox.backend: Sandbox}
+_TABLES = ("server", "limits", "tokens", "defaults", "pools")
+_PATHS = ("tls_cert", "tls_key", "secret_file")
 
 
 class PoolConfig(NamedTuple):
     template: Template
     settings: PoolSettings
+    given: frozenset[str]  # the keys that the file sets for it
 
 
 class Config(NamedTuple):
     path: Path | None
     pools: dict[str, PoolConfig]
+    roles: dict[str, str]  # the pool that each belongs to
+    server: ServerSettings
+    limits: Limits
+    tokens: dict[str, TokenSettings]
 
-    def pool(self, name: str | None) -> PoolConfig:
-        """The pool called `name`; without a name, the only pool or the one called `default`."""
+    def resolve(self, name: str | None) -> tuple[str, str | None]:
+        """The pool, and the role if it is one, that `name` stands for.
+
+        Without a name, that is the only pool or the one called `default`.
+        """
         if name is None:
-            if len(self.pools) > 1 and "default" not in self.pools:
-                raise ConfigError(f"{self.path}: choose a pool with -p: {', '.join(self.pools)}")
-            name = "default" if "default" in self.pools else next(iter(self.pools))
-        with _within(self.path or f"no {NAME} was found"):
-            refuse_unknown([name], self.pools, "pool")
-        return self.pools[name]
+            if len(self.pools) == 1:
+                return next(iter(self.pools)), None
+            if "default" not in self.pools and "default" not in self.roles:
+                raise ConfigError(f"choose a pool with -p: {', '.join(self.pools)}")
+            name = "default"
+        if name in self.roles:
+            return self.roles[name], name
+        if name not in self.pools:
+            refuse_unknown([name], [*self.pools, *self.roles], "pool")
+        return name, None
+
+    def only(self, wanted: Callable[[str], bool]) -> "Config":
+        """With only some of the pools."""
+        pools = {name: pool for name, pool in self.pools.items() if wanted(name)}
+        roles = {role: name for role, name in self.roles.items() if name in pools}
+        return self._replace(pools=pools, roles=roles)
+
+    def pool(self, name: str | None) -> tuple[PoolConfig, str | None]:
+        """Likewise, with the pool's settings, and with the file named in any error."""
+        with within(self.path or f"no {search.NAME} was found"):
+            name, role = self.resolve(name)
+        return self.pools[name], role
 
 
-def load(given: str | None = None, fallbacks: dict[str, Any] | None = None) -> Config:
-    """`fallbacks` stand in for the built-in defaults."""
-    fallbacks = fallbacks or {}
-    path = _find(given)
-    if path is None:
-        return Config(None, {"default": _pool(fallbacks, {}, os.curdir)})
-    with _within(path):
-        document = _read(path)
-        refuse_unknown(document, ("defaults", "pools"), "table")
-        defaults = fallbacks | _table(document, "defaults")
-        with _within("[defaults]"):
-            known = [key for kind in _TEMPLATES.values() for key in kind.__struct_fields__]
-            refuse_unknown(defaults, ("backend", *PoolSettings.__struct_fields__, *known))
-        tables = _table(document, "pools") or {"default": {}}
-        pools = {}
-        for name in tables:
-            with _within(f"pool {name!r}"):
-                pools[name] = _pool(defaults, _table(tables, name, "pools."), str(path.parent))
-    return Config(path, pools)
+def load(given: str | None = None) -> Config:
+    found = search.find(given)
+    return read(Path(found) if found else None)
 
 
-def _find(given: str | None) -> Path | None:
-    if given := given or os.environ.get("STOVETOP_CONFIG"):
-        return Path(given).absolute()
-    here = Path.cwd()
-    for folder in (here, *here.parents):
-        if os.path.isfile(path := folder / NAME):
-            # Anyone can put a file in /tmp, and its `python` would run with our rights.
-            if (owner := path.lstat().st_uid) not in (0, os.geteuid()):
-                raise ConfigError(
-                    f"{path} belongs to another user (id {owner}); to trust it, use --config"
-                )
-            return path
-    return None
+def read(path: Path | None) -> Config:
+    """With no path, the configuration that stands in for a file."""
+    folder = str(path.parent) if path else os.curdir
+    with within(path):
+        document = _parse(path) if path else {}
+        _refuse_strays(document)
+        pools = _pools(document, folder)
+        with within("[server]"):
+            server = ServerSettings.from_keys(_located(_table(document, "server"), folder))
+        with within("[limits]"):
+            limits = Limits.from_keys(_table(document, "limits"))
+        tokens = _tokens(_table(document, "tokens"), pools, folder)
+        return Config(path, pools, _roles(pools), server, limits, tokens)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _parse(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             lines = list(text.lines(file.read, sys.maxsize - 1))
@@ -95,20 +107,86 @@ def _table(parent: dict[str, Any], key: str, prefix: str = "") -> dict[str, Any]
     return table
 
 
+def _pool_keys(*kinds: type[Template]) -> list[str]:
+    own = (key for kind in kinds for key in kind.__struct_fields__)
+    return ["backend", *PoolSettings.__struct_fields__, *own]
+
+
+def _refuse_strays(document: dict[str, Any]) -> None:
+    homes = {
+        "[server]": ServerSettings.__struct_fields__,
+        "[defaults] or [pools.NAME]": _pool_keys(*_TEMPLATES.values()),
+        "[limits]": Limits.__struct_fields__,
+    }
+    for key in document:
+        if fitting := [home for home, keys in homes.items() if key in keys]:
+            raise ConfigError(f"{key} belongs under {' or '.join(fitting)}")
+    refuse_unknown(document, _TABLES, "table")
+
+
+def _pools(document: dict[str, Any], folder: str) -> dict[str, PoolConfig]:
+    defaults = _table(document, "defaults")
+    with within("[defaults]"):
+        refuse_unknown(defaults, _pool_keys(*_TEMPLATES.values()))
+    tables = _table(document, "pools") or {"default": {}}
+    pools = {}
+    for name in tables:
+        with within(f"pool {name!r}"):
+            pools[name] = _pool(defaults, _table(tables, name, "pools."), folder)
+    return pools
+
+
 def _pool(defaults: dict[str, Any], own: dict[str, Any], folder: str) -> PoolConfig:
     keys = defaults | own
     backend = str(keys.get("backend", Sandbox.backend))
     refuse_unknown([backend], _TEMPLATES, "backend")
     kind = _TEMPLATES[backend]
-    refuse_unknown(own, ("backend", *PoolSettings.__struct_fields__, *kind.__struct_fields__))
+    refuse_unknown(own, _pool_keys(kind))
     template = {key: keys[key] for key in kind.__struct_fields__ if key in keys}
     settings = {key: keys[key] for key in PoolSettings.__struct_fields__ if key in keys}
-    return PoolConfig(kind(**kind.locate(template, folder)), PoolSettings(**settings))
+    located = kind.locate(template, folder)
+    return PoolConfig(kind(**located), PoolSettings(**settings), frozenset(keys))
+
+
+def _roles(pools: dict[str, PoolConfig]) -> dict[str, str]:
+    roles: dict[str, str] = {}
+    for name, pool in pools.items():
+        for role in pool.settings.roles:
+            if (other := role if role in pools else roles.setdefault(role, name)) != name:
+                raise ConfigError(
+                    f"pool {name!r}: roles: {role!r} already leads to pool {other!r}; "
+                    "give each name to one pool"
+                )
+            roles[role] = name
+    return roles
+
+
+def _tokens(
+    tables: dict[str, Any], pools: dict[str, PoolConfig], folder: str
+) -> dict[str, TokenSettings]:
+    tokens = {}
+    for name in tables:
+        with within(f"token {name!r}"):
+            if name == OWNER or not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
+                raise ConfigError(f"name it with letters, digits, - and _, and not {OWNER!r}")
+            keys = _located(_table(tables, name, "tokens."), folder)
+            token = tokens[name] = TokenSettings.from_keys(keys)
+            with within("pools"):
+                refuse_unknown(token.pools or (), pools, "pool")
+    return tokens
+
+
+def _located(keys: dict[str, Any], folder: str) -> dict[str, Any]:
+    return {
+        key: absolute(value, folder, key) if key in _PATHS and isinstance(value, str) else value
+        for key, value in keys.items()
+    }
 
 
 @contextlib.contextmanager
-def _within(place: object) -> Iterator[None]:
+def within(place: object) -> Iterator[None]:
+    """Put `place` in front of any ConfigError."""
     try:
         yield
     except ConfigError as error:
-        raise ConfigError(f"{place}: {error}") from None
+        raise ConfigError(f"{place}: {error}" if place else str(error)) from None

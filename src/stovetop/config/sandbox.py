@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from ..errors import ConfigError
-from .settings import Size, Template, check_env, check_word
+from .settings import Size, Template, absolute, check_env
 from .units import byte_count, show_bytes
 
 if TYPE_CHECKING:
@@ -76,11 +76,11 @@ class Sandbox(Template, frozen=True, kw_only=True):
         python, workspace, mounts = keys.get("python"), keys.get("workspace"), keys.get("mounts")
         # A bare name is a command on PATH, unless it is a virtualenv's folder.
         if isinstance(python, str):
-            path = _absolute(python, folder, "python")
+            path = absolute(python, folder, "python")
             if os.sep in python or os.path.isdir(path):
                 keys["python"] = path
         if isinstance(workspace, str):
-            keys["workspace"] = _absolute(workspace, folder, "workspace")
+            keys["workspace"] = absolute(workspace, folder, "workspace")
         if isinstance(mounts, list | tuple) and all(isinstance(mount, str) for mount in mounts):
             parsed = [parse_mount(mount, folder) for mount in mounts]
             keys["mounts"] = [f"{a}:{b}:{'rw' if writable else 'ro'}" for a, b, writable in parsed]
@@ -96,12 +96,5 @@ def parse_mount(text: str, folder: str = os.curdir) -> Mount:
             f'mounts: cannot read {text!r}; write "SOURCE", "SOURCE:/TARGET" or '
             '"SOURCE:/TARGET:rw", with no colon inside a path'
         )
-    paths = [_absolute(part, folder, "mounts") for part in parts]
+    paths = [absolute(part, folder, "mounts") for part in parts]
     return Mount(paths[0], "/" + paths[-1].lstrip("/"), writable)
-
-
-def _absolute(path: str, folder: str, key: str) -> str:
-    check_word(path, key)
-    if not path:
-        raise ConfigError(f"{key}: a path cannot be empty")
-    return os.path.abspath(os.path.join(folder, os.path.expanduser(path)))

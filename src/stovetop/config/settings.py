@@ -3,13 +3,13 @@
 import difflib
 import functools
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Self, TypedDict
 
 import msgspec
 from msgspec import Meta
 
-from ..errors import ConfigError
+from ..errors import ClaimRefusedError, ConfigError
 from .units import byte_count, seconds
 
 Duration = Annotated[float | str, Meta(extra={"check": seconds})]
@@ -63,14 +63,27 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
     max_builds: Positive = 4
     build_timeout: Duration = "5m"
     health_interval: Duration = "30s"
+    capabilities: Sequence[str] = ()
+    roles: Sequence[str] = ()
+    lease_expiry: Duration = "30s"
+    price_per_slot_hour: Annotated[float, Meta(ge=0, le=1e12)] = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("ttl", "health_interval", "build_timeout"):
+        for name in ("ttl", "health_interval", "build_timeout", "lease_expiry"):
             if seconds(getattr(self, name)) == 0:
                 raise ConfigError(f'{name}: must be more than 0; write "never" to turn it off')
         if byte_count(self.max_output) > 2**30:
             raise ConfigError("max_output: at most 1GiB; stream the output to get more")
+        for role in self.roles:
+            check_word(role, "roles: a role")
+
+    def check_needs(self, needs: Sequence[str]) -> None:
+        if missing := [need for need in needs if need not in self.capabilities]:
+            raise ClaimRefusedError(
+                f"the claim needs {', '.join(map(repr, missing))}, and the pool's capabilities "
+                f"are: {', '.join(self.capabilities) or 'none'}"
+            )
 
 
 class PoolKeys(TypedDict, total=False):
@@ -87,14 +100,18 @@ class PoolKeys(TypedDict, total=False):
     max_builds: int
     build_timeout: float | str
     health_interval: float | str
+    capabilities: Sequence[str]
+    roles: Sequence[str]
+    lease_expiry: float | str
+    price_per_slot_hour: float
 
 
 def refuse_unknown(names: Collection[str], known: Collection[str], what: str = "key") -> None:
     for name in names:
         if name not in known:
-            nearest = difflib.get_close_matches(name.lower(), known, n=1)
+            nearest = difflib.get_close_matches(name[:100].lower(), known, n=1)
             fix = f"did you mean {nearest[0]!r}?" if nearest else f"use {', '.join(known)}"
-            raise ConfigError(f"unknown {what} {name!r}; {fix}")
+            raise ConfigError(f"unknown {what} {name[:100]!r}; {fix}")
 
 
 def check_env(env: Mapping[str, str]) -> None:
@@ -118,6 +135,13 @@ def check_word(word: object, what: str) -> None:
         word.encode("utf-8", "surrogateescape")
     except UnicodeError:
         raise ConfigError(f"{what} is not valid Unicode") from None
+
+
+def absolute(path: str, folder: str, key: str) -> str:
+    check_word(path, key)
+    if not path:
+        raise ConfigError(f"{key}: a path cannot be empty")
+    return os.path.abspath(os.path.join(folder, os.path.expanduser(path)))
 
 
 @functools.cache

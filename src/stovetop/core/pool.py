@@ -10,16 +10,22 @@ A claim that cannot be served at once goes through these stages, and may leave f
     hoping     waiting up to `wait` for a slot that is already on its way
     cold       needs a build of its own, and is first in line for one
     building   has that build
+
+A new template comes in two steps. After `stage`, its slots are built beside the old ones, which go
+on serving. After `commit`, only new ones are served.
 """
 
+import itertools
 import math
 import random
 from collections import Counter, OrderedDict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ..config.settings import PoolSettings
 from ..config.units import seconds, show_seconds
 from .effects import Build, Check, Destroy, Effect, Grant, Refuse
+from .limits import Room
 from .states import State
 from .table import Claim, Slot, Table, Tier
 from .timers import Timers
@@ -28,6 +34,8 @@ MAX_CHECKS = 4  # health checks at a time
 MIN_BACKOFF, MAX_BACKOFF = 0.1, 30.0
 REFILL_DELAY = 0.01
 SURPLUS_LIFE = 30.0  # how long a slot beyond `size` is kept, in case another claim comes
+_CLOSED, _OUTDATED = "the pool was closed", "its template changed"
+_UNLEASED = (State.BUILDING, State.WARMING, State.STAGED, State.HOT, State.CHECKING)
 _ENDED = (State.DESTROYING, State.HELD, State.GONE)
 
 
@@ -50,23 +58,26 @@ class Stats:
 
 
 class PoolCore:
-    def __init__(self, settings: PoolSettings, rng: random.Random) -> None:
+    def __init__(self, settings: PoolSettings, rng: random.Random, room: Room) -> None:
         self.table = Table()
         self.closed = False
-        self._size = settings.size
-        self._max_leases = settings.max_leases or math.inf
-        self._max_builds = settings.max_builds
-        self._wait = seconds(settings.wait)
-        self._ttl = seconds(settings.ttl)
-        self._lease_timeout = seconds(settings.lease_timeout)
-        self._health_interval = seconds(settings.health_interval)
+        self.generation = 0
+        self.staging: int | None = None  # the generation that is being staged
+        self.evictions = 0
+        self.lacks_room = False  # whether the last pass left a build undone for `max_slots`
+        self.configure(settings)
+        self.size = settings.size
         self._rng = rng
+        self._room = room
+        self._generations = itertools.count(1)
+        room.pools.append(self)
 
         self._queued: OrderedDict[Claim, None] = OrderedDict()
         self._admitted: OrderedDict[Claim, None] = OrderedDict()  # the other three stages
         self._hoping: OrderedDict[Claim, None] = OrderedDict()
         self._cold: OrderedDict[Claim, None] = OrderedDict()
         self._spare: OrderedDict[Slot, None] = OrderedDict()  # builds that no claim owns
+        self._staged: dict[Slot, None] = {}  # built or on their way
         self._retiring: OrderedDict[Slot, None] = OrderedDict()
         self._unchecked: OrderedDict[Slot, None] = OrderedDict()
         self._slot_timers: Timers[Slot] = Timers()
@@ -82,6 +93,75 @@ class PoolCore:
         self._last_error: str | None = None
         self._served: Counter[str] = Counter(hot=0, warm=0, building=0, cold=0)
 
+    # What the pool's owner does
+
+    def configure(self, settings: PoolSettings) -> None:
+        """All but the size. Slots and leases keep the lifetimes that they were given."""
+        self._max_leases = settings.max_leases or math.inf
+        self._max_builds = settings.max_builds
+        self._wait = seconds(settings.wait)
+        self._ttl = seconds(settings.ttl)
+        self._lease_timeout = seconds(settings.lease_timeout)
+        self._health_interval = seconds(settings.health_interval)
+
+    def resize(self, size: int) -> None:
+        shrunk, self.size = size < self.size, size
+        while shrunk and self.table.idle > size and (slot := self.table.oldest_hot()):
+            self._destroy(slot, "the pool was made smaller")
+
+    def evict(self, slot: Slot, reason: str) -> None:
+        assert slot.state is State.HOT
+        self.evictions += 1
+        self._destroy(slot, reason)
+
+    def stage(self) -> int:
+        self.unstage()
+        self.staging = next(self._generations)
+        return self.staging
+
+    def is_staged(self) -> bool:
+        """Whether `commit` would leave as many slots hot as there are now."""
+        if len(self.table[State.STAGED]) >= max(1, min(self.size, self.table.idle)):
+            return True
+        # With every place leased, there is nothing to lose and no way to build.
+        return self.lacks_room and not (self._staged or self.table.idle or self._leaving())
+
+    def unstage(self) -> None:
+        self.staging = None
+        for slot in list(self._staged):
+            self._destroy(slot, "its template did not come into force")
+
+    def commit(self, now: float) -> None:
+        assert self.staging is not None
+        self.generation, self.staging = self.staging, None
+        staged, self._staged = self._staged, {}
+        self._backoff, self._retry_at, self._last_error = 0.0, -math.inf, None
+        for slot in self._unleased():
+            if slot not in staged:
+                claim = slot.claim
+                self._destroy(slot, _OUTDATED)
+                if claim:
+                    self._go_cold(claim)
+        for slot in staged:
+            if slot.state is State.STAGED:
+                self.table.move(slot, "ready")
+                self._park(slot, now)
+            else:
+                self._spare[slot] = None
+
+    def drain(self) -> None:
+        """Serve no further claim, and destroy every slot that is not leased."""
+        self.closed, self.staging = True, None
+        for claim in [*self._admitted, *self._queued]:
+            self._refuse(Refuse(claim, "closed"))
+        for slot in self._unleased():
+            self._destroy(slot, _CLOSED)
+
+    def close(self) -> None:
+        self.drain()
+        for slot in list(self.table[State.LEASED]):
+            self._destroy(slot, _CLOSED)
+
     # What holders do
 
     def claim(self, claim: Claim) -> None:
@@ -94,12 +174,14 @@ class PoolCore:
     def cancel(self, claim: Claim, now: float) -> None:
         """The claimant has gone, without ever touching any slot that it was granted."""
         slot = claim.slot
-        if slot and slot.state is State.LEASED:
+        if not slot or slot.state is not State.LEASED:
+            self._withdraw(claim)
+        elif self.closed or slot.generation != self.generation:
+            self._destroy(slot, _CLOSED if self.closed else _OUTDATED)
+        else:
             self._unlink(slot)
             self.table.move(slot, "unused")
             self._park(slot, now)
-        else:
-            self._withdraw(claim)
 
     def release(self, slot: Slot, reason: str) -> None:
         self._destroy(slot, reason)
@@ -110,14 +192,6 @@ class PoolCore:
         self.claim(claim)
         if not self.closed:
             self._queued.move_to_end(claim, last=False)
-
-    def close(self) -> None:
-        self.closed = True
-        for claim in [*self._admitted, *self._queued]:
-            self._refuse(Refuse(claim, "closed"))
-        for state in (State.BUILDING, State.WARMING, State.HOT, State.CHECKING, State.LEASED):
-            for slot in list(self.table[state]):
-                self._destroy(slot, "the pool was closed")
 
     # What backends report. News of a slot that is already being destroyed is ignored.
 
@@ -133,12 +207,16 @@ class PoolCore:
             self._build_time = (
                 took if self._build_time is None else 0.8 * self._build_time + 0.2 * took
             )
-            self._backoff, self._retry_at, self._last_error = 0.0, -math.inf, None
             self._spare.pop(slot, None)
             # Slots that were born together must not all be replaced together.
             slot.retire_at = now + self._ttl * self._rng.uniform(0.75, 0.95)
             slot.expire_at = now + self._ttl
         slot.check_at = now + self._health_interval * self._rng.uniform(0.9, 1.1)
+        if slot in self._staged:
+            self.table.move(slot, "stage")
+            return
+        if slot.state is State.WARMING:
+            self._backoff, self._retry_at, self._last_error = 0.0, -math.inf, None
         self.table.move(slot, "ready")
         if slot.claim:
             self._grant(slot.claim, slot, "cold", now)
@@ -149,6 +227,10 @@ class PoolCore:
         if slot.state in _ENDED:
             return
         self._build_failures += 1
+        if slot in self._staged:
+            self._destroy(slot, "its build failed")
+            self.unstage()
+            return
         self._last_error = error
         if now >= self._retry_at:  # Builds that fail together count as one failure.
             self._backoff = min(MAX_BACKOFF, max(MIN_BACKOFF, 2 * self._backoff))
@@ -165,6 +247,7 @@ class PoolCore:
 
     def destroyed(self, slot: Slot) -> None:
         self.table.move(slot, "destroyed")
+        self._room.used -= 1
 
     def held(self, slot: Slot) -> None:
         self.table.move(slot, "hold")
@@ -180,7 +263,7 @@ class PoolCore:
         while claim := self._claim_timers.pop_due(now):
             self._claim_is_due(claim, now)
             self._serve(now)
-        self._refill_at = math.inf
+        self._refill_at, self.lacks_room = math.inf, False
         if not self.closed:
             self._build(now)
             self._maintain()
@@ -192,11 +275,15 @@ class PoolCore:
         return min(self._slot_timers.next_due(), self._claim_timers.next_due(), self._refill_at)
 
     def is_full(self) -> bool:
-        return self.table.idle >= self._size
+        return self.table.idle >= self.size
+
+    def unbuilt(self) -> Iterable[Claim]:
+        """The claims whose builds would start now, if there were room."""
+        return itertools.islice(self._cold, max(0, self._max_builds - self._builds()))
 
     def stats(self, limits: dict[str, str]) -> Stats:
         return Stats(
-            size=self._size,
+            size=self.size,
             hot=self.table.idle,
             warm=0,
             building=self._builds(),
@@ -221,7 +308,7 @@ class PoolCore:
             claim, _ = self._queued.popitem(last=False)
             # Builds compete with first requests for the processors, so while half the pool is
             # left, refill waits for a pause in the claims.
-            plenty = self.table.idle > self._size // 2
+            plenty = self.table.idle > self.size // 2
             self._quiet_until = now + REFILL_DELAY if plenty else -math.inf
             if slot := self.table.oldest_hot():
                 self._grant(claim, slot, "hot", now)
@@ -244,18 +331,40 @@ class PoolCore:
         return list(self._spare)[place].started + self._build_time <= now + self._wait
 
     def _build(self, now: float) -> None:
-        while self._cold and self._builds() < self._max_builds:
-            claim, _ = self._cold.popitem(last=False)
-            claim.slot = self._start(Slot(now, claim=claim))
+        self._stage(now, most=1)  # This one goes first, or steady misses would never let it start.
+        while (claim := next(iter(self.unbuilt()), None)) and self._has_room(claim):
+            del self._cold[claim]
+            claim.slot = self._start(Slot(now, self.generation, claim=claim))
+        self._stage(now, most=min(self.size, self.table.idle))
         if now < (allowed_at := max(self._retry_at, self._quiet_until)):
             self._refill_at = allowed_at
             return
         # Refill leaves a place for a cold start, and while builds fail it tries one at a time.
         most = 1 if self._backoff else max(1, self._max_builds - 1)
         fresh = self.table.idle - len(self._retiring)
-        wanted = min(most, self._size + len(self._hoping) - fresh)
+        wanted = min(most, self.size + len(self._hoping) - fresh)
         while len(self._spare) < wanted and self._builds() < self._max_builds:
-            self._spare[self._start(Slot(now))] = None
+            if not self._has_room(None):
+                self._give_way(next(iter(self._retiring), None))
+                break
+            self._spare[self._start(Slot(now, self.generation))] = None
+
+    def _stage(self, now: float, most: int) -> None:
+        while self.staging and len(self._staged) < most and self._builds() < self._max_builds:
+            if not self._has_room(None):
+                self._give_way(self.table.oldest_hot())
+                break
+            self._staged[self._start(Slot(now, self.staging))] = None
+
+    def _has_room(self, claim: Claim | None) -> bool:
+        admitted = self._room.admits(claim)
+        self.lacks_room |= not admitted
+        return admitted
+
+    def _give_way(self, slot: Slot | None) -> None:
+        """With no room to build a replacement first, slots are replaced one at a time."""
+        if slot and not (self._builds() or self._leaving()):
+            self._destroy(slot, "it made room for its replacement")
 
     def _maintain(self) -> None:
         while self._unchecked and len(self.table[State.CHECKING]) < MAX_CHECKS:
@@ -271,7 +380,7 @@ class PoolCore:
 
     def _slot_is_due(self, slot: Slot, now: float) -> None:
         if slot.state is State.LEASED:
-            limit = show_seconds(self._lease_timeout)
+            limit = show_seconds(slot.lease_timeout)
             self._destroy(slot, f"it outlived its lease_timeout of {limit}")
         elif now >= slot.expire_at:
             self._destroy(slot, "it expired")
@@ -286,14 +395,21 @@ class PoolCore:
     def _builds(self) -> int:
         return len(self.table[State.BUILDING]) + len(self.table[State.WARMING])
 
+    def _leaving(self) -> int:
+        return len(self.table[State.DESTROYING])
+
+    def _unleased(self) -> list[Slot]:
+        return [slot for state in _UNLEASED for slot in self.table[state]]
+
     def _start(self, slot: Slot) -> Slot:
         self.table.add(slot)
+        self._room.used += 1
         self._effects.append(Build(slot))
         return slot
 
     def _park(self, slot: Slot, now: float) -> None:
         """Settle a slot that has just become hot."""
-        if self.table.idle - len(self._admitted) > self._size and slot not in self._retiring:
+        if self.table.idle - len(self._admitted) > self.size and slot not in self._retiring:
             if self._retiring:
                 self._destroy(next(iter(self._retiring)), "it was replaced")
             else:
@@ -323,7 +439,8 @@ class PoolCore:
         self.table.move(slot, "grant")
         slot.claim, claim.slot, claim.tier = claim, slot, tier
         self._served[tier] += 1
-        self._slot_timers.set(slot, now + self._lease_timeout)
+        slot.lease_timeout = self._lease_timeout
+        self._slot_timers.set(slot, now + slot.lease_timeout)
         self._effects.append(Grant(claim, slot))
 
     def _refuse(self, refusal: Refuse) -> None:
@@ -347,7 +464,7 @@ class PoolCore:
     def _destroy(self, slot: Slot, reason: str) -> None:
         if slot.state in _ENDED:
             return
-        for group in (self._spare, self._retiring, self._unchecked):
+        for group in (self._spare, self._staged, self._retiring, self._unchecked):
             group.pop(slot, None)
         self._unlink(slot)
         self._slot_timers.clear(slot)

@@ -10,6 +10,7 @@ import enum
 class State(enum.StrEnum):
     BUILDING = "building"  # the environment is being made
     WARMING = "warming"  # it exists, and is being made ready for its first request
+    STAGED = "staged"  # ready, but of a template that is not yet in force
     HOT = "hot"
     CHECKING = "checking"  # reserved for a health check
     LEASED = "leased"
@@ -22,7 +23,10 @@ MOVES: dict[tuple[State, str], State] = {
     (State.BUILDING, "built"): State.WARMING,
     (State.BUILDING, "destroy"): State.DESTROYING,
     (State.WARMING, "ready"): State.HOT,
+    (State.WARMING, "stage"): State.STAGED,
     (State.WARMING, "destroy"): State.DESTROYING,
+    (State.STAGED, "ready"): State.HOT,
+    (State.STAGED, "destroy"): State.DESTROYING,
     (State.HOT, "grant"): State.LEASED,
     (State.HOT, "check"): State.CHECKING,
     (State.HOT, "destroy"): State.DESTROYING,

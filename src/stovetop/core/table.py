@@ -15,11 +15,13 @@ Tier = Literal["hot", "warm", "building", "cold"]
 @dataclass(eq=False, slots=True)
 class Slot:
     started: float
+    generation: int  # which of the pool's successive templates it is built from
     state: State = State.BUILDING
     claim: Claim | None = None  # its holder, or the claim that it is being built for
     retire_at: float = math.inf  # from then on, it serves only until its replacement is ready
     expire_at: float = math.inf
     check_at: float = math.inf
+    lease_timeout: float = math.inf
 
 
 @dataclass(eq=False, slots=True)
@@ -62,6 +64,11 @@ class Table:
                 self._idle.move_to_end(slot, last=False)
         else:
             self._idle.pop(slot, None)
+
+    def utilization(self) -> float:
+        """The share of the ready slots that are leased."""
+        leased = len(self[State.LEASED])
+        return leased and leased / (leased + self.idle)
 
     def oldest_hot(self) -> Slot | None:
         """O(1), since only a few slots are ever being checked."""

@@ -1,5 +1,6 @@
 """Checks on what callers pass, made before any slot is taken or touched."""
 
+import io
 import os
 from collections.abc import Mapping, Sequence
 
@@ -15,10 +16,16 @@ PathText = str | os.PathLike[str]
 Command = str | Sequence[PathText]
 
 
-def request(env: Mapping[str, str] | None, role: str | None, timeout: Duration) -> Request:
+def request(
+    env: Mapping[str, str] | None, role: str | None, timeout: Duration, needs: Sequence[str] = ()
+) -> Request:
     if role is not None:
         check_word(role, "role")
-    return Request(_env(env), role, duration(timeout))
+    if not isinstance(needs, list | tuple | set | frozenset):
+        raise ConfigError(f'needs must be a list, as in ["gpu"], not a {type(needs).__name__}')
+    for need in needs:
+        check_word(need, "each of needs")
+    return Request(_env(env), role, duration(timeout), tuple(needs))
 
 
 def code_call(code: str, stdin: Data | None, timeout: Duration) -> Call:
@@ -34,16 +41,20 @@ def command_call(
     cwd: PathText | None,
     timeout: Duration,
 ) -> Call:
-    words = ["/bin/sh", "-c", "--", command] if isinstance(command, str) else command
-    if not isinstance(words, list | tuple) or not words:
+    argv = ["/bin/sh", "-c", "--", command] if isinstance(command, str) else command
+    if not isinstance(argv, list | tuple) or not argv:
         raise ConfigError("a command is a shell string, or a list of a program and its arguments")
     return Call(
-        argv=[_word(word, "a command's argument") for word in words],
+        argv=words(argv),
         env=_env(env),
         cwd="" if cwd is None else _word(cwd, "cwd"),
         stdin=_stdin(stdin),
         timeout=duration(timeout),
     )
+
+
+def words(argv: Sequence[PathText]) -> list[str]:
+    return [_word(word, "a command's argument") for word in argv]
 
 
 def path(value: PathText) -> str:
@@ -61,11 +72,19 @@ def data(value: Data, what: str = "a file's content") -> bytes:
     return bytes(value)
 
 
-def duration(value: Duration) -> float | None:
+def binary_file(value: object, method: str) -> None:
+    if isinstance(value, io.TextIOBase) or not hasattr(value, method):
+        mode = "rb" if method == "read" else "wb"
+        raise ConfigError(
+            f'expected a binary file, as from open(..., "{mode}"), not a {type(value).__name__}'
+        )
+
+
+def duration(value: Duration, what: str = "timeout") -> float | None:
     try:
         return None if value is None else seconds(value)
     except ValueError as error:
-        raise ConfigError(f"timeout: {error}") from None
+        raise ConfigError(f"{what}: {error}") from None
 
 
 def _env(env: Mapping[str, str] | None) -> dict[str, str]:

@@ -12,6 +12,7 @@ from ..errors import PoolClosedError
 from .engine import FORKED
 
 T = TypeVar("T")
+OnCaller = Callable[..., Awaitable[Any]]  # takes a function and its arguments
 
 
 class _Done(NamedTuple):
@@ -26,16 +27,18 @@ class Errand:
         self.inbox: queue.SimpleQueue[_Done | Callable[[], None]] = queue.SimpleQueue()
         self.task: asyncio.Task[Any] | None = None
 
-    async def on_caller(self, function: Callable[..., object], *args: object) -> None:
+    async def on_caller(self, function: Callable[..., T], *args: object) -> T:
         loop, done = asyncio.get_running_loop(), asyncio.Event()
+        returned: list[T] = []
 
         def job() -> None:
-            function(*args)
+            returned.append(function(*args))
             with contextlib.suppress(RuntimeError):  # It may have closed the pool.
                 loop.call_soon_threadsafe(done.set)
 
         self.inbox.put(job)
         await done.wait()
+        return returned[0]
 
 
 class Bridge:
@@ -51,8 +54,8 @@ class Bridge:
     def call(
         self,
         work: Callable[[], Awaitable[T]],
-        errand: Errand | None = None,
         undo: Callable[[T], None] | None = None,
+        errand: Errand | None = None,
     ) -> T:
         """Run `work` on the loop and wait for it.
 
@@ -92,6 +95,11 @@ class Bridge:
             raise item.error
         value: T = item.value
         return value
+
+    def attend(self, work: Callable[[OnCaller], Awaitable[T]]) -> T:
+        """As `call`, for work that has blocking functions run in the caller's thread."""
+        errand = Errand()
+        return self.call(lambda: work(errand.on_caller), errand=errand)
 
     def close(self) -> None:
         if os.getpid() == self._pid:

@@ -6,26 +6,23 @@ import logging
 import math
 import os
 import random
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from dataclasses import dataclass, field
 from typing import Any
 
 from .. import backends
-from ..backends import Assignment, Backend, LiveSlot, SlotLostError, UnsavedWorkError
+from ..backends import Assignment, Backend, LiveSlot, SlotLostError, UnsavedWorkError, Usage
 from ..config.settings import PoolSettings, Template
-from ..config.units import seconds, show_seconds
+from ..config.units import seconds
 from ..core.effects import Build, Check, Destroy, Effect, Grant, Refuse
+from ..core.limits import Room
 from ..core.pool import PoolCore, Stats
 from ..core.states import State
 from ..core.table import Claim, Slot
-from ..errors import (
-    BuildError,
-    ConfigError,
-    IsolationError,
-    PoolClosedError,
-    PoolTimeoutError,
-    StovetopError,
-)
+from ..errors import ConfigError, IsolationError, PoolClosedError, PoolTimeoutError, StovetopError
+from . import failures
+from .generations import Generations
+from .observer import Observer
 
 log = logging.getLogger("stovetop")
 
@@ -39,33 +36,95 @@ class SlotEntry:
     """All that the engine knows of one slot."""
 
     slot: Slot
+    id: str = field(default_factory=lambda: os.urandom(6).hex())
     live: LiveSlot | None = None
     work: asyncio.Task[None] | None = None  # its build or its check
     ended: str | None = None  # why it is being destroyed
+    on_end: Callable[[], None] | None = None  # its holder's, told once `ended` is set
     unsaved: UnsavedWorkError | None = None
     gone: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class Engine:
-    """Make it, and call it, on the event loop that is to run it."""
+class Group:
+    """Engines that share a `Room`, so that what one does may let another go on."""
 
-    def __init__(self, backend: Backend, settings: PoolSettings) -> None:
-        self.settings = settings
-        self.call_timeout = seconds(settings.timeout)
-        self.claim_timeout = seconds(settings.claim_timeout)
+    def __init__(self, max_slots: int | None = None) -> None:
+        self.room = Room(max_slots or math.inf)
+        self.engines: list[Engine] = []
+
+    def step(self) -> None:
+        """Let every pool act on the room that there is, or that can be made."""
+        self.room.make_room(asyncio.get_running_loop().time())
+        for engine in self.engines:
+            engine._decide()
+
+
+class Engine:
+    """Make it, and call it, on the event loop that is to run it.
+
+    Of `core`, its owner may read anything and change nothing.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        settings: PoolSettings,
+        group: Group | None = None,
+        observer: Observer | None = None,
+    ) -> None:
         self.loop = asyncio.get_running_loop()
         self.pid = os.getpid()
-        self._backend = backend
-        self._core = PoolCore(settings, random.Random())
+        self._group = group or Group()
+        self._group.engines.append(self)
+        self._observer = observer or Observer()
+        self._generations = Generations(backend)
+        self.core = PoolCore(settings, random.Random(), self._group.room)
         self._entries: dict[Slot, SlotEntry] = {}
         self._waiters: dict[Claim, asyncio.Future[SlotEntry]] = {}
         self._watchers: list[asyncio.Future[None]] = []
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._build_error: StovetopError | None = None
+        self._stage_error: StovetopError | None = None
         self._failures_in_a_row = 0
         self._closing: asyncio.Task[None] | None = None
+        self.configure(settings)
+
+    def configure(self, settings: PoolSettings) -> None:
+        self.settings = settings
+        self.call_timeout = seconds(settings.timeout)
+        self.claim_timeout = seconds(settings.claim_timeout)
+        self.core.configure(settings)
+        self.resize(settings.size)
+
+    def resize(self, size: int) -> None:
+        self.core.resize(size)
         self._step()
+
+    async def stage(self, backend: Backend) -> None:
+        """Build slots of a new template, until there are enough to take over from the old ones.
+
+        Follow it with `commit` or `unstage`, even if it raises.
+        """
+        self._stage_error = None
+        self._generations.backends[self.core.stage()] = backend
+        self._step()
+        while not self.core.closed and not self.core.is_staged():
+            if self._stage_error:
+                raise failures.anew(self._stage_error)
+            await self._next_step()
+
+    def commit(self) -> None:
+        """From now on, serve only the staged template. Leases go on as they are."""
+        if self.core.staging:
+            self.core.commit(self.loop.time())
+            self._build_error, self._failures_in_a_row = None, 0
+        self._close_spent_backends()
+        self._step()
+
+    def unstage(self) -> None:
+        self.core.unstage()
+        self.commit()
 
     def new_claim(self, timeout: float | None) -> Claim:
         now = self.loop.time()
@@ -80,10 +139,10 @@ class Engine:
             granted: asyncio.Future[SlotEntry] = self.loop.create_future()
             self._waiters[claim] = granted
             if dead:
-                self._core.died(dead.slot, "it died before its first use", self.loop.time())
-                self._core.reclaim(claim)
+                self.core.died(dead.slot, "it died before its first use", self.loop.time())
+                self.core.reclaim(claim)
             else:
-                self._core.claim(claim)
+                self.core.claim(claim)
             self._step()
             try:
                 entry = await granted
@@ -116,27 +175,36 @@ class Engine:
 
     def end(self, entry: SlotEntry, reason: str) -> None:
         """End a lease, and start to destroy its slot."""
-        self._core.release(entry.slot, reason)
+        self.core.release(entry.slot, reason)
         self._step()
 
     async def wait_ready(self, timeout: float | None) -> None:
         self.check_caller()
-        started, failures = self.loop.time(), self.stats().build_failures
+        started, failed = self.loop.time(), self.stats().build_failures
         try:
             async with asyncio.timeout(None if timeout == math.inf else timeout):
-                while not self._core.closed and not self._core.is_full():
+                while not self.core.closed and not self.core.is_full():
                     error = self._build_error
-                    if error and self.stats().build_failures > failures and self._hopeless(error):
-                        raise _anew(error)
-                    self._watchers.append(self.loop.create_future())
-                    await self._watchers[-1]
+                    if error and self.stats().build_failures > failed and self._hopeless(error):
+                        raise failures.anew(error)
+                    await self._next_step()
         except TimeoutError:
             raise PoolTimeoutError(f"the pool was not full {self._report(started)}") from None
-        if self._core.closed:
+        if self.core.closed:
             raise PoolClosedError("the pool is closed")
 
     def stats(self) -> Stats:
-        return self._core.stats(self._backend.limits())
+        return self.core.stats(self._generations.backends[self.core.generation].limits())
+
+    async def usage(self) -> Usage:
+        return await self._generations.usage()
+
+    async def drain(self) -> None:
+        """Refuse every claim from now on, and return once no slot is leased."""
+        self.core.drain()
+        self._step()
+        while self.core.table[State.LEASED]:
+            await self._next_step()
 
     async def close(self) -> None:
         if os.getpid() == self.pid:
@@ -152,13 +220,22 @@ class Engine:
 
     def _withdraw(self, claim: Claim) -> None:
         self._waiters.pop(claim, None)
-        self._core.cancel(claim, self.loop.time())
+        self.core.cancel(claim, self.loop.time())
         self._step()
 
+    async def _next_step(self) -> None:
+        self._watchers.append(self.loop.create_future())
+        await self._watchers[-1]
+
     def _step(self) -> None:
-        for effect in self._core.decide(self.loop.time()):
+        self._decide()
+        if any(pool.lacks_room for pool in self._group.room.pools):
+            self._group.step()
+
+    def _decide(self) -> None:
+        for effect in self.core.decide(self.loop.time()):
             self._apply(effect)
-        due = self._core.next_due()
+        due = self.core.next_due()
         # A timer that fires early does no harm, so one is moved only to bring it forward.
         if due < (self._timer.when() if self._timer else math.inf):
             if self._timer:
@@ -183,6 +260,7 @@ class Engine:
                     waiter.set_exception(self._refusal(effect))
             case Build(slot):
                 entry = self._entries[slot] = SlotEntry(slot)
+                self._generations.slots[slot.generation] += 1
                 entry.work = self._spawn(self._build(entry))
             case Check(slot):
                 self._entries[slot].work = self._spawn(self._check(self._entries[slot]))
@@ -191,7 +269,10 @@ class Engine:
                 entry.ended = reason
                 if entry.work and entry.work is not asyncio.current_task():
                     entry.work.cancel()
-                self._spawn(self._destroy(entry))
+                self._spawn(self._destroy(entry, reason))
+                if on_end := entry.on_end:
+                    entry.on_end = None
+                    on_end()
 
     async def _build(self, entry: SlotEntry) -> None:
         limit = seconds(self.settings.build_timeout)
@@ -200,21 +281,27 @@ class Engine:
             async with timeout:
                 await self._make(entry)
         except Exception as error:
-            self._build_error = _build_error(error, limit if timeout.expired() else None)
-            self._failures_in_a_row += 1
-            log.info("a slot could not be built: %s", self._build_error)
-            self._core.failed(entry.slot, str(self._build_error), self.loop.time())
+            failure = failures.build_error(error, limit if timeout.expired() else None)
+            if entry.slot.generation == self.core.staging:
+                self._stage_error = failure
+            else:
+                self._build_error = failure
+                self._failures_in_a_row += 1
+            self._observer.build_failed(str(failure))
+            self.core.failed(entry.slot, str(failure), self.loop.time())
         else:
             self._build_error, self._failures_in_a_row = None, 0
-            self._core.ready(entry.slot, self.loop.time())
+            self._observer.built(self.loop.time() - entry.slot.started)
+            self.core.ready(entry.slot, self.loop.time())
         entry.work = None
         self._step()
 
     async def _make(self, entry: SlotEntry) -> None:
+        backend = self._generations.backends[entry.slot.generation]
         for tries_left in reversed(range(_BUILD_TRIES)):
             try:
-                entry.live = await self._backend.build(lambda cause: self._died(entry, cause))
-                self._core.built(entry.slot)
+                entry.live = await backend.build(lambda cause: self._died(entry, cause))
+                self.core.built(entry.slot)
                 await entry.live.warm()
                 return
             except SlotLostError:
@@ -229,20 +316,20 @@ class Engine:
         try:
             await entry.live.check()
         except Exception as error:
-            self._core.died(entry.slot, f"it failed a health check: {error}", self.loop.time())
+            self.core.died(entry.slot, f"it failed a health check: {error}", self.loop.time())
         else:
-            self._core.ready(entry.slot, self.loop.time())
+            self.core.ready(entry.slot, self.loop.time())
         entry.work = None
         self._step()
 
     def _died(self, entry: SlotEntry, cause: str) -> None:
         # A holder learns of a death from the next request, and a build from its own failure.
-        if entry.slot.state in (State.HOT, State.CHECKING):
-            self._core.died(entry.slot, cause, self.loop.time())
+        if entry.slot.state in (State.STAGED, State.HOT, State.CHECKING):
+            self.core.died(entry.slot, cause, self.loop.time())
             self._step()
 
-    async def _destroy(self, entry: SlotEntry) -> None:
-        log.debug("destroying a slot: %s", entry.ended)
+    async def _destroy(self, entry: SlotEntry, reason: str) -> None:
+        started = self.loop.time()
         try:
             if entry.work:
                 await asyncio.wait([entry.work])
@@ -256,16 +343,29 @@ class Engine:
         finally:
             entry.gone.set()
         del self._entries[entry.slot]
-        (self._core.held if entry.unsaved else self._core.destroyed)(entry.slot)
+        (self.core.held if entry.unsaved else self.core.destroyed)(entry.slot)
+        if not entry.unsaved:
+            self._observer.destroyed(entry.id, reason, self.loop.time() - started)
+        self._generations.slots[entry.slot.generation] -= 1
+        if entry.slot.generation != self.core.generation:
+            self._close_spent_backends()
+        self._step()
+
+    def _close_spent_backends(self) -> None:
+        for backend in self._generations.take_spent((self.core.generation, self.core.staging)):
+            self._spawn(backend.close())
 
     async def _close(self) -> None:
-        self._core.close()
+        self.core.close()
         self._step()
         while self._tasks:
             await asyncio.wait(self._tasks)
         if self._timer:
             self._timer.cancel()
-        await self._backend.close()
+        self._group.engines.remove(self)
+        self._group.room.pools.remove(self.core)
+        for backend in list(self._generations.backends.values()):
+            await backend.close()
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = self.loop.create_task(work)
@@ -281,42 +381,21 @@ class Engine:
         if refusal.why == "closed":
             return PoolClosedError("the pool is closed")
         if refusal.why == "build" and self._build_error:
-            return _anew(self._build_error)
+            return failures.anew(self._build_error)
         return PoolTimeoutError(f"no slot could be claimed {self._report(refusal.claim.started)}")
 
     def _report(self, since: float) -> str:
-        stats = self.stats()
-        most = f" of max_leases={self.settings.max_leases}" if self.settings.max_leases else ""
-        failure = f". The last build failed: {stats.last_error}" if stats.last_error else ""
-        return (
-            f"after {show_seconds(self.loop.time() - since)}: {stats.hot} hot of {stats.size}, "
-            f"{stats.building} building, {stats.leased} leased{most}, {stats.waiting} waiting"
-            f"{failure}"
-        )
+        full_at = self._group.room.max_slots if self.core.lacks_room else 0
+        waited = self.loop.time() - since
+        return failures.after_waiting(waited, self.stats(), self.settings.max_leases, full_at)
 
 
 @contextlib.asynccontextmanager
-async def running(template: Template, settings: PoolSettings) -> AsyncIterator[Engine]:
-    engine = Engine(backends.create(template, settings), settings)
+async def running(
+    template: Template, settings: PoolSettings, max_slots: int | None = None
+) -> AsyncIterator[Engine]:
+    engine = Engine(backends.create(template, settings), settings, Group(max_slots))
     try:
         yield engine
     finally:
         await engine.close()
-
-
-def _build_error(error: Exception, timed_out_after: float | None) -> StovetopError:
-    if timed_out_after is not None:
-        limit = show_seconds(timed_out_after)
-        return BuildError(f"a slot was not ready within its build_timeout of {limit}")
-    if isinstance(error, BuildError | ConfigError):
-        return error
-    wrapped = BuildError(f"a slot could not be built: {error or repr(error)}")
-    wrapped.__cause__ = error
-    return wrapped
-
-
-def _anew(error: StovetopError) -> StovetopError:
-    """A copy for one caller, since an exception collects the traceback of each raise."""
-    copy = type(error)(*error.args)
-    copy.__cause__ = error.__cause__
-    return copy

@@ -1,27 +1,54 @@
 """One holder's handle on a slot, from claim to release."""
 
+import asyncio
 import codecs
 import contextlib
 import functools
 import inspect
 import threading
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Self, TypeVar
+from typing import BinaryIO, Protocol, Self, TypeVar
 
-from ..backends.calls import Call, Result
+from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Tier
 from ..errors import ConfigError, PoolClosedError
 from . import arguments
 from .arguments import Command, Data, Duration, PathText
-from .bridge import Bridge, Errand
-from .live_lease import LiveLease
+from .bridge import OnCaller
 
 T = TypeVar("T")
 OnText = Callable[[str], object] | None
 
+_CHUNK = 1 << 20
+
+
+class Backing(Protocol):
+    """What stands behind a lease: a slot of this process's pool, or one of a daemon's."""
+
+    id: str
+    tier: Tier
+    role: str | None
+
+    async def run(self, call: Call) -> Result: ...
+
+    async def read_file(self, path: str, sink: Sink) -> None: ...
+
+    async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None: ...
+
+    async def release(self) -> None: ...
+
+    def check(self) -> None:
+        """Raise LeaseEndedError if it is known to have ended."""
+
+
+class Runner(Protocol):
+    """Runs a coroutine to its end, for a caller that has no event loop."""
+
+    def attend(self, work: Callable[[OnCaller], Awaitable[T]]) -> T: ...
+
 
 class _Handle:
-    def __init__(self, live: LiveLease) -> None:
+    def __init__(self, live: Backing) -> None:
         self._live = live
 
     @property
@@ -42,7 +69,7 @@ class _Handle:
 
 
 class AsyncLease(_Handle):
-    """`Lease`, awaited. Get one from `AsyncPool.claim`. Its callbacks may be coroutines."""
+    """`Lease`, awaited. Get one from `claim`. Its callbacks may be coroutines."""
 
     async def run_code(
         self,
@@ -54,7 +81,7 @@ class AsyncLease(_Handle):
         on_stderr: OnText = None,
     ) -> Result:
         call = arguments.code_call(code, stdin, timeout)
-        return await _run(self._live, call, on_stdout, on_stderr)
+        return await run_with_text(self._live, call, on_stdout, on_stderr)
 
     async def exec(
         self,
@@ -68,13 +95,19 @@ class AsyncLease(_Handle):
         on_stderr: OnText = None,
     ) -> Result:
         call = arguments.command_call(command, stdin, env, cwd, timeout)
-        return await _run(self._live, call, on_stdout, on_stderr)
+        return await run_with_text(self._live, call, on_stdout, on_stderr)
 
     async def read_file(self, path: PathText) -> bytes:
-        return await self._live.read_file(arguments.path(path))
+        return await _read(self._live, arguments.path(path))
 
     async def write_file(self, path: PathText, data: Data) -> None:
         await self._live.write_file(arguments.path(path), arguments.data(data))
+
+    async def upload(self, file: BinaryIO, path: PathText) -> None:
+        await _upload(self._live, file, path, asyncio.to_thread)
+
+    async def download(self, path: PathText, file: BinaryIO) -> None:
+        await _download(self._live, path, file, asyncio.to_thread)
 
     async def release(self) -> None:
         await self._live.release()
@@ -87,11 +120,11 @@ class AsyncLease(_Handle):
 
 
 class Lease(_Handle):
-    """A slot that is yours until you release it. Get one from `Pool.claim`. Thread-safe."""
+    """A slot that is yours until you release it. Get one from `claim`. Thread-safe."""
 
-    def __init__(self, live: LiveLease, bridge: Bridge) -> None:
+    def __init__(self, live: Backing, runner: Runner) -> None:
         super().__init__(live)
-        self._bridge = bridge
+        self._runner = runner
         self._running_code: set[int] = set()  # threads
 
     def run_code(
@@ -130,17 +163,25 @@ class Lease(_Handle):
 
     def read_file(self, path: PathText) -> bytes:
         """A file's content. A relative path starts at the workspace."""
-        return self._call(functools.partial(self._live.read_file, arguments.path(path)))
+        return self._call(lambda _: _read(self._live, arguments.path(path)))
 
     def write_file(self, path: PathText, data: Data) -> None:
         """Create or replace a file, and any folders above it. A str is written as UTF-8."""
         name, content = arguments.path(path), arguments.data(data)
-        self._call(functools.partial(self._live.write_file, name, content))
+        self._call(lambda _: self._live.write_file(name, content))
+
+    def upload(self, file: BinaryIO, path: PathText) -> None:
+        """As `write_file`, from the rest of an open file, a piece at a time."""
+        self._call(functools.partial(_upload, self._live, file, path))
+
+    def download(self, path: PathText, file: BinaryIO) -> None:
+        """As `read_file`, into an open file, a piece at a time."""
+        self._call(functools.partial(_download, self._live, path, file))
 
     def release(self) -> None:
         """Kill every process in the slot and drop its files. Doing it twice is harmless."""
         with contextlib.suppress(PoolClosedError):
-            self._bridge.call(self._live.release)
+            self._runner.attend(lambda _: self._live.release())
 
     def __enter__(self) -> Self:
         return self
@@ -150,17 +191,20 @@ class Lease(_Handle):
 
     def _run(self, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
         if on_stdout is on_stderr is None:
-            return self._call(functools.partial(self._live.run, call))
+            return self._call(lambda _: self._live.run(call))
         if any(map(inspect.iscoroutinefunction, (on_stdout, on_stderr))):
             raise ConfigError("a Lease cannot await a callback; use a plain one, or AsyncPool")
-        # Callbacks run in the caller's thread, where they can block without stalling the pool.
-        errand = Errand()
-        out, err = (on and functools.partial(errand.on_caller, on) for on in (on_stdout, on_stderr))
-        return self._call(lambda: _run(self._live, call, out, err), errand)
 
-    def _call(self, work: Callable[[], Awaitable[T]], errand: Errand | None = None) -> T:
+        # Callbacks run in the caller's thread, where they can block without stalling the pool.
+        def run(on_caller: OnCaller) -> Awaitable[Result]:
+            out, err = (on and functools.partial(on_caller, on) for on in (on_stdout, on_stderr))
+            return run_with_text(self._live, call, out, err)
+
+        return self._call(run)
+
+    def _call(self, work: Callable[[OnCaller], Awaitable[T]]) -> T:
         try:
-            return self._bridge.call(work, errand)
+            return self._runner.attend(work)
         except PoolClosedError:
             self._live.check()
             raise
@@ -180,10 +224,40 @@ class _TextSink:
             await pending
 
 
-async def _run(live: LiveLease, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
+async def run_with_text(live: Backing, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
     sinks = [None if on is None else _TextSink(on) for on in (on_stdout, on_stderr)]
     call.on_stdout, call.on_stderr = sinks
     result = await live.run(call)
     for sink in filter(None, sinks):
         await sink(b"", final=True)
     return result
+
+
+async def _read(live: Backing, path: str) -> bytes:
+    chunks: list[bytes] = []
+
+    async def keep(chunk: bytes) -> None:
+        chunks.append(chunk)
+
+    await live.read_file(path, keep)
+    return b"".join(chunks)
+
+
+async def _upload(live: Backing, file: BinaryIO, path: PathText, block: OnCaller) -> None:
+    arguments.binary_file(file, "read")
+
+    async def more() -> bytes:
+        return arguments.data(await block(file.read, _CHUNK))
+
+    await live.write_file(arguments.path(path), await more(), more)
+
+
+async def _download(live: Backing, path: PathText, file: BinaryIO, block: OnCaller) -> None:
+    arguments.binary_file(file, "write")
+
+    async def write(chunk: bytes) -> None:
+        while chunk:  # An unbuffered file may take only a part.
+            written = await block(file.write, chunk)
+            chunk = chunk[written:] if isinstance(written, int) else b""
+
+    await live.read_file(arguments.path(path), write)

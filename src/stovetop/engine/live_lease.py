@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from typing import NamedTuple, Self, TypeVar
 
 from ..backends import Assignment, LiveSlot, SlotLostError
-from ..backends.calls import Call, Result
+from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Claim, Tier
 from ..errors import LeaseEndedError, StovetopError
 from .engine import Engine, SlotEntry
@@ -23,6 +23,7 @@ class Request(NamedTuple):
     env: dict[str, str]
     role: str | None = None
     timeout: float | None = None
+    needs: tuple[str, ...] = ()
 
 
 class LiveLease:
@@ -34,12 +35,24 @@ class LiveLease:
         self._engine = engine
         self._request = request
         self._claim = claim
+        self.on_end: Callable[[str], None] | None = None  # told once, with the reason
         self._entry = entry
-        self._released = False
+        self._released: str | None = None
         self._replaced: asyncio.Event | None = None  # while its slot is being replaced
+        entry.on_end = self._tell_end
+
+    @property
+    def slot(self) -> str:
+        return self._entry.id
+
+    @property
+    def ended(self) -> str | None:
+        """Why it has ended, if it has."""
+        return self._released or (None if self._replaced else self._entry.ended)
 
     @classmethod
     async def claim(cls, engine: Engine, request: Request) -> Self:
+        engine.settings.check_needs(request.needs)
         claim = engine.new_claim(request.timeout)
         return cls(engine, request, claim, await engine.acquire(claim, _assignment(request)))
 
@@ -48,11 +61,11 @@ class LiveLease:
             call.timeout = self._engine.call_timeout
         return await self._use(lambda slot: slot.run(call))
 
-    async def read_file(self, path: str) -> bytes:
-        return await self._use(lambda slot: slot.read_file(path))
+    async def read_file(self, path: str, sink: Sink) -> None:
+        await self._use(lambda slot: slot.read_file(path, sink))
 
-    async def write_file(self, path: str, data: bytes) -> None:
-        await self._use(lambda slot: slot.write_file(path, data))
+    async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None:
+        await self._use(lambda slot: slot.write_file(path, data, more))
 
     async def release(self) -> None:
         """Return once the slot is gone. Cancelling this does not stop that."""
@@ -65,15 +78,21 @@ class LiveLease:
         if first and self._entry.unsaved:
             raise self._entry.unsaved
 
-    def abandon(self) -> None:
+    def abandon(self, reason: str = _RELEASED) -> None:
         """Release without waiting."""
-        self._released = True
-        self._engine.fail_waiter(self._claim, LeaseEndedError(f"lease {self.id} was released"))
-        self._engine.end(self._entry, _RELEASED)
+        self._released = self._released or reason
+        self._engine.fail_waiter(self._claim, ended_error(self.id, reason))
+        self._engine.end(self._entry, reason)
+        self._tell_end()
 
     def check(self) -> None:
-        if reason := _RELEASED if self._released else self._entry.ended:
-            raise LeaseEndedError(f"lease {self.id} has ended: {reason}. Claim a new one.")
+        if reason := self.ended:
+            raise ended_error(self.id, reason)
+
+    def _tell_end(self) -> None:
+        if (reason := self.ended) and (on_end := self.on_end):
+            self.on_end = None
+            on_end(reason)
 
     async def _use(self, request: Callable[[LiveSlot], Awaitable[T]]) -> T:
         self._engine.check_caller()
@@ -109,13 +128,19 @@ class LiveLease:
         try:
             assignment = _assignment(self._request)
             self._entry = await self._engine.acquire(self._claim, assignment, dead=self._entry)
+            self._entry.on_end = self._tell_end
         finally:
             self._replaced = None
+            self._tell_end()
             replaced.set()
         assert self._claim.tier
         self.tier = self._claim.tier
         if self._released:
-            self._engine.end(self._entry, _RELEASED)
+            self._engine.end(self._entry, self._released)
+
+
+def ended_error(lease: str, reason: str = _RELEASED) -> LeaseEndedError:
+    return LeaseEndedError(f"lease {lease} has ended: {reason}. Claim a new one.")
 
 
 def _assignment(request: Request) -> Assignment:

@@ -3,8 +3,8 @@
 import atexit
 import contextlib
 import os
-from collections.abc import Coroutine, Generator, Mapping
-from typing import Any, Self, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Self, Unpack
 
 from .. import backends
 from ..config.settings import PoolKeys, PoolSettings, Template
@@ -13,9 +13,10 @@ from ..errors import ConfigError, PoolClosedError
 from . import arguments
 from .arguments import Duration
 from .bridge import Bridge
+from .claiming import Claiming
 from .engine import Engine
-from .lease import AsyncLease, Lease
-from .live_lease import LiveLease, Request
+from .lease import Lease
+from .live_lease import LiveLease
 
 
 class Pool:
@@ -39,10 +40,11 @@ class Pool:
         *,
         env: Mapping[str, str] | None = None,
         role: str | None = None,
+        needs: Sequence[str] = (),
         timeout: Duration = None,
     ) -> Lease:
         """Take a slot. Its code and commands see `env`, and `role` as STOVETOP_ROLE."""
-        request = arguments.request(env, role, timeout)
+        request = arguments.request(env, role, timeout, needs)
         live = self._bridge.call(
             lambda: LiveLease.claim(self._engine, request), undo=LiveLease.abandon
         )
@@ -90,10 +92,12 @@ class AsyncPool:
         *,
         env: Mapping[str, str] | None = None,
         role: str | None = None,
+        needs: Sequence[str] = (),
         timeout: Duration = None,
-    ) -> "_Claiming":
+    ) -> Claiming:
         """Use as `async with pool.claim() as lease`, or as `lease = await pool.claim()`."""
-        return _Claiming(self, arguments.request(env, role, timeout))
+        request = arguments.request(env, role, timeout, needs)
+        return Claiming(lambda: LiveLease.claim(self._running(), request))
 
     async def wait_ready(self, timeout: Duration = None) -> None:
         await self._running().wait_ready(arguments.duration(timeout))
@@ -117,35 +121,6 @@ class AsyncPool:
         if self._engine is None:
             self._engine = Engine(self._backend, self._settings)
         return self._engine
-
-
-class _Claiming(Coroutine[Any, Any, AsyncLease]):
-    """A claim that can be awaited, made into a task, or entered."""
-
-    def __init__(self, pool: AsyncPool, request: Request) -> None:
-        async def claim() -> AsyncLease:
-            return AsyncLease(await LiveLease.claim(pool._running(), request))
-
-        self._claim = claim()
-
-    def __await__(self) -> Generator[Any, None, AsyncLease]:
-        return self._claim.__await__()
-
-    def send(self, value: Any) -> Any:
-        return self._claim.send(value)
-
-    def throw(self, *exc_info: Any) -> Any:
-        return self._claim.throw(*exc_info)
-
-    def close(self) -> None:
-        self._claim.close()
-
-    async def __aenter__(self) -> AsyncLease:
-        self._lease = await self._claim
-        return self._lease
-
-    async def __aexit__(self, *exc_info: object) -> None:
-        await self._lease.release()
 
 
 def _prepare(template: Template, keys: PoolKeys) -> tuple[backends.Backend, PoolSettings]:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from ...config.sandbox import Sandbox
 from ...config.settings import PoolSettings
 from ...config.units import byte_count
+from .. import Usage
 from . import cgroups, view
 from .jail import Jail
 from .slot import SandboxSlot
@@ -22,6 +23,8 @@ class SandboxBackend:
         self._hierarchies = cgroups.find()
         self._jails: list[Jail] = []  # The last is current; the others are on their way out.
         self._builds = 0
+        self._cpu: dict[Jail, float] = {}  # as last measured
+        self._past_cpu = 0.0
         self._say_limits()
 
     async def build(self, on_death: Callable[[str], None]) -> SandboxSlot:
@@ -41,6 +44,15 @@ class SandboxBackend:
 
     def limits(self) -> dict[str, str]:
         return cgroups.enforcers(self._hierarchies) | {"disk": "tmpfs"}
+
+    async def usage(self) -> Usage:
+        memory = 0
+        for jail in list(self._jails):
+            usage = await jail.usage()
+            memory += usage.memory
+            self._cpu[jail] = max(usage.cpu, self._cpu.get(jail, 0))
+        self._past_cpu += sum(self._cpu.pop(jail) for jail in list(self._cpu) if jail.gone)
+        return Usage(memory, self._past_cpu + sum(self._cpu.values()))
 
     async def close(self) -> None:
         await asyncio.gather(*(jail.close() for jail in self._jails))

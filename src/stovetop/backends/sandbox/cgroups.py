@@ -134,6 +134,14 @@ class Group:
         used = int(self._get("memory", "memory.usage_in_bytes", "memory.current") or 0)
         return used < byte_count(self._template.memory) // 64 and self._counters() == (0, 0)
 
+    def memory(self) -> int | None:
+        """Bytes in use, less the cached files that the kernel can take back."""
+        used = self._get("memory", "memory.usage_in_bytes", "memory.current")
+        figures = self._get("memory", "memory.stat", "memory.stat")
+        prefix = "total_" if "\ntotal_" in figures else ""
+        cached = re.findall(rf"^{prefix}(?:in)?active_file (\d+)", figures, re.MULTILINE)
+        return max(0, int(used) - sum(map(int, cached))) if used else None
+
     def _counters(self) -> tuple[int, int]:
         oom = re.search(
             r"oom_kill (\d+)", self._get("memory", "memory.oom_control", "memory.events")
@@ -199,13 +207,11 @@ class Tree:
     def take(self) -> Group:
         if self._spare:
             return self._spare.pop()
-        name = f"{self._name}/{next(self._numbers)}"
-        places = [h._replace(folder=f"{h.folder}/{name}") for h in self._hierarchies]
-        group = Group(places, self._template)
+        group = self._group(f"{self._name}/{next(self._numbers)}")
         try:
             group.create()
         except OSError:
-            remove_cgroups([place.folder for place in places])
+            remove_cgroups([place.folder for place in group.places])
             raise
         return group
 
@@ -216,20 +222,32 @@ class Tree:
         else:
             remove_cgroups([place.folder for place in group.places])
 
+    def memory(self) -> int | None:
+        """Bytes in all the groups, if there is a memory controller."""
+        return self._group(self._name).memory()
+
     def remove(self) -> None:
         remove_cgroups(self.folders)
         while self._locks:
             os.close(self._locks.pop())
 
+    def _group(self, name: str) -> Group:
+        places = [h._replace(folder=f"{h.folder}/{name}") for h in self._hierarchies]
+        return Group(places, self._template)
+
 
 def _sweep(folder: str) -> None:
     """Remove the trees of programs that were killed together with their keepers."""
     for name in os.listdir(folder):
-        if re.fullmatch(r"stovetop-\d+-[0-9a-f]{8}", name):
+        if match := re.fullmatch(r"stovetop-(\d+)-[0-9a-f]{8}", name):
             with contextlib.suppress(OSError):
                 fd = os.open(f"{folder}/{name}", os.O_RDONLY)
                 try:
-                    if time.time() - os.fstat(fd).st_ctime > 60:  # A new one is not yet locked.
+                    # A new one is not yet locked, and a killed program's pid may be in use again.
+                    if (
+                        not os.path.exists(f"/proc/{match[1]}")
+                        or time.time() - os.fstat(fd).st_ctime > 60
+                    ):
                         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
                         remove_cgroups([f"{folder}/{name}"])
                 finally:

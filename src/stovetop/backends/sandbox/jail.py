@@ -15,11 +15,11 @@ from ...config.sandbox import Sandbox
 from ...errors import BuildError
 from ...guest import frames
 from ...guest.jail import linux
-from .. import SlotLostError, descriptors, pipes
+from .. import SlotLostError, Usage, descriptors, pipes
 from ..channel import Channel
 from ..outcome import describe_exit
 from ..wire import Frame, Wire
-from . import cgroups, diagnosis, view
+from . import cgroups, diagnosis, usage, view
 
 # Loads the guest package by its path, so the template's interpreter needs nothing installed.
 _BOOT = """\
@@ -109,6 +109,11 @@ class Jail:
         channel = self._channels[name] = Channel(ours, streams, send_signal, on_close, max_output)
         self._parent.send(frames.pack(frames.FORK, name, occasion), fds)
         return channel
+
+    async def usage(self) -> Usage:
+        if not self._keeper or self.gone:
+            return Usage(0, 0)
+        return await asyncio.to_thread(usage.measure, self._keeper.pid, self.cgroups.memory())
 
     def stop(self) -> None:
         if self.lost:

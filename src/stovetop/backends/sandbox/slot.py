@@ -3,6 +3,7 @@
 import asyncio
 import dataclasses
 import errno
+import functools
 import os
 from collections.abc import Callable
 
@@ -11,7 +12,7 @@ from ...config.units import show_bytes
 from ...errors import FileError, MissingFileError
 from ...guest import frames
 from .. import Assignment, pipes
-from ..calls import Call, Result
+from ..calls import Call, Result, Sink, Source
 from ..channel import Channel, GuestGoneError
 from ..outcome import number
 from ..turns import Turns
@@ -20,6 +21,7 @@ from .jail import Jail, kill
 
 _CHECK_TIMEOUT = 5.0
 _MIN_READ_LIMIT = 1 << 30
+_KILLED = "The process that was handling the file was killed"
 
 
 class SandboxSlot:
@@ -65,30 +67,39 @@ class SandboxSlot:
                 await call.on_stderr(notes.encode())
         return result
 
-    async def read_file(self, path: str) -> bytes:
+    async def read_file(self, path: str, sink: Sink) -> None:
         # A sparse file can be of any size, whatever the disk's.
         limit = max(_MIN_READ_LIMIT, self._template.disk_bytes())
+        offset = 0
 
-        async def read(guest: Channel) -> bytes:
-            chunks: list[bytes] = []
-            while not chunks or len(chunks[-1]) == frames.CHUNK:
-                offset = len(chunks) * frames.CHUNK
-                chunks.append(await self._transfer(guest, frames.READ, path, offset))
-                if offset + len(chunks[-1]) > limit:
+        async def read(guest: Channel) -> None:
+            nonlocal offset
+            if offset:  # The guest that had the file open is gone, and the rest may have changed.
+                raise FileError(errno.EIO, _KILLED, path)
+            while True:
+                chunk = await self._transfer(frames.READ, path, offset, b"", guest)
+                offset += len(chunk)
+                if offset > limit:
                     raise FileError(errno.EFBIG, f"File is larger than {show_bytes(limit)}", path)
-            return b"".join(chunks)
+                if chunk:
+                    await sink(chunk)
+                if len(chunk) < frames.CHUNK:
+                    return
 
         async with self._files:
-            return await self._guests.ask_any(read)
+            await self._guests.ask_any(read)
 
-    async def write_file(self, path: str, data: bytes) -> None:
-        async def write(guest: Channel) -> None:
-            for offset in range(0, len(data) or 1, frames.CHUNK):
-                chunk = data[offset : offset + frames.CHUNK]
-                await self._transfer(guest, frames.WRITE, path, offset, chunk)
-
+    async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
+        offset = 0
         async with self._files:
-            await self._guests.ask_any(write)
+            while True:
+                for start in range(0, len(data) or 1, frames.CHUNK):
+                    chunk = data[start : start + frames.CHUNK]
+                    write = functools.partial(self._transfer, frames.WRITE, path, offset, chunk)
+                    await self._guests.ask_any(write)
+                    offset += len(chunk)
+                if not more or not (data := await more()):
+                    return
 
     async def destroy(self) -> None:
         kill(self._init)
@@ -135,12 +146,12 @@ class SandboxSlot:
         return await guests.ask_any(run)
 
     async def _transfer(
-        self, guest: Channel, kind: int, path: str, offset: int, data: bytes = b""
+        self, kind: int, path: str, offset: int, data: bytes, guest: Channel
     ) -> bytes:
         frame = frames.pack(kind, frames.encode(path), b"%d" % offset, data)
         reply = await guest.ask(frame, PATIENCE)
         if reply is None:
-            raise FileError(errno.EIO, "The process that was handling the file was killed", path)
+            raise FileError(errno.EIO, _KILLED, path)
         first, message, *_ = *reply.fields, b"", b""
         if reply.kind == frames.DONE:
             return first
