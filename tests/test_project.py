@@ -11,7 +11,8 @@ import pytest
 from support.machine import REPO
 
 SOURCE = REPO / "src/stovetop"
-LAYERS = ["cli", "engine", "backends", "core", "config", "errors", "guest"]  # from the top down
+# From the top down.
+LAYERS = "cli server client engine backends store core config errors guest".split()  # noqa: SIM905
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 
 

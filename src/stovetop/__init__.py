@@ -2,7 +2,9 @@
 
 from .errors import (
     BuildError,
+    ClaimRefusedError,
     ConfigError,
+    DaemonError,
     FileError,
     IsolationError,
     LeaseEndedError,
@@ -14,16 +16,21 @@ from .errors import (
 TYPE_CHECKING = False  # Importing `typing` would slow every start of the command.
 if TYPE_CHECKING:
     from .backends.calls import Result
+    from .client.client import AsyncClient, Client, connect
     from .config.sandbox import Sandbox
     from .core.pool import Stats
     from .engine.lease import AsyncLease, Lease
     from .engine.pool import AsyncPool, Pool
 
 __all__ = [
+    "AsyncClient",
     "AsyncLease",
     "AsyncPool",
     "BuildError",
+    "ClaimRefusedError",
+    "Client",
     "ConfigError",
+    "DaemonError",
     "FileError",
     "IsolationError",
     "Lease",
@@ -35,16 +42,20 @@ __all__ = [
     "Sandbox",
     "Stats",
     "StovetopError",
+    "connect",
 ]
 
 _LAZY = {
+    "AsyncClient": "client.client",
     "AsyncLease": "engine.lease",
     "AsyncPool": "engine.pool",
+    "Client": "client.client",
     "Lease": "engine.lease",
     "Pool": "engine.pool",
     "Result": "backends.calls",
     "Sandbox": "config.sandbox",
     "Stats": "core.pool",
+    "connect": "client.client",
 }
 
 if not TYPE_CHECKING:

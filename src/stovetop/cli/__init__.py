@@ -5,7 +5,7 @@ import os
 import sys
 
 from ..errors import ConfigError, StovetopError
-from .parser import OWN_FAILURE, parse
+from .parser import OWN_FAILURE, PASS_THROUGH, parse
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -19,7 +19,7 @@ def main(argv: list[str] | None = None) -> int:
         return 141
     except (StovetopError, OSError) as error:
         print(f"stovetop: {error}", file=sys.stderr)
-        if args.subcommand == "run":
+        if args.subcommand in PASS_THROUGH:
             return OWN_FAILURE
         return 2 if isinstance(error, ConfigError) else 1
     return code

@@ -10,14 +10,10 @@ import signal
 import sys
 import time
 
-import msgspec
-
 from ..backends.calls import Result
-from ..config import file
-from ..engine.engine import Engine, running
-from ..engine.live_lease import LiveLease, Request
-from ..errors import BuildError, ConfigError, StovetopError
-from . import jobs, streams
+from ..errors import BuildError, ConfigError, DaemonError, StovetopError
+from . import jobs, stdio, streams
+from .leasing import Leasing
 from .parser import OWN_FAILURE
 from .report import Report
 
@@ -25,23 +21,15 @@ _STOPS = (signal.SIGINT, signal.SIGTERM)
 
 
 def main(args: argparse.Namespace) -> int:
-    # One job that loops for ever holds up every result after it, so the default is short.
-    template, settings = file.load(args.config, fallbacks={"timeout": "60s"}).pool(args.pool)
-    parallel = args.parallel or _cores()
-    parallel = min(parallel, settings.max_leases or parallel)
-    settings = msgspec.structs.replace(
-        settings,
-        size=settings.size and max(settings.size, parallel),
-        timeout=settings.timeout if args.timeout is None else args.timeout,
-    )
+    leasing = Leasing(args)
     fd = _open(args.jobs)
     with Report(lambda: _count(fd)) as report:
-        stopped_by = asyncio.run(_batch(file.PoolConfig(template, settings), fd, parallel, report))
+        stopped_by = asyncio.run(_batch(leasing, fd, report))
     print(report.summary(interrupted=bool(stopped_by)), file=sys.stderr)
     return 128 + stopped_by if stopped_by else int(report.failed > 0)
 
 
-async def _batch(pool: file.PoolConfig, fd: int, parallel: int, report: Report) -> int:
+async def _batch(leasing: Leasing, fd: int, report: Report) -> int:
     """Returns the signal that stopped it, or 0."""
     stopped_by = 0
 
@@ -50,10 +38,10 @@ async def _batch(pool: file.PoolConfig, fd: int, parallel: int, report: Report) 
         stopped_by = number
         work.cancel()
 
-    async with running(*pool) as engine:
-        work = asyncio.create_task(_run_all(engine, fd, parallel, report))
+    async with leasing:
+        work = asyncio.create_task(_run_all(leasing, fd, report))
         for number in _STOPS:
-            engine.loop.add_signal_handler(number, stop, number)
+            asyncio.get_running_loop().add_signal_handler(number, stop, number)
         try:
             await work
         except asyncio.CancelledError:
@@ -64,20 +52,20 @@ async def _batch(pool: file.PoolConfig, fd: int, parallel: int, report: Report) 
     return stopped_by
 
 
-async def _run_all(engine: Engine, fd: int, parallel: int, report: Report) -> None:
-    places = asyncio.Semaphore(parallel)
+async def _run_all(leasing: Leasing, fd: int, report: Report) -> None:
+    places = asyncio.Semaphore(leasing.parallel)
     ignored: set[str] = set()
 
     async def run(job: jobs.Job, place: int) -> None:
         try:
-            report.finish(place, *_line(job.id, await _run_one(engine, job)))
+            report.finish(place, *_line(job.id, await _run_one(leasing, job)))
         finally:
             places.release()
 
     async with asyncio.TaskGroup() as group:
         group.create_task(report.write_in_order())
-        lines = jobs.numbered_lines(lambda: streams.read(fd))
-        async for number, line in streams.in_thread(lines, ahead=parallel):
+        lines = jobs.numbered_lines(lambda: stdio.read(fd))
+        async for number, line in streams.in_thread(lines, ahead=leasing.parallel):
             job = jobs.parse(number, line)
             place = await report.reserve()
             if isinstance(job, jobs.BadJob):
@@ -92,22 +80,25 @@ async def _run_all(engine: Engine, fd: int, parallel: int, report: Report) -> No
         report.end()
 
 
-async def _run_one(engine: Engine, job: jobs.Job) -> Result:
+async def _run_one(leasing: Leasing, job: jobs.Job) -> Result:
     started = time.perf_counter()
     lease = None
+    if job.call.timeout is None:
+        job.call.timeout = leasing.timeout
     try:
-        lease = await LiveLease.claim(engine, Request({}))
+        lease = await leasing.claim()
         for path, content in job.files.items():
             await lease.write_file(path, content)
         result = await lease.run(job.call)
     except StovetopError as error:
-        if isinstance(error, BuildError | ConfigError) and engine.stats().build_time is None:
-            raise  # No slot has ever been built, so every job would fail in the same way.
+        if isinstance(error, BuildError | ConfigError | DaemonError) and not leasing.has_claimed:
+            raise  # No slot has ever been had, so every job would fail in the same way.
         result = _failure(str(error))
-    result = dataclasses.replace(result, duration=time.perf_counter() - started)
-    if lease:
-        lease.abandon()  # The next job need not wait for this slot's end.
-    return result
+    finally:
+        took = time.perf_counter() - started
+        if lease:
+            await leasing.end(lease)
+    return dataclasses.replace(result, duration=took)
 
 
 def _failure(error: str) -> Result:
@@ -135,11 +126,7 @@ def _count(fd: int) -> int | None:
     with contextlib.suppress(OSError):
         if not os.isatty(fd):
             start = os.lseek(fd, 0, os.SEEK_CUR)
-            count = sum(1 for _ in jobs.numbered_lines(lambda: streams.read(fd)))
+            count = sum(1 for _ in jobs.numbered_lines(lambda: stdio.read(fd)))
             os.lseek(fd, start, os.SEEK_SET)
             return count
     return None
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

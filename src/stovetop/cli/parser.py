@@ -1,18 +1,26 @@
 """The command line's grammar."""
 
+from __future__ import annotations
+
 import argparse
 import sys
-from typing import NoReturn
 
-from ..config.units import seconds
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import NoReturn
 
-OWN_FAILURE = 125  # `run` exits as its command did, so its own failures need a code apart.
+# These exit as their command did, so their own failures need a code apart.
+PASS_THROUGH = ("run", "exec")
+OWN_FAILURE = 125
+
+_CONFIG = "the stovetop.toml to use (default: $STOVETOP_CONFIG, else the nearest one)"
+_POOL = "a pool or a role from stovetop.toml (default: the only pool, or `default`)"
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.print_usage(sys.stderr)
-        code = OWN_FAILURE if self.prog.endswith(" run") else 2
+        code = OWN_FAILURE if self.prog.endswith(PASS_THROUGH) else 2
         self.exit(code, f"{self.prog}: {message}\n")
 
 
@@ -30,54 +38,146 @@ def parse(argv: list[str]) -> argparse.Namespace:
         description="Run code in clean sandboxes that are kept warm.",
         allow_abbrev=False,
     )
-    config_help = "the stovetop.toml to use (default: $STOVETOP_CONFIG, else the nearest one)"
-    parser.add_argument("--config", metavar="FILE", help=config_help)
+    parser.add_argument("--config", metavar="FILE", help=_CONFIG)
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
-
-    def command(name: str, summary: str, usage: str | None = None) -> argparse.ArgumentParser:
-        sub = commands.add_parser(
-            name, help=summary, description=summary, usage=usage, allow_abbrev=False
-        )
-        sub.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help=config_help)
-        return sub
-
-    run = command(
-        "run",
-        "run code, a script or a command in a clean slot",
-        "stovetop run [options] (-c CODE | FILE.py [ARG...] | -- CMD [ARG...])",
-    )
-    run.add_argument("-c", dest="code", help="Python source to run")
-    run.add_argument("rest", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
-
-    batch = command("batch", "run each job of a file in a clean slot of its own")
-    batch.add_argument("jobs", metavar="JOBS.jsonl", help="one JSON job on each line; - for stdin")
-    batch.add_argument(
-        "-j", dest="parallel", type=_positive, metavar="N", help="jobs at a time (default: cores)"
-    )
-
-    for sub, default in ((run, "the pool's, 5m"), (batch, "the pool's if set, else 60s")):
-        sub.add_argument("-p", "--pool", help="the pool to use, from stovetop.toml")
-        sub.add_argument(
-            "--timeout", type=_duration, help=f"as in 30s or never (default: {default})"
-        )
-
-    doctor = command(
-        "doctor", "check that this machine can run sandboxes, and say how it limits them"
-    )
-    run.add_argument("--json", action="store_true", help="print the result as one JSON object")
-    batch.add_argument("--json", action="store_true", help="accepted; results are always JSON")
-    doctor.add_argument("--json", action="store_true", help="print the checks as JSON")
+    # Making them all would take longer than a claim and its call.
+    for name in argv[:1] if argv[:1] and argv[0] in _COMMANDS else _COMMANDS:
+        add_arguments, summary = _COMMANDS[name]
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help=_CONFIG)
+        add_arguments(sub)
 
     args, unknown = parser.parse_known_args(argv)
+    sub = commands.choices[args.subcommand]
+    if args.subcommand == "exec":
+        unknown += _take_lease(sub, args)
     if unknown:
-        commands.choices[args.subcommand].error(f"unrecognized arguments: {' '.join(unknown)}")
-    if args.subcommand == "run" and args.code is None and args.rest in ([], ["--"]):
-        run.error("say what to run: -c CODE, FILE.py, or -- CMD")
+        sub.error(f"unrecognized arguments: {' '.join(unknown)}")
+    if args.subcommand in PASS_THROUGH and args.code is None and args.rest in ([], ["--"]):
+        sub.error(
+            "say what to run: -c CODE, or -- CMD" + ", or FILE.py" * (args.subcommand == "run")
+        )
     return args
 
 
+def _take_lease(sub: argparse.ArgumentParser, args: argparse.Namespace) -> list[str]:
+    """Options may stand on either side of the lease. Returns those after it that are unknown."""
+    if args.rest[:1] in ([], ["--"]):
+        sub.error("name the lease, as `stovetop claim` printed it")
+    args.lease, *rest = args.rest
+    return sub.parse_known_args(rest, args)[1]
+
+
+def _run(sub: argparse.ArgumentParser) -> None:
+    sub.usage = "stovetop run [options] (-c CODE | FILE.py [ARG...] | -- CMD [ARG...])"
+    sub.add_argument("-p", "--pool", help=_POOL)
+    _call(sub)
+
+
+def _exec(sub: argparse.ArgumentParser) -> None:
+    sub.usage = "stovetop exec LEASE [options] (-c CODE | -- CMD [ARG...])"
+    _call(sub)
+
+
+def _call(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("-c", dest="code", help="Python source to run")
+    sub.add_argument("rest", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
+    _timeout(sub, "the pool's, 5m")
+    _json(sub, "the result as one JSON object")
+
+
+def _batch(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("jobs", metavar="JOBS.jsonl", help="one JSON job on each line; - for stdin")
+    sub.add_argument(
+        "-j", dest="parallel", type=_positive, metavar="N", help="jobs at a time (default: cores)"
+    )
+    sub.add_argument("-p", "--pool", help=_POOL)
+    _timeout(sub, "the pool's if set, else 60s")
+    sub.add_argument("--json", action="store_true", help="accepted; results are always JSON")
+
+
+def _claim(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("pool", metavar="POOL", nargs="?", help=_POOL)
+    sub.add_argument(
+        "-e",
+        "--env",
+        action="append",
+        default=[],
+        metavar="NAME[=VALUE]",
+        help="a variable for the lease; without a value, yours is passed, which suits secrets",
+    )
+    sub.add_argument("--role", help="what the lease sees as STOVETOP_ROLE")
+    sub.add_argument(
+        "--needs",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a capability that it must have",
+    )
+    sub.add_argument("--idempotency-key", metavar="KEY", help="the same key gives the same lease")
+    sub.add_argument(
+        "--expiry", type=_duration, default=3600.0, help="it ends if unused this long (default: 1h)"
+    )
+    _timeout(sub, "the pool's claim_timeout, 5m")
+    _json(sub, "the lease as JSON")
+
+
+def _release(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("lease", metavar="LEASE", help="as `stovetop claim` printed it")
+
+
+def _serve(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--for-up", action="store_true", help=argparse.SUPPRESS)
+
+
+def _up(sub: argparse.ArgumentParser) -> None:
+    _json(sub, "the daemon's status as JSON")
+
+
+def _down(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--now", action="store_true", help="end the leases without waiting for them")
+
+
+def _status(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--watch", action="store_true", help="keep it up to date, until Ctrl-C")
+    _json(sub, "it as JSON")
+
+
+def _init(sub: argparse.ArgumentParser) -> None:
+    pass
+
+
+def _doctor(sub: argparse.ArgumentParser) -> None:
+    _json(sub, "the checks as JSON")
+
+
+_COMMANDS = {
+    "run": (_run, "run code, a script or a command in a clean slot"),
+    "batch": (_batch, "run each job of a file in a clean slot of its own"),
+    "init": (_init, "write a stovetop.toml that fits this folder"),
+    "up": (_up, "start the daemon in the background, or have it reload its configuration"),
+    "serve": (_serve, "run the daemon in the foreground"),
+    "down": (_down, "stop the daemon"),
+    "status": (_status, "show the daemon's pools, and why any is short"),
+    "claim": (_claim, "take a slot from the daemon, and print its lease"),
+    "exec": (_exec, "run a command or code in a lease"),
+    "release": (_release, "end a lease"),
+    "doctor": (_doctor, "check that this machine can run sandboxes, and say how it limits them"),
+}
+
+
+def _timeout(sub: argparse.ArgumentParser, default: str) -> None:
+    sub.add_argument("--timeout", type=_duration, help=f"as in 30s or never (default: {default})")
+
+
+def _json(sub: argparse.ArgumentParser, what: str) -> None:
+    sub.add_argument("--json", action="store_true", help=f"print {what}")
+
+
 def _duration(text: str) -> float:
+    from ..config.units import seconds
+
     try:
         return seconds(text)
     except ValueError as error:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
-from . import streams
+from . import stdio, streams
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -99,7 +99,7 @@ class Report:
         if self._bar and sys.stdout.isatty():
             self.note(line.decode().rstrip("\n"))  # Both are the screen: print above the bar.
         else:
-            streams.write(1, line)
+            stdio.write(1, line)
 
 
 def _progress_bar(total: int | None) -> "Progress":

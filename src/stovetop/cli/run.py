@@ -1,58 +1,67 @@
-"""`stovetop run`."""
+"""`stovetop run`: through the daemon if one is up, else cold."""
+
+from __future__ import annotations
 
 import argparse
-import asyncio
-import contextlib
-import dataclasses
-import importlib.util
-import json
 import os
-import sys
-from collections.abc import Iterator
 
-import msgspec
+from ..client import api, endpoint
+from ..client.waits import finish
+from ..errors import ConfigError, DaemonError, PoolClosedError, StovetopError
+from . import call, daemons
 
-from ..backends.calls import Call, Result
-from ..config import file
-from ..engine.engine import running
-from ..engine.live_lease import LiveLease, Request
-from ..errors import ConfigError
-from . import streams
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
 
 
 def main(args: argparse.Namespace) -> int:
-    pool = file.load(args.config).pool(args.pool)
-    call, files = _what_to_run(args.code, args.rest)
-    call.timeout = args.timeout
-    result = asyncio.run(_run(pool, call, files, stream=not args.json))
-    if args.json:
-        print(json.dumps(dataclasses.asdict(result)))
-    elif error := _news(result):
-        print(error, file=sys.stderr)
-    return result.exit_code
+    fields, files = _what_to_run(args.code, args.rest)
+    result = finish(_through_daemon(args, fields, files))
+    if result is None:
+        from . import run_cold
+
+        result = run_cold.run(args, fields, files)
+    if result["error"] and not args.json:
+        result["error"] = result["error"].replace(" Its variables are lost; files remain.", "")
+    return call.report(result, args)
 
 
-async def _run(pool: file.PoolConfig, call: Call, files: dict[str, bytes], stream: bool) -> Result:
-    if stream:
-        call.on_stdout = streams.Writer(lambda data: streams.write(1, data))
-        call.on_stderr = streams.Writer(lambda data: streams.write(2, data))
-    call.stdin = streams.in_thread(_stdin(), ahead=1)
-    async with running(pool.template, msgspec.structs.replace(pool.settings, size=0)) as engine:
-        lease = await LiveLease.claim(engine, Request({}))
+async def _through_daemon(
+    args: argparse.Namespace, fields: dict[str, Any], files: dict[str, bytes]
+) -> dict[str, Any] | None:
+    if not (usable := daemons.usable(args.config)):
+        return None
+    try:
+        daemon, lease = await api.claim(usable, args.pool, {})
+    except (DaemonError, PoolClosedError):
+        if endpoint.urls_from_environment():
+            raise
+        return None
+    try:
         for path, content in files.items():
-            await lease.write_file(path, content)
-        return await lease.run(call)
+            await daemon.write_file(lease["id"], path, content)
+        # The daemon releases it when the call ends, even if this process is killed.
+        return await call.in_lease(daemon, lease["id"], {**fields, "release": True}, args)
+    except BaseException:
+        try:  # noqa: SIM105  contextlib is slow to import
+            await daemon.ask("DELETE", api.route(lease["id"]), None, patience=1)
+        except StovetopError:
+            pass
+        raise
 
 
-def _what_to_run(code: str | None, rest: list[str]) -> tuple[Call, dict[str, bytes]]:
+def _what_to_run(code: str | None, rest: list[str]) -> tuple[dict[str, Any], dict[str, bytes]]:
     if code is not None:
-        return Call(code=code, argv=["-c", *rest[rest[:1] == ["--"] :]]), {}
+        return {"code": code, "argv": ["-c", *call.without_dashes(rest)]}, {}
     if rest[0] == "--":
-        return Call(argv=rest[1:]), {}
+        return {"command": rest[1:]}, {}
+    from importlib.util import decode_source
+
     try:
         with open(rest[0], "rb") as script:
             content = script.read()
-        source = importlib.util.decode_source(content)
+        source = decode_source(content)
     except OSError as error:
         raise ConfigError(
             f"{rest[0]}: {error.strerror}. To run a command, write: stovetop run -- {rest[0]}"
@@ -61,22 +70,4 @@ def _what_to_run(code: str | None, rest: list[str]) -> tuple[Call, dict[str, byt
         raise ConfigError(f"{rest[0]} is not Python source in UTF-8; save it as UTF-8") from None
     # The file goes along, since a program may read it: multiprocessing's `spawn` does.
     name = os.path.basename(rest[0])
-    return Call(code=source, argv=[name, *rest[1:]]), {name: content}
-
-
-def _stdin() -> Iterator[bytes]:
-    with contextlib.suppress(OSError):
-        # To read the terminal from the background would stop us.
-        if sys.stdin and not (os.isatty(0) and os.tcgetpgrp(0) != os.getpgrp()):
-            yield from iter(lambda: streams.read(0), b"")
-
-
-def _news(result: Result) -> str:
-    """The error, less what the exit code already says."""
-    lines = (result.error or "").split("\n")
-    code = result.exit_code
-    if lines[0] in (f"The command exited with code {code}.", f"SystemExit: {code}"):
-        del lines[0]
-    elif lines[0].startswith("SystemExit: "):
-        lines[0] = lines[0].removeprefix("SystemExit: ")
-    return "\n".join(lines).replace(" Its variables are lost; files remain.", "")
+    return {"code": source, "argv": [name, *rest[1:]]}, {name: content}

@@ -2,16 +2,12 @@
 
 import asyncio
 import contextlib
-import os
 import queue
-import select
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
-
-_CHUNK = 65536
 
 
 async def in_thread(items: Iterator[T], ahead: int) -> AsyncIterator[T]:
@@ -37,14 +33,6 @@ async def in_thread(items: Iterator[T], ahead: int) -> AsyncIterator[T]:
             raise got
         room.release()
         yield got[0]
-
-
-def read(fd: int) -> bytes:
-    while True:
-        try:
-            return os.read(fd, _CHUNK)
-        except BlockingIOError:  # Some programs hand their children non-blocking pipes.
-            select.select([fd], [], [])
 
 
 class Writer:
@@ -79,12 +67,3 @@ class Writer:
                 self._error = error
             with contextlib.suppress(RuntimeError):  # The loop has closed.
                 self._loop.call_soon_threadsafe(written.set)
-
-
-def write(fd: int, data: bytes) -> None:
-    rest = memoryview(data)
-    while rest:
-        try:
-            rest = rest[os.write(fd, rest) :]
-        except BlockingIOError:
-            select.select([], [fd], [])

@@ -1,0 +1,59 @@
+"""Which daemon a command talks to."""
+
+from __future__ import annotations
+
+from ..client import api, endpoint
+from ..client.api import Daemon
+from ..client.endpoint import UnreachableError
+from ..client.waits import BLOCKING, finish
+from ..config import search, state
+from . import stdio
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+def named(config: str | None) -> list[Daemon]:
+    """Those in STOVETOP_URL, else the configuration's own, whether or not they are up."""
+    return [Daemon(each, BLOCKING) for each in endpoint.locate(config=config)]
+
+
+def own(folder: str) -> Daemon:
+    return Daemon(endpoint.local(folder), BLOCKING)
+
+
+def overview(daemon: Daemon) -> dict[str, Any] | None:
+    """None if it is not up."""
+    try:
+        return finish(api.first_answer([daemon]))
+    except UnreachableError:
+        return None
+
+
+def serves(seen: dict[str, Any], config: str | None) -> bool:
+    """STOVETOP_STATE_DIR may lead to the daemon of another file."""
+    return config is None or seen["daemon"]["config"] == search.identity(config)
+
+
+def usable(config: str | None) -> list[Daemon]:
+    """For a command that can do without: none, unless a daemon is up or STOVETOP_URL names one."""
+    if endpoint.urls_from_environment():
+        return named(config)
+    path = search.find(config)
+    folder = state.state_folder(path)
+    seen = overview(daemon := own(folder)) if state.has_our_socket(folder) else None
+    if not seen or seen["draining"] or not serves(seen, path):
+        return []
+    if seen["daemon"]["config_changed"]:
+        stdio.note(changed(seen))
+    return [daemon]
+
+
+def changed(seen: dict[str, Any]) -> str:
+    return f"{seen['daemon']['config']} has changed since it was loaded; `stovetop up` reloads it"
+
+
+def silent(folder: str) -> str:
+    pid = state.pid_in(folder)
+    return f"the daemon in {folder} does not answer; if it has hung, end it with `kill -9 {pid}`"

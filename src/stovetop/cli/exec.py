@@ -1,0 +1,17 @@
+"""`stovetop exec`."""
+
+import argparse
+
+from ..client import api
+from ..client.waits import finish
+from ..errors import ConfigError
+from . import call, daemons
+
+
+def main(args: argparse.Namespace) -> int:
+    words = call.without_dashes(args.rest)
+    if args.code is not None and words:
+        raise ConfigError("give -c CODE or a command, not both")
+    fields = {"command": words} if args.code is None else {"code": args.code}
+    daemon = finish(api.holder(daemons.named(args.config), args.lease))
+    return call.report(finish(call.in_lease(daemon, args.lease, fields, args)), args)

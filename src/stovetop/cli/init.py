@@ -1,0 +1,111 @@
+"""`stovetop init`. It looks at the folder's files, and runs none of them."""
+
+import argparse
+import json
+import os
+import re
+import shutil
+import sysconfig
+from pathlib import Path
+
+from ..config import search
+from ..errors import ConfigError
+from . import stdio
+
+# Libraries that are slow to import and safe to fork: the module, by the name of its package.
+_WORTH_PRELOADING = {
+    "numpy": "numpy",
+    "pandas": "pandas",
+    "scipy": "scipy",
+    "sympy": "sympy",
+    "scikit-learn": "sklearn",
+    "matplotlib": "matplotlib",
+    "networkx": "networkx",
+}
+_HEAD = """\
+# Pools that stovetop keeps warm. `stovetop up` starts them, and reloads this file when run again.
+
+[defaults]
+size = 3           # hot slots to keep ready in each pool
+timeout = "5m"     # for one piece of code or one command
+
+"""
+_TAIL = """\
+# workspace = "."  # show this folder to each slot, copy-on-write; that includes any secrets in it
+# network = "host" # without this, a slot has no network
+
+# [limits]         # across all pools
+# max_slots = 50
+# memory = "4GiB"
+"""
+
+
+def main(args: argparse.Namespace) -> int:
+    path = Path(args.config or search.NAME).absolute()
+    content = _HEAD + "".join(f"{line}\n" for line in _pool(path.parent)) + _TAIL
+    try:
+        file = path.open("x", encoding="utf-8")
+    except FileExistsError:
+        raise ConfigError(f"{path} exists already; edit it, or move it aside first") from None
+    except OSError as error:
+        raise ConfigError(f"{path} cannot be written: {error.strerror}") from None
+    try:
+        with file:
+            file.write(content)
+    except OSError:
+        path.unlink()
+        raise
+    stdio.note(f"wrote {path}. Next: stovetop up && stovetop run -c 'print(6 * 7)'")
+    return 0
+
+
+def _pool(folder: Path) -> list[str]:
+    lines, roles = ["[pools.default]"], []
+    venv = next((name for name in (".venv", "venv", "env") if _is_venv(folder / name)), None)
+    if venv:
+        lines.append(f'python = "{venv}"'.ljust(19) + "# this project's interpreter and packages")
+    if modules := _modules(folder, venv):
+        lines.append(f"preload = {json.dumps(modules)} # imported once, before slots are forked")
+    else:
+        lines.append('# preload = ["pandas"] # imported once, before slots are forked')
+    if venv or _manifests(folder):
+        roles.append("python")
+    if (folder / "package.json").is_file():
+        roles.append("node")
+        lines += _node()
+    if roles:
+        lines.append(f"roles = {json.dumps(roles)} # further names that a claim may ask for")
+    return lines
+
+
+def _is_venv(path: Path) -> bool:
+    return (path / "pyvenv.cfg").is_file() and (path / "bin/python").exists()
+
+
+def _manifests(folder: Path) -> list[Path]:
+    found = [folder / "pyproject.toml", *folder.glob("requirements*.txt")]
+    return [path for path in found if path.is_file() and os.access(path, os.R_OK)]
+
+
+def _modules(folder: Path, venv: str | None) -> list[str]:
+    """Those that the project names, and that the slot's interpreter has."""
+    texts = (path.read_bytes().replace(b"\0", b"").lower() for path in _manifests(folder))
+    named = {word.decode() for text in texts for word in re.findall(rb"[a-z0-9-]+", text)}
+    own = [Path(sysconfig.get_path("platlib"))]
+    places = list((folder / venv).glob("lib/python*/site-packages")) if venv else own
+    return [
+        module
+        for package, module in _WORTH_PRELOADING.items()
+        if package in named and any((place / module).is_dir() for place in places)
+    ]
+
+
+def _node() -> list[str]:
+    """A slot sees /usr, but not a Node that a version manager put in the home folder."""
+    node = shutil.which("node")
+    if not node or (real := Path(node).resolve()).is_relative_to("/usr"):
+        return []
+    if real.parent.name != "bin" or not (real.parent.parent / "lib/node_modules").is_dir():
+        return ['# mounts = ["PATH/TO/NODE:/opt/node"] # a slot sees only the programs in /usr']
+    source = json.dumps(f"{real.parent.parent}:/opt/node", ensure_ascii=False)
+    return [f"mounts = [{source}] # in a slot, node is /opt/node/bin/node"]

@@ -1,0 +1,109 @@
+"""`stovetop status`."""
+
+import argparse
+import contextlib
+import json
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from ..client import api
+from ..client.api import Daemon
+from ..client.endpoint import UnreachableError
+from ..client.waits import finish
+from . import daemons
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+_INTERVAL = 0.5
+_COUNTS = ("hot", "warm", "building", "leased", "held", "waiting")
+
+
+def main(args: argparse.Namespace) -> int:
+    named = daemons.named(args.config)
+    first = finish(api.first_answer(named))
+    views = _changes(named, first) if args.watch else iter([first])
+    with contextlib.suppress(KeyboardInterrupt):  # It is how a watch is meant to end.
+        if args.json:
+            for view in views:
+                print(json.dumps(view), flush=True)
+        else:
+            _show(views, args.watch)
+    return 0
+
+
+def _changes(named: list[Daemon], view: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """A watch outlasts a restart of the daemon."""
+    shown = None
+    while True:
+        if view != shown:
+            yield (shown := view)
+        time.sleep(_INTERVAL)
+        try:
+            view = finish(api.first_answer(named))
+        except UnreachableError as error:
+            view = {"pools": [], "error": str(error)}
+
+
+def _show(views: Iterator[dict[str, Any]], watch: bool) -> None:
+    from rich.console import Console
+    from rich.live import Live
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 10_000  # A pipe has no edge to wrap at.
+    if watch and console.is_terminal:
+        with Live(console=console, auto_refresh=False) as live:
+            for view in views:
+                live.update(_render(view), refresh=True)
+    else:
+        for view in views:
+            console.print(_render(view))
+
+
+def _render(view: dict[str, Any]) -> "RenderableType":
+    from rich.console import Group
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    if "error" in view:
+        return Text(_plain(view["error"]), "red")
+    numbers = (Column(name, justify="right", no_wrap=True) for name in ("size", *_COUNTS, "hits"))
+    table = Table(Column("pool", overflow="fold"), "backend", *numbers, box=None, pad_edge=False)
+    for pool in view["pools"]:
+        table.add_row(*(Text(_plain(cell)) for cell in _cells(pool)))
+    return Group(table, *(Text(_plain(line), style) for line, style in _remarks(view)))
+
+
+def _cells(pool: dict[str, Any]) -> list[str]:
+    declared, effective = pool["size_target_declared"], pool["size_target_effective"]
+    size = str(declared) if declared == effective else f"{effective} of {declared}"
+    claims = sum(pool["claims"].values())
+    hits = f"{(pool['claims']['hot'] + pool['claims']['warm']) / claims:.0%}" if claims else "-"
+    return [pool["name"], pool["backend"], size, *(str(pool[name]) for name in _COUNTS), hits]
+
+
+def _remarks(view: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for pool in view["pools"]:
+        if pool["why_short"]:
+            yield f"{pool['name']} is short: {pool['why_short']}", "yellow"
+    if about := view["daemon"]:
+        for warning in about["warnings"]:
+            yield warning, "red"
+        if about["config_changed"]:
+            yield daemons.changed(view), "yellow"
+        limits = view["limits"]
+        slots = f"{limits['slots']} of max_slots = {limits['max_slots']}"
+        parts = (
+            f"pid {about['pid']}",
+            about["config"],
+            about["url"],
+            limits["max_slots"] and slots,
+        )
+        yield ", ".join(filter(None, parts)), "dim"
+
+
+def _plain(text: str) -> str:
+    """A name or a build's output must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

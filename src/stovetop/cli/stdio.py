@@ -1,0 +1,36 @@
+"""Reading and writing this process's own streams, as bytes."""
+
+import os
+import select
+import sys
+
+_CHUNK = 65536
+
+
+def has_input() -> bool:
+    try:
+        # To read the terminal from the background would stop us.
+        return bool(sys.stdin) and not (os.isatty(0) and os.tcgetpgrp(0) != os.getpgrp())
+    except OSError:
+        return False
+
+
+def read(fd: int) -> bytes:
+    while True:
+        try:
+            return os.read(fd, _CHUNK)
+        except BlockingIOError:  # Some programs hand their children non-blocking pipes.
+            select.select([fd], [], [])
+
+
+def write(fd: int, data: bytes) -> None:
+    rest = memoryview(data)
+    while rest:
+        try:
+            rest = rest[os.write(fd, rest) :]
+        except BlockingIOError:
+            select.select([], [fd], [])
+
+
+def note(message: str) -> None:
+    print(f"stovetop: {message}", file=sys.stderr)

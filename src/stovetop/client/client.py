@@ -1,0 +1,182 @@
+"""`connect`, Client and AsyncClient."""
+
+import threading
+import weakref
+from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
+from typing import Any, Self, TypeVar
+
+from ..config.settings import check_word
+from ..engine import arguments
+from ..engine.arguments import Duration, PathText
+from ..engine.bridge import OnCaller
+from ..engine.claiming import Claiming
+from ..engine.lease import Lease
+from ..errors import ConfigError, PoolClosedError
+from . import api, endpoint, renewal
+from .endpoint import Endpoint
+from .remote_lease import RemoteLease
+from .waits import BLOCKING, ON_LOOP, Waits, finish
+
+T = TypeVar("T")
+
+
+def connect(
+    *urls: str | Sequence[str],
+    token: str | None = None,
+    config: PathText | None = None,
+    ca_file: PathText | None = None,
+) -> "Client":
+    """A client of the daemons at `urls`, else of STOVETOP_URL, else of the configuration's own.
+
+    Await it, or use `async with`, to get an `AsyncClient`. It connects when it is first used.
+    """
+    flat: list[Any] = []
+    for each in urls:
+        flat += each if isinstance(each, list | tuple) else [each]
+    for url in flat:
+        check_word(url, "a URL")
+    if token is not None:
+        check_word(token, "token")
+    trusted = None if ca_file is None else arguments.path(ca_file)
+    return Client(endpoint.locate(flat, token, config, trusted))
+
+
+class _Daemons:
+    """What both clients do."""
+
+    def __init__(self, endpoints: list[Endpoint], waits: Waits) -> None:
+        self.endpoints = endpoints
+        self._daemons = [api.Daemon(each, waits) for each in endpoints]
+        self._leases: weakref.WeakSet[RemoteLease] = weakref.WeakSet()
+        self._lock = threading.Lock()
+        self._closed = False
+
+    async def claim(self, pool: str | None, fields: dict[str, Any]) -> RemoteLease:
+        self._check()
+        lease = RemoteLease(*await api.claim(self._daemons, pool, fields))
+        renewal.keep_alive(lease)
+        with self._lock:
+            self._leases.add(lease)
+        if self._closed:
+            await self.close()
+            self._check()
+        return lease
+
+    async def pools(self) -> list[dict[str, Any]]:
+        self._check()
+        pools: list[dict[str, Any]] = (await api.first_answer(self._daemons))["pools"]
+        return pools
+
+    async def close(self) -> None:
+        with self._lock:
+            self._closed, leases = True, list(self._leases)
+        for lease in leases:
+            await lease.release()
+        for each in self.endpoints:
+            each.close()
+
+    def _check(self) -> None:
+        if self._closed:
+            raise PoolClosedError("the client is closed")
+
+
+class Client:
+    """The pools of one or more daemons. Get one from `connect`. Thread-safe."""
+
+    def __init__(self, endpoints: list[Endpoint]) -> None:
+        self._daemons = _Daemons(endpoints, BLOCKING)
+
+    def claim(
+        self,
+        pool: str | None = None,
+        *,
+        env: Mapping[str, str] | None = None,
+        role: str | None = None,
+        needs: Sequence[str] = (),
+        timeout: Duration = None,
+        idempotency_key: str | None = None,
+    ) -> Lease:
+        """Take a slot from the pool of that name or role; by default, the only or `default` one."""
+        fields = _fields(pool, env, role, needs, timeout, idempotency_key)
+        return Lease(finish(self._daemons.claim(pool, fields)), _InThisThread())
+
+    def pools(self) -> list[dict[str, Any]]:
+        """Each pool as `GET /api/pools` gives it, from the first daemon that answers."""
+        return finish(self._daemons.pools())
+
+    def close(self) -> None:
+        """Release every lease that this client claimed. The daemon and its pools go on."""
+        finish(self._daemons.close())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def __await__(self) -> Generator[Any, None, "AsyncClient"]:
+        return self.__aenter__().__await__()
+
+    async def __aenter__(self) -> "AsyncClient":
+        self._awaited = AsyncClient(self._daemons.endpoints)
+        return self._awaited
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self._awaited.close()
+
+
+class AsyncClient:
+    """`Client`, awaited. Get one from `await connect()` or `async with connect()`."""
+
+    def __init__(self, endpoints: list[Endpoint]) -> None:
+        self._daemons = _Daemons(endpoints, ON_LOOP)
+
+    def claim(
+        self,
+        pool: str | None = None,
+        *,
+        env: Mapping[str, str] | None = None,
+        role: str | None = None,
+        needs: Sequence[str] = (),
+        timeout: Duration = None,
+        idempotency_key: str | None = None,
+    ) -> Claiming:
+        """Use as `async with client.claim() as lease`, or as `lease = await client.claim()`."""
+        fields = _fields(pool, env, role, needs, timeout, idempotency_key)
+        return Claiming(lambda: self._daemons.claim(pool, fields))
+
+    async def pools(self) -> list[dict[str, Any]]:
+        return await self._daemons.pools()
+
+    async def close(self) -> None:
+        await self._daemons.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.close()
+
+
+class _InThisThread:
+    def attend(self, work: Callable[[OnCaller], Awaitable[T]]) -> T:
+        async def on_caller(function: Callable[..., Any], *args: object) -> Any:
+            return function(*args)
+
+        return finish(work(on_caller))
+
+
+def _fields(
+    pool: str | None,
+    env: Mapping[str, str] | None,
+    role: str | None,
+    needs: Sequence[str],
+    timeout: Duration,
+    key: str | None,
+) -> dict[str, Any]:
+    for value, what in ((pool, "pool"), (key, "idempotency_key")):
+        if value is not None:
+            check_word(value, what)
+            if not value:
+                raise ConfigError(f"{what} cannot be empty")
+    return {**arguments.request(env, role, timeout, needs)._asdict(), "idempotency_key": key}

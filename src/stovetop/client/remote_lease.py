@@ -1,0 +1,72 @@
+"""A lease of a daemon's, in the shape that `Lease` and `AsyncLease` build on."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Awaitable
+from typing import Any, TypeVar
+
+from ..backends.calls import Call, Result, Sink, Source
+from ..core.table import Tier
+from ..engine.live_lease import ended_error
+from ..errors import LeaseEndedError, PoolClosedError
+from .api import Daemon
+from .endpoint import UnreachableError
+
+T = TypeVar("T")
+
+_RESULT_FIELDS = [field.name for field in dataclasses.fields(Result)]
+
+
+class RemoteLease:
+    def __init__(self, daemon: Daemon, granted: dict[str, Any]) -> None:
+        self.id: str = granted["id"]
+        self.tier: Tier = granted["tier"]
+        self.role: str | None = granted["role"]
+        self.expiry: float | None = granted["expiry"]
+        self.daemon = daemon
+        self.ended: str | None = None  # the error's message, once it is known to have ended
+        self._pid = os.getpid()
+
+    async def run(self, call: Call) -> Result:
+        assert call.stdin is None or isinstance(call.stdin, bytes)
+        if call.code is None:
+            fields: dict[str, Any] = {"command": call.argv, "env": call.env, "cwd": call.cwd}
+        else:
+            fields = {"code": call.code, "argv": call.argv or None}
+        fields["timeout"] = call.timeout
+        self.check()
+        sinks = (call.on_stdout, call.on_stderr)
+        result = await self._use(self.daemon.call(self.id, fields, call.stdin, sinks))
+        return Result(**{name: result[name] for name in _RESULT_FIELDS})
+
+    async def read_file(self, path: str, sink: Sink) -> None:
+        self.check()
+        await self._use(self.daemon.read_file(self.id, path, sink))
+
+    async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None:
+        self.check()
+        await self._use(self.daemon.write_file(self.id, path, data, more))
+
+    async def release(self) -> None:
+        """If the daemon cannot be told, the lease ends all the same, for want of renewal."""
+        if not self.ended and os.getpid() == self._pid:
+            self.ended = str(ended_error(self.id))
+            with contextlib.suppress(UnreachableError, LeaseEndedError):
+                await self.daemon.release(self.id)
+
+    def check(self) -> None:
+        if os.getpid() != self._pid:
+            raise PoolClosedError("this lease belongs to the process that this one was forked from")
+        if self.ended:
+            raise LeaseEndedError(self.ended)
+
+    async def _use(self, request: Awaitable[T]) -> T:
+        try:
+            return await request
+        except LeaseEndedError as error:
+            self.ended = self.ended or str(error)
+            raise
+        except UnreachableError:
+            self.check()  # A release in another thread cuts a download off.
+            raise

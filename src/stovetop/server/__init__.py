@@ -1,0 +1,1 @@
+"""The daemon: pools that many programs share, over HTTP."""

@@ -1,0 +1,110 @@
+"""Who is asking, and what they may see and use."""
+
+import hashlib
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from ..client.failures import failure
+from ..config import state, text
+from ..config.file import OWNER, Config, within
+from ..config.server import TokenSettings
+from ..errors import ClaimRefusedError, ConfigError
+from .folder import Folder
+
+
+class Caller(NamedTuple):
+    token: str  # its name
+    pools: frozenset[str] | None = None
+    max_leases: int | None = None
+    on_socket: bool = False
+
+    @property
+    def is_owner(self) -> bool:
+        return self.token == OWNER
+
+    def may_use(self, pool: str) -> bool:
+        return self.pools is None or pool in self.pools
+
+    def check_pool(self, pool: str) -> None:
+        if not self.may_use(pool):
+            allowed = ", ".join(sorted(self.pools or ())) or "none"
+            raise ClaimRefusedError(
+                f"token {self.token!r} may not use pool {pool!r}; its pools are: {allowed}"
+            )
+
+    def sees(self, token: str) -> bool:
+        """Whether a lease of that token's is theirs to see and use."""
+        return self.on_socket or token == self.token
+
+
+ON_SOCKET = Caller(OWNER, on_socket=True)
+
+
+class Tokens:
+    def __init__(self, config: Config, folder: Folder) -> None:
+        self._callers: dict[bytes, Caller] = {}
+        if config.server.listen is None:
+            return
+        if secret := os.environ.get("STOVETOP_TOKEN", "").strip():
+            self._add(secret, "STOVETOP_TOKEN", Caller(OWNER))
+        else:
+            self._add(_read(path := folder.secret(state.TOKEN)), path, Caller(OWNER))
+        for name, settings in config.tokens.items():
+            pools = None if settings.pools is None else frozenset(settings.pools)
+            with within(f"{config.path}: token {name!r}"):
+                self._add(
+                    *_secret(name, settings, folder), Caller(name, pools, settings.max_leases)
+                )
+
+    def identify(self, headers: Mapping[str, str]) -> Caller:
+        scheme, _, secret = headers.get("Authorization", "").partition(" ")
+        if scheme.lower() != "bearer":
+            problem = "a request over TCP needs the header `Authorization: Bearer TOKEN`"
+        elif caller := self._callers.get(_digest(secret.strip())):
+            return caller
+        else:
+            problem = "the daemon does not know this token"
+        raise failure(
+            "unauthorized",
+            f"{problem}. Give clients the token in STOVETOP_TOKEN; unless the daemon was started "
+            f"with one, it is in the file `{state.TOKEN}` in its state folder",
+        )
+
+    def _add(self, secret: str, source: str, caller: Caller) -> None:
+        if not re.fullmatch(r"[!-~]{1,4096}", secret):
+            raise ConfigError(f"{source} must hold one word of printable ASCII, the token")
+        if (other := self._callers.setdefault(_digest(secret), caller)) is not caller:
+            raise ConfigError(f"it has the same secret as token {other.token!r}; give it its own")
+
+
+def refuse_foreign_page(headers: Mapping[str, str]) -> None:
+    """A page has no token, and no answer allows it to send one. This also stops a stolen one."""
+    origin = headers.get("Origin")
+    if origin is not None and origin.partition("://")[2] != headers.get("Host"):
+        raise failure("forbidden", "a web page from another origin cannot use this API")
+
+
+def _secret(name: str, settings: TokenSettings, folder: Folder) -> tuple[str, str]:
+    """The secret, and where it came from."""
+    if (variable := settings.secret_env) is not None:
+        if variable not in os.environ:
+            raise ConfigError(f"secret_env: {variable} is not set in the daemon's environment")
+        return os.environ[variable].strip(), variable
+    path = settings.secret_file or folder.secret(os.path.join(state.TOKENS, name))
+    return _read(path), path
+
+
+def _read(path: str) -> str:
+    try:
+        with Path(path).open("rb") as file:
+            return "\n".join(text.lines(file.read, 8192)).strip()
+    except OSError as error:
+        raise ConfigError(f"{path} cannot be read: {error.strerror}") from None
+
+
+def _digest(secret: str) -> bytes:
+    """Looking this up takes a time that says nothing of the secret."""
+    return hashlib.sha256(secret.encode("utf-8", "surrogateescape")).digest()

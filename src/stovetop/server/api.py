@@ -1,0 +1,191 @@
+"""What each route of the API does. `routes` lists them."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from aiohttp import web
+
+from ..client.api import DEFAULT_POOL
+from ..client.failures import code_of, failure
+from ..engine import arguments
+from ..errors import ConfigError, LeaseEndedError
+from . import bodies, calls, events, metrics
+from .access import Caller
+from .leases import ServedLease
+from .messages import (
+    ClaimBody,
+    CodeBody,
+    CommandBody,
+    DaemonView,
+    Health,
+    LeaseList,
+    LimitsView,
+    Overview,
+    PoolView,
+)
+from .pools import ServedPool
+from .service import Service
+
+
+class Visit(NamedTuple):
+    """One request, from a caller who has been identified."""
+
+    service: Service
+    request: web.Request
+    caller: Caller
+    identify: Callable[[Mapping[str, str]], Caller]
+
+    def pool(self) -> tuple[ServedPool, str | None]:
+        """The pool that the path names, and the role if it names one."""
+        config, name = self.service.config, self.request.match_info["name"]
+        if name not in config.pools and name not in config.roles:
+            config = config.only(self.caller.may_use)
+        is_default = name == DEFAULT_POOL and name not in config.pools
+        try:
+            name, role = config.resolve(None if is_default else name)
+        except ConfigError as error:
+            raise failure("unknown_pool", str(error)) from None
+        return self.service.pools.by_name[name], role
+
+    async def lease(self) -> ServedLease:
+        return await self.service.leases.find(self.caller, self.request.match_info["id"])
+
+
+async def health(visit: Visit) -> web.StreamResponse:
+    if visit.service.stopping.is_set():
+        raise failure("closed", "the daemon is stopping")
+    return bodies.answer(Health(ok=True))
+
+
+async def get_metrics(visit: Visit) -> web.StreamResponse:
+    text = await visit.service.metrics.render(visit.service.pools, visit.caller)
+    return web.Response(body=text, headers={"Content-Type": metrics.CONTENT_TYPE})
+
+
+async def get_events(visit: Visit) -> web.StreamResponse:
+    request = visit.request
+    return await events.stream(
+        request, visit.service.audit, lambda: visit.identify(request.headers)
+    )
+
+
+async def list_pools(visit: Visit) -> web.StreamResponse:
+    service, caller, limits = visit.service, visit.caller, visit.service.config.limits
+    pools = [pool for pool in service.pools.by_name.values() if caller.may_use(pool.name)]
+    daemon = DaemonView(
+        pid=os.getpid(),
+        url=service.url,
+        config=service.config_name(),
+        config_changed=service.config_changed(),
+        warnings=service.warnings(),
+    )
+    overview = Overview(
+        pools=[_view(visit, pool) for pool in pools],
+        limits=LimitsView(service.pools.group.room.used, limits.max_slots, limits.memory_bytes()),
+        draining=service.stopping.is_set(),
+        daemon=daemon if caller.is_owner else None,
+    )
+    return bodies.answer(overview)
+
+
+async def get_pool(visit: Visit) -> web.StreamResponse:
+    pool, _ = visit.pool()
+    visit.caller.check_pool(pool.name)
+    return bodies.answer(_view(visit, pool))
+
+
+async def claim(visit: Visit) -> web.StreamResponse:
+    text, _ = await bodies.read(visit.request, bodies.MAX_CLAIM, "the limit for a claim")
+    body = bodies.parse(text, ClaimBody)
+    pool, role = visit.pool()
+    role = role if body.role is None else body.role
+    request = arguments.request(body.env, role, body.timeout, body.needs)
+    if (expiry := arguments.duration(body.expiry, "expiry")) == 0:
+        raise ConfigError('expiry: must be more than 0; write "never" to turn it off')
+    key = body.idempotency_key or visit.request.headers.get("Idempotency-Key")
+    lease = await visit.service.leases.claim(visit.caller, pool, request, expiry, key)
+    return bodies.answer(lease.view(), 201)
+
+
+async def list_leases(visit: Visit) -> web.StreamResponse:
+    leases = visit.service.leases.visible_to(visit.caller)
+    return bodies.answer(LeaseList([lease.view() for lease in leases]))
+
+
+async def get_lease(visit: Visit) -> web.StreamResponse:
+    return bodies.answer((await visit.lease()).view())
+
+
+async def renew(visit: Visit) -> web.StreamResponse:
+    lease = await visit.lease()
+    lease.renew()
+    return bodies.answer(lease.view())
+
+
+async def release(visit: Visit) -> web.StreamResponse:
+    try:
+        await (await visit.lease()).live.release()
+    except LeaseEndedError as error:
+        if code_of(error) != "lease_ended":
+            raise
+    return web.Response(status=204)
+
+
+async def run_code(visit: Visit) -> web.StreamResponse:
+    settings = visit.service.config.server
+    return await calls.call(visit.request, await visit.lease(), settings, CodeBody)
+
+
+async def execute(visit: Visit) -> web.StreamResponse:
+    settings = visit.service.config.server
+    return await calls.call(visit.request, await visit.lease(), settings, CommandBody)
+
+
+async def read_file(visit: Visit) -> web.StreamResponse:
+    return await calls.download(visit.request, await visit.lease())
+
+
+async def write_file(visit: Visit) -> web.StreamResponse:
+    await calls.upload(visit.request, await visit.lease(), visit.service.config.server)
+    return web.Response(status=204)
+
+
+async def reload(visit: Visit) -> web.StreamResponse:
+    visit.service.reload()
+    await visit.service.reloaded()
+    return web.Response(status=204)
+
+
+async def shut_down(visit: Visit) -> web.StreamResponse:
+    visit.service.stop(now=visit.request.query.get("now") == "true")
+    return web.Response(status=204)
+
+
+def _view(visit: Visit, pool: ServedPool) -> PoolView:
+    template, settings, given = pool.config
+    stats, max_slots = pool.engine.stats(), visit.service.config.limits.max_slots
+    timeout = "never" if pool.engine.call_timeout == math.inf else pool.engine.call_timeout
+    caps = (settings.max_leases, visit.caller.max_leases, max_slots)
+    return PoolView(
+        name=pool.name,
+        backend=template.backend,
+        roles=list(settings.roles),
+        capabilities=list(settings.capabilities),
+        size_target_declared=settings.size,
+        size_target_effective=stats.size,
+        hot=stats.hot,
+        warm=stats.warm,
+        building=stats.building,
+        leased=stats.leased,
+        held=stats.held,
+        waiting=stats.waiting,
+        why_short=pool.why_short(max_slots),
+        claims=stats.claims,
+        build_time=stats.build_time,
+        build_failures=stats.build_failures,
+        last_error=stats.last_error,
+        max_leases=min(filter(None, caps), default=None),
+        timeout=timeout if "timeout" in given else None,
+    )

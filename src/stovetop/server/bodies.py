@@ -1,0 +1,89 @@
+"""Requests' bodies in, within their limits, and JSON out."""
+
+import asyncio
+import json
+from typing import TypeVar
+
+import msgspec
+from aiohttp import web
+
+from ..client.failures import CODES, failure, to_fields
+from ..config.settings import refuse_unknown
+from ..config.units import show_bytes
+from ..errors import ConfigError, StovetopError
+
+T = TypeVar("T", bound=msgspec.Struct)
+
+MAX_CLAIM = 1 << 20
+_PATIENCE = 30.0
+
+
+def refuse_larger(size: int | None, limit: int, name: str) -> None:
+    if size is not None and size > limit:
+        raise failure("too_large", f"the body is larger than {show_bytes(limit)}, {name}")
+
+
+async def read(
+    request: web.Request, limit: int, name: str, first_line: bool = False
+) -> tuple[bytes, bytes]:
+    """The body, or only its first line; and what was read beyond that."""
+    if not first_line:
+        refuse_larger(request.content_length, limit, name)
+    content, pieces, size = request.content, [], 0
+    while not content.at_eof():
+        piece = content.read_nowait() or await _more(request)
+        piece, newline, rest = piece.partition(b"\n") if first_line else (piece, b"", b"")
+        pieces.append(piece)
+        refuse_larger(size := size + len(piece), limit, name)
+        if newline:
+            return b"".join(pieces), rest
+    return b"".join(pieces), b""
+
+
+def parse(body: bytes, kind: type[T]) -> T:
+    """An error never quotes a value, which may be a secret."""
+    try:
+        # Not msgspec's parser, which refuses the lone surrogates that stand for non-UTF-8 bytes.
+        fields = json.loads(body) if body.strip() else {}
+    except json.JSONDecodeError as error:
+        raise ConfigError(f"the body is not JSON at character {error.pos}: {error.msg}") from None
+    except RecursionError:
+        raise ConfigError("the body is nested too deeply; none has more than two levels") from None
+    except ValueError:
+        raise ConfigError("the body is not UTF-8, or has too long a number") from None
+    if not isinstance(fields, dict):
+        raise ConfigError("the body must be a JSON object")
+    refuse_unknown(fields, kind.__struct_fields__)
+    try:
+        return msgspec.convert({k: v for k, v in fields.items() if v is not None}, kind)
+    except msgspec.ValidationError as error:
+        raise ConfigError(str(error)[:500]) from None
+    except UnicodeError:
+        raise ConfigError("the body is not valid Unicode") from None
+
+
+def encode(value: object) -> bytes:
+    try:
+        return msgspec.json.encode(value)
+    except UnicodeEncodeError:
+        return json.dumps(msgspec.to_builtins(value)).encode()
+
+
+def answer(value: object, status: int = 200) -> web.Response:
+    return web.Response(body=encode(value), status=status, content_type="application/json")
+
+
+def failed(error: StovetopError) -> web.Response:
+    fields = to_fields(error)
+    response = answer({"error": fields}, CODES[fields["code"]][0])
+    if response.status == 401:
+        response.headers["WWW-Authenticate"] = "Bearer"
+    return response
+
+
+async def _more(request: web.Request) -> bytes:
+    try:
+        async with asyncio.timeout(_PATIENCE):
+            return await request.content.readany()
+    except TimeoutError:
+        raise failure("too_slow", f"no more of the body came for {_PATIENCE:g} s") from None

@@ -1,0 +1,163 @@
+"""The routes that use a lease's slot: code, commands and files, streamed in both directions."""
+
+import asyncio
+import base64
+import contextlib
+import functools
+from collections.abc import AsyncIterator
+from urllib.parse import parse_qs
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from ..backends.calls import Call, Result
+from ..client.api import STREAMS
+from ..client.failures import to_fields
+from ..config.server import ServerSettings
+from ..config.units import byte_count
+from ..engine import arguments
+from ..engine.lease import run_with_text
+from ..errors import ConfigError, StovetopError
+from . import bodies
+from .leases import ServedLease
+from .messages import CodeBody, CommandBody
+
+BYTES, LINES = "application/octet-stream", "application/x-ndjson"
+BROKEN_BODY = (web.RequestPayloadError, HttpProcessingError)
+_HEARTBEAT = 5.0
+
+
+async def call(
+    request: web.Request,
+    lease: ServedLease,
+    settings: ServerSettings,
+    kind: type[CodeBody | CommandBody],
+) -> web.StreamResponse:
+    """If the client hangs up, this is cancelled, which stops the call."""
+    with lease.calling():
+        raw_stdin = request.headers.get("Content-Type") == BYTES
+        text, rest = await bodies.read(
+            request, byte_count(settings.max_body), "max_body", raw_stdin
+        )
+        body = bodies.parse(text, kind)
+        try:
+            call = _call(body)
+            if raw_stdin:
+                if body.stdin is not None:
+                    raise ConfigError("give stdin in the JSON or after it, not both")
+                call.stdin = rest if request.content.at_eof() else _stdin(rest, request)
+            if body.stream is False:
+                return bodies.answer(await lease.live.run(call))
+            return await _stream(request, lease, call, body)
+        finally:
+            if body.release:
+                lease.live.abandon()
+
+
+async def download(request: web.Request, lease: ServedLease) -> web.StreamResponse:
+    # A holder's file must never be taken for a page of ours.
+    headers = {"Content-Type": BYTES, "X-Content-Type-Options": "nosniff"}
+    response = web.StreamResponse(headers=headers)
+
+    async def send(chunk: bytes) -> None:
+        await response.prepare(request)
+        await response.write(chunk)
+        lease.renew()
+
+    try:
+        async with lease.transferring():
+            await lease.live.read_file(_path(request), send)
+    except StovetopError:
+        if not response.prepared:
+            raise
+        if request.transport:
+            request.transport.abort()  # The status has gone out, so only this can say "not whole".
+    return response
+
+
+async def upload(request: web.Request, lease: ServedLease, settings: ServerSettings) -> None:
+    limit, size = byte_count(settings.max_upload), 0
+    bodies.refuse_larger(request.content_length, limit, "max_upload")
+
+    async def more() -> bytes:
+        nonlocal size
+        piece = await request.content.readany()
+        bodies.refuse_larger(size := size + len(piece), limit, "max_upload")
+        lease.renew()
+        return piece
+
+    async with lease.transferring():
+        await lease.live.write_file(_path(request), await more(), more)
+
+
+def _path(request: web.Request) -> str:
+    query = parse_qs(request.rel_url.raw_query_string, True, errors="surrogateescape")
+    if "path" not in query:
+        raise ConfigError("name the file in the query, as in files?path=data/in.csv")
+    return arguments.path(query["path"][0])
+
+
+def _call(body: CodeBody | CommandBody) -> Call:
+    if isinstance(body, CommandBody):
+        return arguments.command_call(body.command, body.stdin, body.env, body.cwd, body.timeout)
+    call = arguments.code_call(body.code, body.stdin, body.timeout)
+    call.argv = arguments.words(body.argv)
+    return call
+
+
+async def _stdin(first: bytes, request: web.Request) -> AsyncIterator[bytes]:
+    yield first
+    with contextlib.suppress(ConnectionError, *BROKEN_BODY):
+        while piece := await request.content.readany():
+            yield piece
+
+
+class _Lines:
+    """A streamed answer. Its status waits for its first line, so that early errors have theirs."""
+
+    def __init__(self, request: web.Request) -> None:
+        self.response = web.StreamResponse(headers={"Content-Type": LINES})
+        self._request = request
+
+    async def send(self, line: dict[str, object]) -> None:
+        await self.response.prepare(self._request)
+        await self.response.write(bodies.encode(line) + b"\n")
+
+    async def text(self, stream: str, text: str) -> None:
+        await self.send({stream: text})
+
+    async def base64(self, stream: str, data: bytes) -> None:
+        await self.send({stream: base64.b64encode(data).decode()})
+
+    async def beat(self) -> None:
+        """While a client's input is unread, its hanging up is seen only by a write that fails."""
+        with contextlib.suppress(ConnectionError):
+            while True:
+                await asyncio.sleep(_HEARTBEAT)
+                await self.send({})
+
+
+async def _stream(
+    request: web.Request, lease: ServedLease, call: Call, body: CodeBody | CommandBody
+) -> web.StreamResponse:
+    lines = _Lines(request)
+    wanted = body.stream if isinstance(body.stream, list) else STREAMS
+    send = lines.base64 if body.base64 else lines.text
+    out, err = (functools.partial(send, name) if name in wanted else None for name in STREAMS)
+    heart = asyncio.create_task(lines.beat())
+    last: dict[str, object]
+    try:
+        if body.base64:
+            call.on_stdout, call.on_stderr = out, err
+            result: Result = await lease.live.run(call)
+        else:
+            result = await run_with_text(lease.live, call, out, err)
+        last = {"result": result}
+    except StovetopError as error:
+        if not lines.response.prepared:
+            raise
+        last = {"error": to_fields(error)}
+    finally:
+        heart.cancel()
+    await lines.send(last)
+    return lines.response

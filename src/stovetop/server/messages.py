@@ -1,0 +1,122 @@
+"""The API's JSON. The OpenAPI document is made from these, and docs/http.md explains them."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from ..backends.calls import Result
+from ..core.table import Tier
+
+Name = Annotated[str, Meta(max_length=256)]
+Duration = Annotated[float | str, Meta(description='Seconds, or text such as "30s" or "never".')]
+
+
+class ClaimBody(msgspec.Struct, forbid_unknown_fields=True):
+    env: dict[str, str] = {}
+    role: Name | None = None
+    needs: Annotated[list[Name], Meta(max_length=64)] = []
+    timeout: Duration | None = None
+    expiry: Duration | None = None
+    idempotency_key: Name | None = None
+
+
+class CallBody(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    stdin: str | None = None
+    timeout: Duration | None = None
+    stream: bool | list[Literal["stdout", "stderr"]] = False
+    base64: bool = False
+    release: bool = False
+
+
+class CodeBody(CallBody):
+    code: str
+    argv: list[str] = []
+
+
+class CommandBody(CallBody):
+    command: str | list[str]
+    env: dict[str, str] = {}
+    cwd: str | None = None
+
+
+class Failure(msgspec.Struct):
+    code: str
+    message: str
+    errno: int | None = None
+
+
+class FailureAnswer(msgspec.Struct):
+    error: Failure
+
+
+class StreamLine(msgspec.Struct, omit_defaults=True):
+    """One line of a streamed call. The last has `result` or `error`; an empty one means nothing."""
+
+    stdout: str | None = None
+    stderr: str | None = None
+    result: Result | None = None
+    error: Failure | None = None
+
+
+class LeaseView(msgspec.Struct):
+    id: str
+    pool: str
+    role: str | None
+    tier: Tier
+    token: str
+    claimed_at: float
+    expiry: float | None
+
+
+class LeaseList(msgspec.Struct):
+    leases: list[LeaseView]
+
+
+class PoolView(msgspec.Struct):
+    name: str
+    backend: str
+    roles: list[str]
+    capabilities: list[str]
+    size_target_declared: int
+    size_target_effective: int
+    hot: int
+    warm: int
+    building: int
+    leased: int
+    held: int
+    waiting: int
+    why_short: str | None
+    claims: dict[str, int]
+    build_time: float | None
+    build_failures: int
+    last_error: str | None
+    max_leases: int | None
+    timeout: Duration | None
+
+
+class LimitsView(msgspec.Struct):
+    slots: int
+    max_slots: int | None
+    memory: int | None
+
+
+class DaemonView(msgspec.Struct):
+    pid: int
+    url: str | None
+    config: str | None
+    config_changed: bool
+    warnings: list[str]
+
+
+class Overview(msgspec.Struct):
+    """`daemon` is null for every token but the owner's."""
+
+    pools: list[PoolView]
+    limits: LimitsView
+    draining: bool
+    daemon: DaemonView | None
+
+
+class Health(msgspec.Struct):
+    ok: bool

@@ -1,0 +1,145 @@
+"""`/metrics`. docs/daemon.md lists them."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import prometheus_client as prometheus
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ..backends import Usage
+from ..core.pool import Stats
+from .access import Caller
+from .pools import Pools, ServedPool
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+TIERS = ("hot", "warm", "building", "cold")
+_STATES = ("hot", "warm", "building", "leased", "held")
+_SECONDS = [step * 10.0**power for power in range(-4, 3) for step in (1, 2.5, 5)]
+
+
+class _Reading(NamedTuple):
+    pool: ServedPool
+    stats: Stats
+    usage: Usage
+
+
+class Metrics:
+    """What is counted as it happens. The rest is read from the pools at each scrape."""
+
+    def __init__(self) -> None:
+        prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._registry = prometheus.CollectorRegistry()
+        prometheus.ProcessCollector(registry=self._registry)
+        self.claims = self._counter("claims", "Leases granted.", "tier")
+        self.cold_starts = self._counter("cold_starts", "Claims for which a slot was built.")
+        self.claim_failures = self._counter("claim_failures", "Claims that got no lease.", "code")
+        self.resizes = self._counter("resizes", "Changes of the effective size.", "direction")
+        self.cost = self._counter("cost", "Slot-hours so far, at price_per_slot_hour.")
+        self.claim_time = self._histogram("claim", "From a claim to its lease.", "tier")
+        self.build_time = self._histogram("build", "From nothing to a ready slot.")
+        self.cleanup_time = self._histogram("cleanup", "From a slot's end until it is gone.")
+
+    def add_pool(self, name: str) -> None:
+        """A series must be seen at zero, or its first rise is missed."""
+        for tier in TIERS:
+            self.claims.labels(name, tier)
+        for direction in ("up", "down"):
+            self.resizes.labels(name, direction)
+        for metric in (self.cold_starts, self.cost, self.build_time, self.cleanup_time):
+            metric.labels(name)
+
+    def claimed(self, pool: str, tier: str, took: float) -> None:
+        self.claims.labels(pool, tier).inc()
+        self.claim_time.labels(pool, tier).observe(took)
+        if tier == "cold":
+            self.cold_starts.labels(pool).inc()
+
+    def charge(self, pools: Pools, seconds: float) -> None:
+        for pool in pools.by_name.values():
+            self.cost.labels(pool.name).inc(_cost_per_hour(pool) * seconds / 3600)
+
+    async def render(self, pools: Pools, caller: Caller) -> bytes:
+        visible = [pool for pool in pools.by_name.values() if caller.may_use(pool.name)]
+        usages = [await pool.engine.usage() for pool in visible]
+        readings = [_Reading(p, p.engine.stats(), u) for p, u in zip(visible, usages, strict=True)]
+        counted = list(self._registry.collect())
+        for family in counted:
+            family.samples = [
+                sample
+                for sample in family.samples
+                if "pool" not in sample.labels or caller.may_use(sample.labels["pool"])
+            ]
+        return prometheus.generate_latest(_Ready([*_of_pools(readings), *counted]))
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> prometheus.Counter:
+        return prometheus.Counter(
+            f"stovetop_{name}", meaning, ("pool", *labels), registry=self._registry
+        )
+
+    def _histogram(self, name: str, meaning: str, *labels: str) -> prometheus.Histogram:
+        return prometheus.Histogram(
+            f"stovetop_{name}_duration_seconds",
+            meaning,
+            ("pool", *labels),
+            registry=self._registry,
+            buckets=[round(bound, 6) for bound in _SECONDS],
+        )
+
+
+class _Ready(Collector):
+    def __init__(self, families: list[Metric]) -> None:
+        self._families = families
+
+    def collect(self) -> Iterable[Metric]:
+        return self._families
+
+
+def _cost_per_hour(pool: ServedPool) -> float:
+    return len(pool.engine.core.table) * pool.config.settings.price_per_slot_hour
+
+
+_MEANINGS = {
+    "size_target_declared": "The size that the configuration gives.",
+    "size_target_effective": "The size within the limits.",
+    "claims_waiting": "Claims that have no slot yet.",
+    "utilization_ratio": "The share of ready slots that are leased.",
+    "memory_bytes": "Memory of the slots and of what they share.",
+    "cost_per_hour": "Slots now, at price_per_slot_hour.",
+    "cpu_seconds_total": "Processor time of the slots and of what they share.",
+    "build_failures_total": "Builds that failed.",
+    "evictions_total": "Idle slots given up for max_slots or for memory.",
+}
+
+
+def _values(pool: ServedPool, stats: Stats, usage: Usage) -> dict[str, float]:
+    return {
+        "size_target_declared": pool.config.settings.size,
+        "size_target_effective": stats.size,
+        "claims_waiting": stats.waiting,
+        "utilization_ratio": pool.engine.core.table.utilization(),
+        "memory_bytes": usage.memory,
+        "cost_per_hour": _cost_per_hour(pool),
+        "cpu_seconds_total": usage.cpu,
+        "build_failures_total": stats.build_failures,
+        "evictions_total": pool.engine.core.evictions,
+    }
+
+
+def _of_pools(readings: list[_Reading]) -> Iterator[Metric]:
+    slots = GaugeMetricFamily("stovetop_slots", "Slots in each state.", labels=("pool", "state"))
+    hits = GaugeMetricFamily(
+        "stovetop_hit_ratio", "The share of all claims that a tier served.", labels=("pool", "tier")
+    )
+    plain: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+    for name, meaning in _MEANINGS.items():
+        kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+        plain[name] = kind(f"stovetop_{name}", meaning, labels=("pool",))
+    for pool, stats, usage in readings:
+        for state in _STATES:
+            slots.add_metric((pool.name, state), getattr(stats, state))
+        for tier, count in stats.claims.items():
+            hits.add_metric((pool.name, tier), count and count / sum(stats.claims.values()))
+        for name, value in _values(pool, stats, usage).items():
+            plain[name].add_metric((pool.name,), value)
+    yield from (slots, hits, *plain.values())

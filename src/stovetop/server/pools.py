@@ -1,0 +1,147 @@
+"""The pools of one configuration: their sizes under its limits, and the change to another."""
+
+import asyncio
+import dataclasses
+import logging
+import math
+from collections.abc import Callable
+
+import msgspec
+
+from .. import backends
+from ..config.file import Config, PoolConfig, within
+from ..core.limits import clamp
+from ..core.pressure import Pressure
+from ..engine.engine import Engine, Group
+from ..engine.observer import Observer
+from ..errors import BuildError, ConfigError
+
+log = logging.getLogger("stovetop")
+
+
+class PoolObserver(Observer):
+    def resized(self, old: int, new: int, reason: str) -> None:
+        pass
+
+
+@dataclasses.dataclass
+class ServedPool:
+    name: str
+    config: PoolConfig
+    engine: Engine
+    observer: PoolObserver
+    share: int  # its size under `max_slots`
+
+    def why_short(self, max_slots: int | None) -> str | None:
+        """Why it has fewer hot slots than were declared, if it has."""
+        core, declared = self.engine.core, self.config.settings.size
+        stats = self.engine.stats()
+        if core.closed:
+            return "the daemon is stopping"
+        if stats.last_error and stats.hot < max(1, declared):
+            return f"builds are failing: {stats.last_error}"
+        if stats.hot >= declared:
+            return None
+        if stats.size < self.share:
+            return f"memory is short, so it keeps {stats.size} for now"
+        if stats.hot >= self.share:
+            return f"clamped from {declared} to {self.share} by max_slots = {max_slots}"
+        return f"all max_slots = {max_slots} are in use" if core.lacks_room else "it is filling"
+
+
+class Pools:
+    def __init__(self, observe: Callable[[str], PoolObserver]) -> None:
+        self.by_name: dict[str, ServedPool] = {}
+        self.group = Group()
+        self.pressure = Pressure(self.group.room)
+        self.config: Config  # set by the first `apply`
+        self._observe = observe
+        self._retiring: set[asyncio.Task[None]] = set()
+
+    async def apply(self, config: Config) -> None:
+        """Bring `config` into force at one moment, or raise and change nothing.
+
+        That moment comes once each changed template has enough slots to take over.
+        """
+        made = {}
+        for name, pool in config.pools.items():
+            if name not in self.by_name or _template(self.by_name[name].config) != _template(pool):
+                with within(config.path), within(f"pool {name!r}"):
+                    made[name] = backends.create(pool.template, pool.settings)
+        rolling = [pool for name, pool in self.by_name.items() if name in made]
+        try:
+            async with asyncio.TaskGroup() as stages:
+                for served in rolling:
+                    stages.create_task(_stage(served, made[served.name], config))
+        except BaseException as error:
+            for served in rolling:
+                served.engine.unstage()
+            raise error.exceptions[0] if isinstance(error, ExceptionGroup) else error from None
+        self._commit(config, made)
+
+    def fit_memory(self, load: float) -> bool:
+        """Act on a new measure of memory, and say whether any slot was evicted."""
+        evicted = self.pressure.observe(load, asyncio.get_running_loop().time())
+        for pool in self.by_name.values():
+            old, new = pool.engine.core.size, self._size(pool)
+            if new != old:
+                pool.observer.resized(old, new, f"memory is {'short' if new < old else 'free'}")
+                pool.engine.resize(new)
+        if evicted:
+            self.group.step()
+        return evicted
+
+    async def drain(self) -> None:
+        await asyncio.gather(*(engine.drain() for engine in self.group.engines))
+
+    async def close(self) -> None:
+        await asyncio.gather(*(engine.close() for engine in self.group.engines))
+        await asyncio.gather(*self._retiring)
+
+    def _commit(self, config: Config, made: dict[str, backends.Backend]) -> None:
+        self.config = config
+        cap = self.group.room.max_slots = config.limits.max_slots or math.inf
+        shares = clamp({name: pool.settings.size for name, pool in config.pools.items()}, cap)
+        earlier, self.by_name = self.by_name, {}
+        for name, pool in config.pools.items():
+            if shares[name] < pool.settings.size:
+                log.warning(
+                    "pool %r is clamped: declared size %d, cap max_slots = %d, effective size %d",
+                    *(name, pool.settings.size, cap, shares[name]),
+                )
+            if served := earlier.pop(name, None):
+                served.config, served.share = pool, shares[name]
+                old, new = served.engine.core.size, self._size(served)
+                served.engine.configure(msgspec.structs.replace(pool.settings, size=new))
+                served.engine.commit()
+                if new != old:
+                    served.observer.resized(old, new, "the configuration was reloaded")
+            else:
+                settings = msgspec.structs.replace(pool.settings, size=shares[name])
+                engine = Engine(made[name], settings, self.group, observer := self._observe(name))
+                served = ServedPool(name, pool, engine, observer, shares[name])
+            self.by_name[name] = served
+        for removed in earlier.values():
+            self._retiring.add(task := asyncio.create_task(_retire(removed.engine)))
+            task.add_done_callback(self._retiring.discard)
+        self.group.step()
+
+    def _size(self, pool: ServedPool) -> int:
+        return min(pool.share, self.pressure.ceilings.get(pool.engine.core, pool.share))
+
+
+def _template(pool: PoolConfig) -> object:
+    """All that a slot is built with."""
+    return pool.template, pool.settings.max_output
+
+
+async def _stage(pool: ServedPool, backend: backends.Backend, config: Config) -> None:
+    try:
+        await pool.engine.stage(backend)
+    except (BuildError, ConfigError) as error:
+        raise ConfigError(f"{config.path}: pool {pool.name!r}: {error}") from None
+
+
+async def _retire(engine: Engine) -> None:
+    await engine.drain()
+    await engine.close()

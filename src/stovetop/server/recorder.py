@@ -1,0 +1,36 @@
+"""What happens in one pool, on its way to the audit log, the metrics and the daemon's log."""
+
+import logging
+
+from .audit import Audit
+from .metrics import Metrics
+from .pools import PoolObserver
+
+log = logging.getLogger("stovetop")
+
+
+class Recorder(PoolObserver):
+    def __init__(self, audit: Audit, metrics: Metrics, pool: str) -> None:
+        self._audit = audit
+        self._metrics = metrics
+        self._pool = pool
+        self._last_error: str | None = None
+        metrics.add_pool(pool)
+
+    def built(self, took: float) -> None:
+        self._last_error = None
+        self._metrics.build_time.labels(self._pool).observe(took)
+
+    def build_failed(self, error: str) -> None:
+        if error != self._last_error:
+            self._last_error = error
+            log.warning("pool %r: %s", self._pool, error)
+            self._audit.record("build_failed", pool=self._pool, reason=error)
+
+    def destroyed(self, slot: str, reason: str, took: float) -> None:
+        self._metrics.cleanup_time.labels(self._pool).observe(took)
+        self._audit.record("destroy", pool=self._pool, slot=slot, reason=reason)
+
+    def resized(self, old: int, new: int, reason: str) -> None:
+        self._metrics.resizes.labels(self._pool, "up" if new > old else "down").inc()
+        self._audit.record("resize", pool=self._pool, reason=f"from {old} to {new}: {reason}")

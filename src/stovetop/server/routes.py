@@ -1,0 +1,131 @@
+"""The API's routes in one table, from which come both the server and its OpenAPI document."""
+
+import functools
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+
+from aiohttp import web
+
+from ..backends.calls import Result
+from ..client.failures import failure
+from ..errors import ConfigError, StovetopError
+from ..store.journal import Event
+from . import api, bodies, calls, events, openapi
+from .access import Caller, refuse_foreign_page
+from .api import Visit
+from .messages import (
+    ClaimBody,
+    CodeBody,
+    CommandBody,
+    Health,
+    LeaseList,
+    LeaseView,
+    Overview,
+    PoolView,
+    StreamLine,
+)
+from .openapi import JSON, Operation
+from .service import Service
+
+log = logging.getLogger("stovetop")
+Handler = Callable[[Visit], Awaitable[web.StreamResponse]]
+
+_NOBODY = Caller("", pools=frozenset())
+_LEASE = "/api/leases/{id}"
+_RESULT = {JSON: Result, calls.LINES: StreamLine}
+_FILE = {calls.BYTES: bytes}
+
+
+async def get_openapi(visit: Visit) -> web.StreamResponse:
+    return bodies.answer(_document())
+
+
+# fmt: off
+ROUTES: dict[Handler, Operation] = {
+    api.health: Operation(
+        "GET /healthz", "Whether the daemon takes claims", gives={JSON: Health}, access="anyone"),
+    api.get_metrics: Operation(
+        "GET /metrics", "Metrics for Prometheus", gives={"text/plain": str}),
+    get_openapi: Operation(
+        "GET /api/openapi.json", "This document", gives={JSON: dict}),
+    api.get_events: Operation(
+        "GET /api/events", "The audit log; each event's data has this schema",
+        gives={events.CONTENT_TYPE: Event}, options=("after", "follow", "Last-Event-ID")),
+    api.list_pools: Operation(
+        "GET /api/pools", "Every pool, and the limits", gives={JSON: Overview}),
+    api.get_pool: Operation(
+        "GET /api/pools/{name}", "One pool", gives={JSON: PoolView}),
+    api.claim: Operation(
+        "POST /api/pools/{name}/claims", "Claim a slot", takes={JSON: ClaimBody},
+        gives={JSON: LeaseView}, status=201, options=("Idempotency-Key",)),
+    api.list_leases: Operation(
+        "GET /api/leases", "The caller's leases", gives={JSON: LeaseList}),
+    api.get_lease: Operation(
+        f"GET {_LEASE}", "One lease", gives={JSON: LeaseView}),
+    api.release: Operation(
+        f"DELETE {_LEASE}", "Release a lease", status=204),
+    api.renew: Operation(
+        f"POST {_LEASE}/renew", "Keep a lease from expiring", gives={JSON: LeaseView}),
+    api.run_code: Operation(
+        f"POST {_LEASE}/run_code", "Run Python source", takes={JSON: CodeBody, **_FILE},
+        gives=_RESULT),
+    api.execute: Operation(
+        f"POST {_LEASE}/exec", "Run a command", takes={JSON: CommandBody, **_FILE}, gives=_RESULT),
+    api.read_file: Operation(
+        f"GET {_LEASE}/files", "Read a file", gives=_FILE, options=("path",)),
+    api.write_file: Operation(
+        f"PUT {_LEASE}/files", "Write a file", takes=_FILE, status=204, options=("path",)),
+    api.reload: Operation(
+        "POST /api/reload", "Read the configuration again", status=204, access="socket"),
+    api.shut_down: Operation(
+        "POST /api/shutdown", "Drain and stop", status=204, options=("now",), access="socket"),
+}
+# fmt: on
+
+
+def application(
+    service: Service, identify: Callable[[Mapping[str, str]], Caller]
+) -> web.Application:
+    """The API for one listener, whose callers `identify` knows by their headers."""
+
+    async def serve(handler: Handler, access: str, request: web.Request) -> web.StreamResponse:
+        try:
+            refuse_foreign_page(request.headers)
+            caller = _NOBODY if access == "anyone" else identify(request.headers)
+            if access == "socket" and not caller.on_socket:
+                raise failure("forbidden", "this can be asked only on the daemon's Unix socket")
+            return await handler(Visit(service, request, caller, identify))
+        except StovetopError as error:
+            return bodies.failed(error)
+        except (ConnectionError, *calls.BROKEN_BODY):
+            return bodies.failed(ConfigError("the request's body is broken or cut short"))
+        except Exception:
+            log.exception("%s failed", handler.__name__)
+            return bodies.failed(failure("internal", "the daemon has a fault; its log says more"))
+
+    app = web.Application()
+    for handler, operation in ROUTES.items():
+        # Without a pattern, a name could not hold a brace.
+        path = operation.path.replace("}", ":[^/]+}")
+        route = functools.partial(serve, handler, operation.access)
+        app.router.add_route(operation.method, path, route)
+    app.router.add_route("*", r"/{rest:[\s\S]*}", functools.partial(serve, _no_route, "token"))
+    return app
+
+
+async def _no_route(visit: Visit) -> web.StreamResponse:
+    methods: set[str] = set()
+    for resource in visit.request.app.router.resources():
+        match, allowed = await resource.resolve(visit.request)
+        methods |= set() if match else allowed
+    if not methods:
+        raise failure("unknown_route", "there is no such route; /api/openapi.json lists them")
+    allow = ", ".join(sorted(methods))
+    response = bodies.failed(failure("wrong_method", f"this route takes only {allow}"))
+    response.headers["Allow"] = allow
+    return response
+
+
+@functools.cache
+def _document() -> dict[str, object]:
+    return openapi.document({handler.__name__: each for handler, each in ROUTES.items()})

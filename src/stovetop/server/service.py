@@ -1,0 +1,129 @@
+"""All that the daemon holds, whichever way it is reached, and the change to a new configuration."""
+
+import asyncio
+import functools
+import logging
+import os
+import ssl
+from pathlib import Path
+
+from ..config import file, search
+from ..config.file import Config
+from ..errors import ConfigError, PoolClosedError, StovetopError
+from .access import Tokens
+from .audit import Audit
+from .folder import Folder
+from .leases import Leases
+from .metrics import Metrics
+from .pools import Pools
+from .recorder import Recorder
+
+log = logging.getLogger("stovetop")
+
+
+class Service:
+    def __init__(self, path: Path | None, folder: Folder, audit: Audit) -> None:
+        self.path = path
+        self.audit = audit
+        self.metrics = Metrics()
+        self.pools = Pools(functools.partial(Recorder, audit, self.metrics))
+        self.leases = Leases(self.pools, audit, self.metrics)
+        self.tokens: Tokens  # set by `apply`
+        self.tls: ssl.SSLContext | None = None
+        self.url: str | None = None
+        self.stopping = asyncio.Event()
+        self.hurried = asyncio.Event()  # to stop without waiting for leases
+        self._folder = folder
+        self._stamp: object = None
+        self._reloading: asyncio.Task[None] | None = None
+        self._reload_error: StovetopError | None = None
+
+    @property
+    def config(self) -> Config:
+        return self.pools.config
+
+    async def apply(self, config: Config, stamp: object) -> None:
+        """All of it, or none of it. `stamp` is the file's, from before it was read."""
+        tokens, tls = Tokens(config, self._folder), _tls(config)
+        await self.pools.apply(config)
+        self.tokens, self.tls, self._stamp = tokens, tls, stamp
+        self.audit.keep = config.server.max_events
+
+    def reload(self) -> None:
+        """Start to read the file again, in place of any reload that is under way."""
+        if not self.stopping.is_set():
+            self._reloading = asyncio.create_task(self._reload(self._reloading))
+
+    async def reloaded(self) -> None:
+        """Wait for the latest reload, and raise its error."""
+        while self._reloading and not self._reloading.done():
+            await asyncio.wait([self._reloading])
+        if self.stopping.is_set():
+            raise PoolClosedError("the daemon is stopping")
+        if self._reload_error:
+            raise self._reload_error.with_traceback(None)
+
+    def stop(self, now: bool = False) -> None:
+        self.stopping.set()
+        if now:
+            self.hurried.set()
+        if self._reloading:
+            self._reloading.cancel()
+
+    def config_name(self) -> str | None:
+        return search.identity(str(self.path)) if self.path else None
+
+    def config_changed(self) -> bool:
+        return stamp_of(self.path) != self._stamp
+
+    def warnings(self) -> list[str]:
+        failed = self._reload_error and f"the last reload changed nothing: {self._reload_error}"
+        return [warning for warning in (failed, self.audit.problem) if warning]
+
+    async def _reload(self, earlier: asyncio.Task[None] | None) -> None:
+        if earlier and earlier.cancel():
+            await asyncio.wait([earlier])
+        try:
+            stamp, config = stamp_of(self.path), file.read(self.path)
+            if _listener(config) != _listener(self.config):
+                raise ConfigError(
+                    f"{self.path}: [server]: to change `listen`, or turn TLS on or off, restart "
+                    "the daemon: stovetop down && stovetop up"
+                )
+            await self.apply(config, stamp)
+        except StovetopError as error:
+            self._reload_error = error
+            log.error("the reload changed nothing: %s", error)
+            self.audit.record("reload_failed", reason=str(error))
+        else:
+            self._reload_error = None
+            log.info("reloaded %s", self.path or "the default configuration")
+            self.audit.record("reload")
+
+
+def stamp_of(path: Path | None) -> object:
+    """What changes whenever the file does."""
+    try:
+        found = os.stat(path or "")
+    except OSError:
+        return None
+    return found.st_ino, found.st_mtime_ns, found.st_size
+
+
+def _listener(config: Config) -> object:
+    return config.server.listen, config.server.tls_cert is None
+
+
+def _tls(config: Config) -> ssl.SSLContext | None:
+    cert, key = config.server.tls_cert, config.server.tls_key
+    if cert is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(cert, key, password="")  # Else it would ask on the terminal.
+    except OSError as error:
+        raise ConfigError(
+            f"{config.path}: [server]: tls_cert and tls_key must name a PEM certificate and its "
+            f"unencrypted key; with {cert} and {key or 'no tls_key'}: {error.strerror or error}"
+        ) from None
+    return context
