@@ -4,24 +4,15 @@ python bench/sandbox.py [latency] [throughput] [memory] [scale]
 """
 
 import os
-import platform
-import shutil
 import statistics
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from rich.console import Console
-from rich.table import Table
-
+from compare import CORES, ROUNDS, Row, beside, bubblewrap, kibibytes, main, ms, p99, spawn
 from stovetop import Pool, Sandbox
-
-CORES = len(os.sched_getaffinity(0))
-ROUNDS = 5  # Ours and the peers take turns, so that a noisy minute falls on all of them.
 
 
 class Workload(NamedTuple):
@@ -33,34 +24,6 @@ class Workload(NamedTuple):
 
 PLAIN = Workload("plain", "print(1)", [], 60)
 PANDAS = Workload("pandas", "import pandas\nprint(1)", ["pandas"], 4)
-
-
-class Row(NamedTuple):
-    measure: str
-    ours: str
-    bubblewrap: str = ""
-    python: str = ""
-    ratio: str = ""
-    target: str = ""
-    met: bool | None = None
-
-
-def bubblewrap() -> list[str]:
-    command = ["bwrap", "--unshare-all", "--die-with-parent", "--new-session"]
-    command += ["--proc", "/proc", "--dev", "/dev", "--tmpfs", "/tmp"]
-    for path in ("/usr", "/bin", "/lib", "/lib64", "/etc/ld.so.cache", sys.base_prefix, sys.prefix):
-        command += ["--ro-bind-try", path, path]
-    return command
-
-
-def spawn(prefix: list[str], code: str) -> float:
-    """Seconds to run `code` in a new interpreter, with one BLAS thread as in a slot."""
-    env = {"PATH": os.environ["PATH"], "OPENBLAS_NUM_THREADS": "1"}
-    started = time.perf_counter()
-    output = subprocess.check_output([*prefix, sys.executable, "-c", code], env=env, cwd="/")
-    took = time.perf_counter() - started
-    assert output == b"1\n", output
-    return took
 
 
 def job(pool: Pool, code: str, tier: str | None = None) -> tuple[float, float]:
@@ -77,19 +40,6 @@ def job(pool: Pool, code: str, tier: str | None = None) -> tuple[float, float]:
 def hot_job(pool: Pool, code: str) -> tuple[float, float]:
     pool.wait_ready()
     return job(pool, code, "hot")
-
-
-def p99(samples: list[float]) -> float:
-    return statistics.quantiles(samples, n=100, method="inclusive")[98]
-
-
-def ms(seconds: float) -> str:
-    return f"{seconds * 1000:.2f} ms" if seconds < 0.01 else f"{seconds * 1000:.0f} ms"
-
-
-def beside(measure: str, figures: list[str], ratio: float, target: float | None) -> Row:
-    goal, met = (f"{target:g}x", ratio >= target) if target else ("", None)
-    return Row(measure, figures[0], figures[1], figures[2], f"{ratio:.1f}x", goal, met)
 
 
 def latency() -> Iterator[Row]:
@@ -154,11 +104,6 @@ def descendants(pid: int) -> Iterator[int]:
             yield from descendants(child)
 
 
-def kibibytes(path: str, *names: str) -> int:
-    fields = [line.split() for line in Path(path).read_text().splitlines()]
-    return sum(int(field[1]) for field in fields if field[0].rstrip(":") in names)
-
-
 def pool_pss() -> float:
     """MiB in all the pool's processes. Inits share one address space, which counts once."""
     keeper, parent, anchor, *others = descendants(os.getpid())
@@ -203,24 +148,5 @@ def scale() -> Iterator[Row]:
     )
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (latency, throughput, memory, scale)}
-    chosen = sys.argv[1:] or list(parts)
-    if not set(chosen) <= set(parts):
-        sys.exit(f"choose from: {', '.join(parts)}")
-    if not shutil.which("bwrap"):
-        sys.exit("the peer is missing: apt-get install bubblewrap")
-    with Pool(Sandbox(), size=0) as pool:
-        limits = ", ".join(sorted(set(pool.stats().limits.values())))
-    machine = f"Linux {platform.release()}, {CORES} cores, Python {platform.python_version()}"
-    columns = ("", "stovetop", "bubblewrap", "python -c", "ratio", "target", "")
-    table = Table(*columns, caption=f"{machine}; limits by {limits}", box=None)
-    for name in chosen:
-        print(f"measuring {name}...", file=sys.stderr)
-        for *cells, met in parts[name]():
-            table.add_row(*map(str, cells), {True: "met", False: "MISSED", None: ""}[met])
-    Console(width=120).print(table)
-
-
 if __name__ == "__main__":
-    main()
+    main(latency, throughput, memory, scale)
