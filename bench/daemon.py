@@ -141,29 +141,32 @@ def steady_client(url: str, first: float) -> list[tuple[float, str]]:
     return outcomes
 
 
-def load() -> Iterator[Row]:
-    def footprint() -> tuple[float, int]:
-        return kibibytes(f"/proc/{pid}/status", "VmRSS") / 1024, len(os.listdir(f"/proc/{pid}/fd"))
+def idle_seconds() -> float:
+    return int(Path("/proc/stat").read_text().split()[4]) / os.sysconf("SC_CLK_TCK")
 
-    def settled() -> tuple[float, int]:
+
+def load() -> Iterator[Row]:
+    def descriptors() -> int:
+        """Each slot has some, so they are counted with the pool full and at rest."""
         until_full(client)
         time.sleep(0.5)
-        return footprint()
+        return len(os.listdir(f"/proc/{pid}/fd"))
 
     with daemon(size=32) as (client, pid, env):
         url = f"unix://{env['STOVETOP_STATE_DIR']}/daemon.sock"
-        before = settled()
+        before = descriptors()
         with multiprocessing.get_context("fork").Pool(CLIENTS) as clients:
             start = time.monotonic() + 1
             firsts = [(url, start + n * 60 / CLAIMS_A_MINUTE) for n in range(CLIENTS)]
             running = clients.starmap_async(steady_client, firsts, chunksize=1)
-            during = []
+            during, idle = [], idle_seconds()
             while not running.ready():
                 running.wait(1)
-                during.append(footprint())
+                during.append(kibibytes(f"/proc/{pid}/status", "VmRSS") / 1024)
             took = time.monotonic() - start
+            busy = 1 - (idle_seconds() - idle) / ((took + 1) * (os.cpu_count() or 1))
             outcomes = [outcome for each in running.get() for outcome in each]
-        after = settled()
+        after = descriptors()
     times, tiers = [seconds for seconds, _ in outcomes], [tier for _, tier in outcomes]
     failures, slowest = tiers.count("failed"), p99(times)
     yield Row("load: claims a minute", f"{len(outcomes) / took * 60:.0f}")
@@ -171,14 +174,13 @@ def load() -> Iterator[Row]:
     yield Row("load: failures", f"{failures} of {len(tiers)}", target="0", met=not failures)
     yield Row("load: claim, median", ms(statistics.median(times)))
     yield Row("load: claim, p99", ms(slowest), target="100 ms", met=slowest < 0.1)
-    quarter = len(during) // 4
-    for index, (name, digits) in enumerate((("MiB resident", 1), ("descriptors", 0))):
-        quarters = (during[n * quarter :][:quarter] for n in range(4))
-        medians = [statistics.median(sample[index] for sample in part) for part in quarters]
-        figure = " ".join(f"{median:.{digits}f}" for median in medians)
-        flat = medians[3] <= 1.05 * medians[1]
-        yield Row(f"load: {name}, by quarter", figure, target="flat", met=flat)
-        yield Row(f"load: {name}, before, after", f"{before[index]:.0f} {after[index]:.0f}")
+    yield Row("load: processors busy", f"{busy:.0%}")
+    quarters = (during[n * len(during) // 4 : (n + 1) * len(during) // 4] for n in range(4))
+    resident = [statistics.median(part) for part in quarters]
+    figure, flat = " ".join(f"{mib:.1f}" for mib in resident), resident[3] <= 1.05 * resident[1]
+    yield Row("load: MiB resident, by quarter", figure, target="flat", met=flat)
+    figure = f"{before} {after}"
+    yield Row("load: descriptors before, after", figure, target="flat", met=after <= before)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import sys
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import NoReturn
+    from typing import Any, NoReturn
 
 # These exit as their command did, so their own failures need a code apart.
 PASS_THROUGH = ("run", "exec")
@@ -18,6 +18,14 @@ _POOL = "a pool or a role from stovetop.toml (default: the only pool, or `defaul
 
 
 class _Parser(argparse.ArgumentParser):
+    def add_argument(self, *names: Any, **options: Any) -> argparse.Action:
+        # It tries each argument on a formatter, whose search for the screen's width imports shutil.
+        self.formatter_class = lambda prog: argparse.HelpFormatter(prog, width=80)
+        try:
+            return super().add_argument(*names, **options)
+        finally:
+            self.formatter_class = argparse.HelpFormatter
+
     def error(self, message: str) -> NoReturn:
         self.print_usage(sys.stderr)
         code = OWN_FAILURE if self.prog.endswith(PASS_THROUGH) else 2
@@ -40,7 +48,9 @@ def parse(argv: list[str]) -> argparse.Namespace:
     )
     parser.add_argument("--config", metavar="FILE", help=_CONFIG)
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
-    commands = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(
+        prog="stovetop", dest="subcommand", required=True, metavar="COMMAND"
+    )
     # Making them all would take longer than a claim and its call.
     for name in argv[:1] if argv[:1] and argv[0] in _COMMANDS else _COMMANDS:
         add_arguments, summary = _COMMANDS[name]

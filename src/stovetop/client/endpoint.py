@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import _socket  # All that a Unix socket needs, without the time that `socket` takes to import.
 import errno
 import os
-import socket
 import time
 
 from ..config import search, state
@@ -15,7 +15,9 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     import ssl
     from collections.abc import Sequence
-    from typing import Any
+    from typing import Any, TypeVar
+
+    S = TypeVar("S", bound=_socket.socket)
 
 _MAX_IDLE = 16
 _IDLE_LIFE = 30.0  # Less than any server or proxy keeps a connection, so that none closes in use.
@@ -28,7 +30,7 @@ class UnreachableError(DaemonError):
 
 class Endpoint:
     def __init__(self, url: str, token: str | None = None, ca_file: str | None = None) -> None:
-        self._idle: list[tuple[socket.socket, float]] = []
+        self._idle: list[tuple[_socket.socket, float]] = []
         self._pid = os.getpid()
         self.url = url
         self.advice = ""  # for when it cannot be reached
@@ -40,7 +42,7 @@ class Endpoint:
         if self._path is None:
             self._read_url(token, ca_file)
 
-    async def connection(self, waits: Waits, patience: float) -> socket.socket:
+    async def connection(self, waits: Waits, patience: float) -> _socket.socket:
         if self._pid != os.getpid():  # These are the parent's.
             self.close()
             self._pid = os.getpid()
@@ -56,7 +58,7 @@ class Endpoint:
         except OSError as error:
             raise self.unreachable(error.strerror or str(error)) from None
 
-    def keep(self, sock: socket.socket) -> None:
+    def keep(self, sock: _socket.socket) -> None:
         if len(self._idle) < _MAX_IDLE:
             self._idle.append((sock, time.monotonic()))
         else:
@@ -71,7 +73,7 @@ class Endpoint:
 
     __del__ = close
 
-    def _take_idle(self) -> tuple[socket.socket, float] | None:
+    def _take_idle(self) -> tuple[_socket.socket, float] | None:
         try:
             return self._idle.pop()  # One step, since threads share the list.
         except IndexError:
@@ -106,7 +108,7 @@ class Endpoint:
             except OSError as error:
                 raise ConfigError(f"ca_file: {ca_file}: {error.strerror}") from None
 
-    async def _connect_unix(self, path: str, waits: Waits, patience: float) -> socket.socket:
+    async def _connect_unix(self, path: str, waits: Waits, patience: float) -> _socket.socket:
         # Claims carry secrets, and in a shared folder anyone could have put a socket here.
         if self.must_be_ours and (owner := os.stat(path).st_uid) != os.geteuid():
             raise DaemonError(f"{path} belongs to another user (id {owner}), so it is not used")
@@ -114,17 +116,19 @@ class Endpoint:
         while True:
             try:
                 with state.SocketAddress(path) as address:
-                    return await _connect(socket.AF_UNIX, address, waits, patience)
+                    return await _connect(_socket.socket(_socket.AF_UNIX), address, waits, patience)
             except BlockingIOError:  # Its queue is full, and there is nothing to wait on.
                 if time.monotonic() > deadline:
                     raise
                 await waits.ready([], [], 0.01)
 
-    async def _connect_tcp(self, waits: Waits, patience: float) -> socket.socket:
+    async def _connect_tcp(self, waits: Waits, patience: float) -> _socket.socket:
+        import socket
+
         found = await waits.resolve(self._host, self._port)
         for left, (family, *_, address) in enumerate(found, 1 - len(found)):
             try:
-                sock = await _connect(family, address, waits, patience)
+                sock = await _connect(socket.socket(family), address, waits, patience)
                 break
             except OSError:
                 if not left:
@@ -171,13 +175,12 @@ def _is_plain(text: str) -> bool:
     return text.isascii() and text.isprintable() and " " not in text
 
 
-async def _connect(family: int, address: Any, waits: Waits, patience: float) -> socket.socket:
-    sock = socket.socket(family)
+async def _connect(sock: S, address: Any, waits: Waits, patience: float) -> S:
     try:
         sock.setblocking(False)
         if (code := sock.connect_ex(address)) == errno.EINPROGRESS:
             answered = await waits.ready([], [sock.fileno()], patience)
-            code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+            code = sock.getsockopt(_socket.SOL_SOCKET, _socket.SO_ERROR)
             code = code if answered else errno.ETIMEDOUT
         if code:
             raise OSError(code, os.strerror(code))

@@ -10,12 +10,12 @@ from .waits import Waits
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    import socket
+    import _socket
 
     from ..backends.calls import Source
 
 PATIENCE = 30.0
-_PIECE = 1 << 18
+_PIECE = 1 << 16
 _MAX_LINE = 1 << 16
 _LAST_CHUNK = b"0\r\n\r\n"
 _UNRESERVED = frozenset(b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_")
@@ -39,7 +39,7 @@ class Exchange:
         self._endpoint = endpoint
         self._waits = waits
         self._patience = patience
-        self._sock: socket.socket | None = None
+        self._sock: _socket.socket | None = None
         self._outbox = memoryview(b"")
         self._more: Source | int | None = None
         self._inbox = bytearray()

@@ -7,7 +7,6 @@ they never suspend, so `finish` can run them without an event loop.
 from __future__ import annotations
 
 import select
-import socket
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -25,6 +24,8 @@ class Waits:
         return ready_now(readers, writers, timeout)
 
     async def resolve(self, host: str, port: int) -> Sequence[tuple[Any, ...]]:
+        import socket
+
         return socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
 
 
@@ -52,6 +53,7 @@ class OnLoop(Waits):
 
     async def resolve(self, host: str, port: int) -> Sequence[tuple[Any, ...]]:
         import asyncio
+        import socket
 
         return await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_STREAM)
 
