@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import os
 
@@ -5,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from stovetop import IsolationError, Pool, Sandbox
+from support.daemon import Daemon
 from support.machine import lacking
 
 settings.register_profile(
@@ -22,10 +24,14 @@ def pytest_runtest_setup(item):
         lacking("needs root")
 
 
-@pytest.fixture(autouse=True)
-def own_settings(monkeypatch):
-    for name in ("STOVETOP_CONFIG", "STOVETOP_STATE_DIR"):
-        monkeypatch.delenv(name, raising=False)
+@pytest.fixture(autouse=True, scope="session")
+def own_settings(tmp_path_factory):
+    """No test may find the user's own configuration or daemon."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("CONFIG", "STATE_DIR", "URL", "TOKEN"):
+            patch.delenv(f"STOVETOP_{name}", raising=False)
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
 
 
 @functools.cache
@@ -41,3 +47,12 @@ def _why_no_sandbox():
 def sandboxes():
     if reason := _why_no_sandbox():
         lacking(reason)
+
+
+@pytest.fixture
+def start(sandboxes, tmp_path):
+    """Starts a daemon, which lasts as long as the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda config="", folder=tmp_path, **env: stack.enter_context(
+            Daemon(folder, config, **env)
+        ).start()

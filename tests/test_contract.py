@@ -1,15 +1,24 @@
-"""What every backend must do. To add a backend, add its template to `template`."""
+"""What every backend must do. To add a backend, add its template to `template`.
+
+A daemon's lease must do all the same.
+"""
 
 import asyncio
+import contextlib
 import errno
+import io
+import json
 import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import msgspec
 import pytest
 
 from stovetop import (
     AsyncPool,
+    ClaimRefusedError,
     ConfigError,
     FileError,
     LeaseEndedError,
@@ -18,9 +27,11 @@ from stovetop import (
     Sandbox,
     StovetopError,
 )
+from support.daemon import TLS, Daemon, certify
 from support.machine import descendants
 
 CAP = 100_000
+SETTINGS = {"max_output": CAP, "capabilities": ["shell"]}
 
 
 @pytest.fixture(scope="module", params=["sandbox"])
@@ -29,11 +40,46 @@ def template(request):
     return {"sandbox": Sandbox}[request.param]()
 
 
-@pytest.fixture(scope="module", params=[2, 0], ids=["pooled", "size 0"])
+@pytest.fixture(scope="module")
+def daemon(template, tmp_path_factory):
+    keys = {"backend": template.backend, "size": 2, **SETTINGS}
+    keys |= {key: value for key, value in msgspec.to_builtins(template).items() if value}
+    pool = "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
+    with Daemon(tmp_path_factory.mktemp("contract"), f"{TLS}[pools.default]\n{pool}") as daemon:
+        daemon.ca_file = certify(daemon.folder)
+        yield daemon.start()
+
+
+@pytest.fixture(scope="module", params=[2, 0, None], ids=["pooled", "size 0", "daemon"])
 def pool(request, template):
     """Every test runs with and without hot slots, because a pool only makes things faster."""
-    with Pool(template, size=request.param, max_output=CAP) as pool:
-        yield pool
+    if request.param is not None:
+        with Pool(template, size=request.param, **SETTINGS) as pool:
+            yield pool
+        return
+    daemon = request.getfixturevalue("daemon")
+    with daemon.connect() as client:
+        yield SimpleNamespace(
+            claim=client.claim,
+            wait_ready=lambda: daemon.wait_for(why_short=None),
+            stats=lambda: SimpleNamespace(size=2, **client.pools()[0]),
+        )
+
+
+@pytest.fixture(params=["size 0", "daemon over TLS"])
+def async_lease(request, template):
+    if request.param == "size 0":
+        source = AsyncPool(template, size=0)
+    else:
+        daemon = request.getfixturevalue("daemon")
+        source = daemon.connect(daemon.token())
+
+    @contextlib.asynccontextmanager
+    async def held():
+        async with source as pool, pool.claim() as lease:
+            yield lease
+
+    return held()
 
 
 @pytest.fixture
@@ -154,6 +200,46 @@ def test_files_of_any_bytes_go_in_and_out(lease, size):
     assert lease.read_file("copy") == data
 
 
+def test_a_file_is_streamed_from_and_to_an_open_one(lease):
+    class Trickle(io.BytesIO):
+        def write(self, data):
+            sizes.append(len(data))
+            return super().write(data[:50_000])
+
+    data, sizes = random.Random(0).randbytes(3_500_000), []
+    for content in (b"", data):
+        lease.upload(io.BytesIO(content), "f")
+        lease.download("f", copy := Trickle())
+        assert copy.getvalue() == content
+    assert max(sizes) <= 2**20
+    for bad in (lambda: lease.upload("f", "f"), lambda: lease.download("f", io.StringIO())):
+        with pytest.raises(ConfigError, match="binary file"):
+            bad()
+    with open("/dev/full", "wb", 0) as full, pytest.raises(OSError, match="No space"):
+        lease.download("f", full)
+    assert lease.read_file("f") == data
+
+
+def test_streams_flow_both_ways_at_once_when_awaited(async_lease):
+    async def main():
+        async with async_lease as lease:
+            pieces, data = [], b"0123456789" * 400_000
+            assert (await lease.exec("cat", stdin=data, on_stdout=pieces.append)).ok
+            await lease.upload(io.BytesIO("".join(pieces).encode()), "f")
+            await lease.download("f", copy := io.BytesIO())
+            assert copy.getvalue() == data
+
+    asyncio.run(main())
+
+
+def test_a_claim_that_needs_what_the_pool_lacks_uses_no_slot(pool):
+    before = pool.stats().claims
+    with pytest.raises(ClaimRefusedError, match=r"needs 'gpu'.* are: shell"):
+        pool.claim(needs=["shell", "gpu"])
+    assert pool.stats().claims == before
+    pool.claim(needs=["shell"]).release()
+
+
 def test_files_start_at_the_workspace_wherever_code_has_gone(lease):
     lease.run_code("import os; os.mkdir('sub'); os.chdir('sub'); open('f', 'w').write('1')")
     assert lease.read_file("sub/f") == b"1"
@@ -211,6 +297,7 @@ def test_bad_arguments_use_no_slot_and_spoil_no_lease(pool, lease):
         lambda: pool.claim(env={"A": 1}),
         lambda: pool.claim(env={"A=B": "c"}),
         lambda: pool.claim(timeout=-1),
+        lambda: pool.claim(needs="shell"),
         lambda: lease.exec([]),
         lambda: lease.exec(["a\0b"]),
         lambda: lease.run_code(b"1"),
@@ -263,9 +350,9 @@ def test_the_async_pool_has_the_same_names(template):
     asyncio.run(main())
 
 
-def test_hundreds_of_calls_at_once_on_one_lease_all_succeed(template):
+def test_hundreds_of_calls_at_once_on_one_lease_all_succeed(async_lease):
     async def main():
-        async with AsyncPool(template, size=0) as pool, pool.claim() as lease:
+        async with async_lease as lease:
             await lease.run_code("x = 1")
             await asyncio.gather(*(lease.write_file(f"{n}", f"{n}") for n in range(300)))
             results = await asyncio.gather(*(lease.exec(["cat", f"{n}"]) for n in range(300)))
@@ -314,9 +401,9 @@ def test_a_file_that_is_replaced_while_it_is_read_comes_whole(lease):
     assert all(len(set(lease.read_file("f")[::4096])) == 1 for _ in range(10))
 
 
-def test_a_cancelled_call_is_stopped_and_the_lease_keeps_its_state(template):
+def test_a_cancelled_call_is_stopped_and_the_lease_keeps_its_state(async_lease):
     async def main():
-        async with AsyncPool(template, size=0) as pool, pool.claim() as lease:
+        async with async_lease as lease:
             for run, what in (
                 (lease.run_code, "x = 1; print('started')\nwhile True: pass"),
                 (lease.exec, "echo started; sleep 1000"),

@@ -64,8 +64,10 @@ def test_it_runs_from_a_wheel_outside_the_checkout(sandboxes, tmp_path):
         for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     ],
 )
-def test_an_example_in_the_manual_prints_what_it_says(sandboxes, tmp_path, example):
-    output = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
+def test_an_example_in_the_manual_prints_what_it_says(start, tmp_path, example):
+    env = start().env if "connect(" in example else None
+    command = [sys.executable, "-c", example]
+    output = subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
     assert output.splitlines() == re.findall(r"print\(.*  # (.*)", example)
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stovetop import ConfigError
-from stovetop.config import file, text
+from stovetop.config import file, state, text
 
 SAMPLE = """\
 [defaults]
@@ -70,6 +70,16 @@ def test_another_users_file_is_not_picked_up_unasked(path):
         (b"[pools]\nsize = 3", "written [pools.size]"),
         (b"[pools.a]\nsize = ", "not valid TOML"),
         (b"# ok\n# caf\xe9", "line 2: this is not UTF-8"),
+        (b"max_slots = 3", "max_slots belongs under [limits]"),
+        (b"[limits]\nmax_slot = 3", "[limits]: unknown key 'max_slot'; did you mean 'max_slots'?"),
+        (b"[limits]\nmemory = '8 gigs'", "[limits]: memory: '8 gigs' is not a size"),
+        (b"[server]\nlisten = ':7450'", "[server]: listen: cannot read ':7450'; write HOST:PORT"),
+        (b"[server]\ntls_key = 'k'", "needs tls_cert"),
+        (b"[tokens.a]\npools = ['defualt']", "token 'a': pools: unknown pool 'defualt'; did you"),
+        (b"[tokens.'../a']", "name it with letters"),
+        (b"[pools.a]\nroles = 'qa'", "pool 'a': roles: Expected `array`"),
+        (b"[pools.a]\nroles = ['b']\n[pools.b]", "roles: 'b' already leads to pool 'b'"),
+        (b"[defaults]\nroles = ['r']\n[pools.a]\n[pools.b]", "'r' already leads to pool 'a'"),
         (SAMPLE.encode(), "choose a pool with -p: one, two"),
     ],
 )
@@ -77,6 +87,15 @@ def test_a_bad_file_is_named_with_the_place_and_the_fix(path, content, says):
     path.write_bytes(content)
     with pytest.raises(ConfigError, match=f"^{re.escape(str(path))}: .*{re.escape(says)}"):
         file.load().pool(None)
+
+
+def test_each_file_has_a_state_folder_whose_name_never_changes(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_STATE_HOME", "/state")
+    assert state.state_folder(None) == "/state/stovetop/default"
+    assert state.state_folder("/no/app/stovetop.toml") == "/state/stovetop/app-5e4ce4beeffafaaa"
+    (tmp_path / "link").symlink_to(tmp_path)
+    one, same, other = (f"{tmp_path}/{name}.toml" for name in ("a", "link/a", "b"))
+    assert state.state_folder(one) == state.state_folder(same) != state.state_folder(other)
 
 
 @given(

@@ -79,22 +79,28 @@ class ScriptedSlot:
             raise SlotLostError("it was killed", self.used)
 
 
-class Scripted:
-    """A pool on a scripted backend. On the way out, it checks that no slot was leaked."""
+class ScriptedBackend:
+    """When it is closed, it checks that no slot was leaked."""
 
-    def __init__(self, build_time=1.0, **settings):
+    def __init__(self, build_time=1.0):
         self.build_time = build_time
         self.check_time = self.assign_time = self.destroy_time = 0
         self.error = self.warm_error = None
         self.slots, self.attempts = [], []
         self.building = self.most_building = 0
-        self.engine = Engine(self, PoolSettings(**settings))
-        self.stats = self.engine.stats
+        self.closed = self.rejected = False
+        self.on_build = lambda: None
+
+    @property
+    def alive(self):
+        return self.building + sum(slot.destroyed_at is None for slot in self.slots)
 
     async def build(self, on_death):
+        assert not self.closed
         self.attempts.append(now())
         self.building += 1
         self.most_building = max(self.most_building, self.building)
+        self.on_build()
         error = self.error
         try:
             await passes(self.build_time)
@@ -110,6 +116,16 @@ class Scripted:
 
     async def close(self):
         assert all(slot.destroyed_at is not None or slot.unsaved for slot in self.slots)
+        self.closed = True
+
+
+class Scripted(ScriptedBackend):
+    """A pool, and its first backend."""
+
+    def __init__(self, build_time=1.0, group=None, **settings):
+        super().__init__(build_time)
+        self.engine = Engine(self, PoolSettings(**settings), group)
+        self.stats = self.engine.stats
 
     def claim(self, timeout=None, **request):
         return LiveLease.claim(

@@ -97,7 +97,7 @@ class Daemon:
             return None
         try:
             answer = json.loads(body)
-            if exchange.status < 300:
+            if exchange.status < 300 and isinstance(answer, dict):
                 return answer
             error = failures.from_fields(answer["error"], path)
         except (ValueError, KeyError, TypeError):

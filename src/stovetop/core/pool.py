@@ -17,6 +17,7 @@ on serving. After `commit`, only new ones are served.
 
 import itertools
 import math
+import operator
 import random
 from collections import Counter, OrderedDict
 from collections.abc import Iterable
@@ -35,6 +36,7 @@ MIN_BACKOFF, MAX_BACKOFF = 0.1, 30.0
 REFILL_DELAY = 0.01
 SURPLUS_LIFE = 30.0  # how long a slot beyond `size` is kept, in case another claim comes
 _CLOSED, _OUTDATED = "the pool was closed", "its template changed"
+_START = operator.attrgetter("started")
 _UNLEASED = (State.BUILDING, State.WARMING, State.STAGED, State.HOT, State.CHECKING)
 _ENDED = (State.DESTROYING, State.HELD, State.GONE)
 
@@ -110,7 +112,7 @@ class PoolCore:
             self._destroy(slot, "the pool was made smaller")
 
     def evict(self, slot: Slot, reason: str) -> None:
-        assert slot.state is State.HOT
+        assert slot.state in (State.HOT, State.STAGED)
         self.evictions += 1
         self._destroy(slot, reason)
 
@@ -332,7 +334,7 @@ class PoolCore:
 
     def _build(self, now: float) -> None:
         self._stage(now, most=1)  # This one goes first, or steady misses would never let it start.
-        while (claim := next(iter(self.unbuilt()), None)) and self._has_room(claim):
+        while (claim := min(self.unbuilt(), key=_START, default=None)) and self._has_room(claim):
             del self._cold[claim]
             claim.slot = self._start(Slot(now, self.generation, claim=claim))
         self._stage(now, most=min(self.size, self.table.idle))

@@ -111,7 +111,7 @@ class Leases:
         self._by_id: dict[str, ServedLease] = {}
         self._by_key: dict[tuple[str, str], _Keyed] = {}
         self._by_token: Counter[str] = Counter()  # with claims that are waiting
-        self._waiting = 0
+        self._waiting: Counter[str] = Counter()  # by pool
 
     async def claim(
         self,
@@ -130,7 +130,7 @@ class Leases:
             if first.lease:
                 first.lease.renew()
                 return first.lease
-            with self._queued():
+            with self._queued(pool.name):
                 await first.settled.wait()
         keyed = self._by_key[name] = _Keyed(asked)
         try:
@@ -188,7 +188,7 @@ class Leases:
                 f"token {caller.token!r} has its max_leases of {caller.max_leases}; release one",
             )
         try:
-            with self._queued():
+            with self._queued(pool.name):
                 return await LiveLease.claim(pool.engine, request)
         except PoolClosedError:
             removed = self._pools.by_name.get(pool.name) is not pool
@@ -196,14 +196,14 @@ class Leases:
             raise PoolClosedError(why) from None
 
     @contextlib.contextmanager
-    def _queued(self) -> Iterator[None]:
-        if self._waiting >= (most := self._pools.config.server.max_waiting):
-            raise failure("busy", f"max_waiting = {most} claims are waiting already; try later")
-        self._waiting += 1
+    def _queued(self, pool: str) -> Iterator[None]:
+        if self._waiting[pool] >= (most := self._pools.config.server.max_waiting):
+            raise failure("busy", f"max_waiting = {most} claims wait for this pool; try later")
+        self._waiting[pool] += 1
         try:
             yield
         finally:
-            self._waiting -= 1
+            self._waiting[pool] -= 1
 
     def _forget(self, lease: ServedLease, key: tuple[str, str] | None, reason: str) -> None:
         live = lease.live

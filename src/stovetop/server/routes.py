@@ -37,7 +37,7 @@ _FILE = {calls.BYTES: bytes}
 
 
 async def get_openapi(visit: Visit) -> web.StreamResponse:
-    return bodies.answer(_document())
+    return bodies.answer(openapi_document())
 
 
 # fmt: off
@@ -127,5 +127,5 @@ async def _no_route(visit: Visit) -> web.StreamResponse:
 
 
 @functools.cache
-def _document() -> dict[str, object]:
+def openapi_document() -> dict[str, object]:
     return openapi.document({handler.__name__: each for handler, each in ROUTES.items()})

@@ -1,0 +1,208 @@
+"""What a client does beyond the contract that it shares with a local pool."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import socket
+import threading
+
+import pytest
+
+from stovetop import ClaimRefusedError, ConfigError, DaemonError, PoolClosedError, connect
+from stovetop.client import api
+from support.daemon import LISTEN, until
+from support.machine import python
+
+HOLDER = """
+    import stovetop, sys
+    lease = stovetop.connect().claim()
+    print(lease.id)
+    input()
+    print(lease.run_code("1 + 1").value)
+    input()
+"""
+
+
+def test_a_client_renews_its_lease_and_a_killed_one_leaks_nothing(start):
+    daemon = start("[defaults]\nlease_expiry = 1")
+    with python(HOLDER, cwd=daemon.folder, env=daemon.env, stdin=-1) as holder:
+        name = holder.stdout.readline().strip()
+        unrenewed = daemon.claim(expiry=1.5)
+        until(lambda: daemon.http("GET", unrenewed).status == 410)
+        print(file=holder.stdin, flush=True)
+        assert holder.stdout.readline() == "2\n"
+        holder.kill()
+    assert "expired" in until(lambda: daemon.events(kind="release", lease=name))[0]["reason"]
+    with daemon.connect() as client:
+        client.claim()  # and drops it
+        daemon.wait_for(leased=0)
+
+
+def test_the_end_of_the_program_releases_and_a_fork_leaves_the_parents_leases_alone(start):
+    daemon = start()
+    program = """
+        import os, stovetop, sys
+        client = stovetop.connect()
+        lease = client.claim()
+        if not os.fork():
+            try: lease.exec("true")
+            except stovetop.PoolClosedError: print("not mine")
+            own = client.claim()
+            print(own.run_code("1").value)
+            lease.release()
+            sys.exit()
+        os.wait()
+        print(lease.run_code("2").value)
+    """
+    with python(program, cwd=daemon.folder, env=daemon.env) as process:
+        assert process.stdout.read().splitlines() == ["not mine", "1", "2"]
+    assert daemon.pool()["leased"] == 0
+
+
+def test_new_claims_fail_over_and_leases_stay_where_they_were_granted(start, tmp_path, monkeypatch):
+    monkeypatch.setattr(api, "_FAILOVER_PATIENCE", 0.5)
+    first, second = (
+        start(f'{LISTEN}drain_timeout = "never"\n[defaults]\nenv = {{WHO = "{name}"}}',
+              tmp_path / name, STOVETOP_TOKEN="t")
+        for name in ("first", "second")
+    )  # fmt: skip
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        urls = [f"http://127.0.0.1:{closed.getsockname()[1]}", first.url, second.url]
+
+        def who(lease):
+            return lease.exec("printf $WHO").stdout
+
+        async def awaited():
+            async with connect(urls, token="t") as client, client.claim() as lease:
+                return (await lease.exec("printf $WHO")).stdout
+
+        with connect(*urls, token="t") as client:
+            early = client.claim()
+            with pytest.raises(ClaimRefusedError):
+                client.claim(needs=["gpu"])
+            assert not second.events(kind="refuse")
+            first.process.send_signal(signal.SIGSTOP)
+            assert asyncio.run(awaited()) == who(connect(urls, token="t").claim()) == "second"
+            first.process.send_signal(signal.SIGCONT)
+            first.process.terminate()
+            until(lambda: first.overview()["draining"])
+            late = client.claim()
+            assert (who(early), who(late)) == ("first", "second")
+            remote = {"STOVETOP_URL": ", ".join(urls)}
+            assert (
+                first.command("exec", late.id, "--", "printenv", "WHO", **remote).out == "second\n"
+            )
+            second.stop(signal.SIGKILL)
+            with pytest.raises(DaemonError) as all_down:
+                client.claim()
+        assert all(url in str(all_down.value) for url in urls)
+        assert "the daemon is stopping" in str(all_down.value)
+
+
+@contextlib.contextmanager
+def relay(*handlers):
+    """A server that gives each connection in turn to one of `handlers`."""
+
+    def serve():
+        for handler in handlers:
+            with server.accept()[0] as connection:
+                handler(connection)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        thread = threading.Thread(target=serve, daemon=True)
+        thread.start()
+        yield f"http://127.0.0.1:{server.getsockname()[1]}"
+        thread.join()
+
+
+def test_a_claim_whose_answer_is_lost_takes_one_slot(start):
+    daemon = start()
+
+    def forward(connection):
+        with contextlib.closing(daemon.connection()) as onward:
+            onward.sock.sendall(connection.recv(65536))
+            return onward.sock.recv(65536)
+
+    with relay(forward, lambda connection: connection.sendall(forward(connection))) as url:
+        lease = connect(url).claim()
+    assert [event["lease"] for event in daemon.events(kind="claim")] == [lease.id]
+    lease.release()
+
+
+POOLS = b'{"pools": [1]}'
+
+
+@pytest.mark.parametrize(
+    ("answer", "says"),
+    [
+        (
+            b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\ncontent-LENGTH:14\r\n\r\n" + POOLS,
+            None,
+        ),
+        (b"HTTP/1.0 200 OK\r\n\r\n" + POOLS, None),
+        (
+            b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
+            b'A;x=y\r\n{"pools": \r\n4\r\n[1]}\r\n0\r\nTrailer: 1\r\n\r\n',
+            None,
+        ),
+        (b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n" + POOLS, "closed the connection"),
+        (b"HTTP/1.1 502 Bad Gateway\r\nContent-Length: 6\r\n\r\n<html>", "HTTP 502"),
+        (b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n[]", "not stovetop's"),
+        (b"SSH-2.0-OpenSSH\r\n\r\n", "not HTTP"),
+    ],
+)
+def test_it_reads_what_a_proxy_may_send_a_byte_at_a_time(answer, says):
+    def trickle(connection):
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.recv(65536)
+        for byte in answer:
+            connection.send(bytes([byte]))
+
+    outcome = pytest.raises(DaemonError, match=says) if says else contextlib.nullcontext()
+    with relay(trickle) as url, connect(url) as client, outcome:
+        assert client.pools() == [1]
+
+
+def test_a_cancelled_claim_is_withdrawn_and_close_releases(start):
+    daemon = start("[defaults]\nmax_leases = 1")
+
+    async def main():
+        client = await daemon.connect()
+        lease = await client.claim()
+        waiting = asyncio.create_task(client.claim())
+        await asyncio.to_thread(daemon.wait_for, waiting=1)
+        waiting.cancel()
+        await asyncio.to_thread(daemon.wait_for, waiting=0)
+        await client.close()
+        assert daemon.events(kind="release", lease=lease.id)
+        with pytest.raises(PoolClosedError):
+            await client.claim()
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize(
+    ("url", "token", "says"),
+    [
+        ("127.0.0.1:7450", None, "http://HOST:PORT"),
+        ("http://127.0.0.1:port", None, "not a daemon's URL"),
+        ("http://me:secret@127.0.0.1", None, "STOVETOP_TOKEN"),
+        ("http://127.0.0.1", "secret\r\nX: y", "not ASCII"),
+        (7450, None, "must be a str"),
+    ],
+)
+def test_a_bad_url_or_token_is_refused_without_showing_a_secret(url, token, says):
+    with pytest.raises(ConfigError, match=says) as refusal:
+        connect(url, token=token)
+    assert "secret" not in str(refusal.value)
+
+
+@pytest.mark.root
+def test_another_users_socket_gets_no_claim(tmp_path, monkeypatch):
+    monkeypatch.setenv("STOVETOP_STATE_DIR", str(tmp_path))
+    (tmp_path / "daemon.sock").touch()
+    os.chown(tmp_path / "daemon.sock", 12345, 12345)
+    with pytest.raises(DaemonError, match="another user"):
+        connect().claim()
