@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from support.daemon import COMMAND, Daemon, until
+from support.daemon import COMMAND, LISTEN, Daemon, until
 from support.machine import REPO, system_program
 
 CONFIG = '[pools.a]\nroles = ["qa"]\nmax_output = 100\n[pools.b]\nsize = 0\npreload = ["absent"]'
@@ -40,6 +40,7 @@ def test_claim_exec_release(daemon):
         (["claim", "a", "-e", "UNSET"], 2, "not set here"),
         (["claim", "b"], 1, "No module named 'absent'"),
         (["exec", "--", "ls"], 125, "name the lease"),
+        (["release", ""], 2, "did its claim fail?"),
         (["exec", "lease"], 125, "say what to run"),
     ],
 )
@@ -69,6 +70,7 @@ def test_the_results_are_the_same_with_and_without_the_daemon(daemon, tmp_path, 
         {"command": "tail -f /dev/null", "timeout": 0.05},
         {"code": "1", "files": {"/usr/x": ""}},
         {"code": "'\ud800'"},
+        {"code": "1", "files": {"é" * 3000: ""}},
         {"cod": "1"},
     ]
     (daemon.folder / "jobs.jsonl").write_text("\n".join(map(json.dumps, jobs)))
@@ -134,8 +136,18 @@ def test_up_reloads_and_until_then_run_says_that_the_file_has_changed(start):
     daemon = start()
     daemon.path.write_text('[defaults]\nwarmup = "x = 1"')
     assert "has changed since it was loaded" in daemon.command("run", "-c", "x").err
-    assert "has reloaded" in daemon.command("up").err
-    assert daemon.command("run", "-c", "x").code == 0
+    assert daemon.command("up").code == daemon.command("run", "-c", "x").code == 0
+    daemon.path.write_text(
+        """[pools.default]\nworkspace = "."\nwarmup = "x = open('x').read()"\n"""
+        '[pools.broken]\npreload = ["absent"]'
+    )
+    (daemon.folder / "x").write_text("old")
+    assert daemon.command("up").code == 0
+    until(lambda: "pool 'broken' cannot build" in daemon.command("up").err)
+    daemon.path.write_text(daemon.path.read_text().partition("[pools.broken]")[0])
+    (daemon.folder / "x").write_text("new")
+    assert daemon.command("up", "--rebuild").code == 0
+    assert daemon.command("run", "-c", "print(x)").out == "new\n"
     daemon.path.write_text("size = 3")
     refused = daemon.command("up")
     assert refused.code == 2 and "size belongs under [defaults]" in refused.err
@@ -150,6 +162,25 @@ def test_a_batch_goes_on_when_the_daemon_goes_down(start):
             batch.stdin.write(b'{"code": "1"}\n')
             assert json.loads(batch.stdout.readline())["ok"]
             assert daemon.stop() == 0
+
+
+def test_a_batch_waits_while_its_token_has_all_its_leases(start):
+    daemon = start(f"{LISTEN}[tokens.ci]\nmax_leases = 1")
+    lease = daemon.claim(token=daemon.token("ci"))
+    env = daemon.env | {"STOVETOP_URL": daemon.url, "STOVETOP_TOKEN": daemon.token("ci")}
+    command = [*COMMAND, "batch", "jobs"]
+    (daemon.folder / "jobs").write_text('{"code": "1"}\n' * 3)
+    with subprocess.Popen(command, cwd=daemon.folder, env=env) as batch:
+        until(lambda: daemon.events(kind="refuse"))
+        daemon.http("DELETE", lease)
+    assert batch.returncode == 0
+
+
+def test_a_closed_or_full_stdout_neither_hangs_nor_leaks(daemon):
+    for line, code in (("run -p a -c 'print(1); input()' >&-", 0), ("claim a >/dev/full", 1)):
+        command = ["sh", "-c", f'"$@" {line}', "sh", *COMMAND]
+        done = subprocess.run(command, cwd=daemon.folder, env=daemon.env, input=b"\n")
+        assert done.returncode == code and daemon.pool("a")["leased"] == 0
 
 
 def test_status_is_a_table_that_says_why_a_pool_is_short(start):

@@ -95,6 +95,7 @@ def test_new_claims_fail_over_and_leases_stay_where_they_were_granted(start, tmp
                 first.command("exec", late.id, "--", "printenv", "WHO", **remote).out == "second\n"
             )
             second.stop(signal.SIGKILL)
+            assert "cannot reach" in first.command("release", late.id, **remote).err
             with pytest.raises(DaemonError) as all_down:
                 client.claim()
         assert all(url in str(all_down.value) for url in urls)
@@ -150,6 +151,7 @@ POOLS = b'{"pools": [1]}'
         (b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n" + POOLS, "closed the connection"),
         (b"HTTP/1.1 502 Bad Gateway\r\nContent-Length: 6\r\n\r\n<html>", "HTTP 502"),
         (b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n[]", "not stovetop's"),
+        (b'HTTP/1.1 200 OK\r\nContent-Length: 8\r\n\r\n{"ok":1}', "not stovetop's"),
         (b"SSH-2.0-OpenSSH\r\n\r\n", "not HTTP"),
     ],
 )
@@ -175,6 +177,16 @@ def test_a_cancelled_claim_is_withdrawn_and_close_releases(start):
         await asyncio.to_thread(daemon.wait_for, waiting=1)
         waiting.cancel()
         await asyncio.to_thread(daemon.wait_for, waiting=0)
+        await lease.release()
+        for turns in range(1, 12):  # One of these comes between the grant and its answer.
+            claim = asyncio.create_task(client.claim())
+            for _ in range(turns):
+                await asyncio.wait([claim], timeout=0.0002)
+            if not claim.cancel():
+                await claim.result().release()
+            await asyncio.wait([claim])
+            assert (await client.pools())[0]["leased"] == 0
+        lease = await client.claim()
         await client.close()
         assert daemon.events(kind="release", lease=lease.id)
         with pytest.raises(PoolClosedError):

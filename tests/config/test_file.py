@@ -70,6 +70,8 @@ def test_another_users_file_is_not_picked_up_unasked(path):
         (b"[pools]\nsize = 3", "written [pools.size]"),
         (b"[pools.a]\nsize = ", "not valid TOML"),
         (b"# ok\n# caf\xe9", "line 2: this is not UTF-8"),
+        (b"[defaults]\nsize = -1", "(it is set under [defaults])"),
+        (b"x = " + b"9" * 5000, "not valid TOML"),
         (b"max_slots = 3", "max_slots belongs under [limits]"),
         (b"[limits]\nmax_slot = 3", "[limits]: unknown key 'max_slot'; did you mean 'max_slots'?"),
         (b"[limits]\nmemory = '8 gigs'", "[limits]: memory: '8 gigs' is not a size"),
@@ -82,6 +84,7 @@ def test_another_users_file_is_not_picked_up_unasked(path):
         (b"[defaults]\nroles = ['r']\n[pools.a]\n[pools.b]", "'r' already leads to pool 'a'"),
         (SAMPLE.encode(), "choose a pool with -p: one, two"),
     ],
+    ids=lambda value: value[:30],
 )
 def test_a_bad_file_is_named_with_the_place_and_the_fix(path, content, says):
     path.write_bytes(content)

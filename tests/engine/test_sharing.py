@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from stovetop import BuildError, PoolClosedError
+from stovetop import BuildError, PoolClosedError, PoolTimeoutError
 from stovetop.engine.engine import Group
 from support.scripted import Scripted, ScriptedBackend, now, on_virtual_time, passes
 
@@ -82,13 +82,19 @@ async def test_claims_that_wait_through_a_change_get_the_new_template():
 
 
 @on_virtual_time
-async def test_with_every_place_leased_a_new_template_comes_into_force_at_once():
-    async with Scripted(size=1, group=Group(max_slots=1)) as pool:
+async def test_with_every_place_leased_a_new_template_waits_its_turn_to_be_tried():
+    async with Scripted(size=1, build_timeout=50, group=Group(max_slots=1)) as pool:
         holder = await pool.claim()
-        await pool.engine.stage(new := ScriptedBackend())
-        pool.engine.commit()
+        with pytest.raises(PoolTimeoutError, match="no room"):
+            await pool.engine.stage(ScriptedBackend())
+        pool.engine.unstage()
+        staging = asyncio.create_task(pool.engine.stage(new := ScriptedBackend()))
+        await passes(1)
+        later = await pool.claiming()
         await holder.release()
-        assert backend_of(await pool.claim()) is new
+        await staging
+        pool.engine.commit()
+        assert backend_of(await later) is new
 
 
 @on_virtual_time

@@ -151,7 +151,7 @@ def test_tls_is_verified_and_a_reload_renews_the_certificate(start, tmp_path):
         connect(daemon.url, token=token, ca_file=old_authority).pools()
 
 
-def test_a_token_that_is_taken_away_stops_working_and_its_stream_ends(start, tmp_path):
+def test_a_token_that_is_taken_away_loses_its_leases_and_its_stream(start, tmp_path):
     (tmp_path / "secret").write_text("from-a-file\n", encoding="utf-16")
     tokens = '[tokens.a]\nsecret_file = "secret"\n[tokens.b]\nsecret_env = "B"\n'
     daemon = start(LISTEN + tokens, B="from-a-variable")
@@ -162,6 +162,7 @@ def test_a_token_that_is_taken_away_stops_working_and_its_stream_ends(start, tmp
         stream = connection.getresponse()
         daemon.reload(LISTEN)
         stream.read()
+    assert daemon.pool()["leased"] == 0
     assert daemon.http("GET", "/api/pools", token="from-a-file").status == 401
     assert daemon.token() == owner
 
@@ -171,6 +172,7 @@ def test_a_token_that_is_taken_away_stops_working_and_its_stream_ends(start, tmp
     [
         ('[tokens.a]\nsecret_env = "UNSET"', "token 'a': secret_env: UNSET is not set"),
         ('[tokens.a]\nsecret_file = "state/token"', "same secret as token 'owner'"),
+        ('tls_cert = "k.pem"\n[pools.a]\nworkspace = "."', "to its slots, and so the secret in"),
         ('tls_cert = "stovetop.toml"', "must name a PEM certificate"),
         ('[pools.a]\nworkspace = "gone"', "stovetop.toml: pool 'a': workspace:"),
     ],
@@ -180,6 +182,22 @@ def test_a_daemon_that_could_not_do_as_it_is_told_does_not_start(sandboxes, tmp_
         up = daemon.command("up")
         assert up.code == 2 and says in up.err
         assert daemon.command("status").code == 1
+
+
+def test_a_connection_that_shows_no_token_is_closed_and_a_lost_socket_comes_back(start, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "from stovetop.server import listeners; listeners.STRANGERS_TIME = 0.1"
+    )
+    daemon = start(LISTEN, PYTHONPATH=str(tmp_path))
+    with daemon.asking("GET", "/api/pools", token=daemon.token()) as known:
+        known.getresponse().read()
+        (daemon.state / "daemon.sock").unlink()
+        with contextlib.closing(daemon.connection(tcp=True)) as stranger:
+            stranger.send(b"GET /api/pools HT")
+            assert stranger.sock.recv(1) == b""
+        known.request("HEAD", "/healthz")
+        assert known.getresponse().status == 200
+    assert daemon.pool()
 
 
 def test_a_port_that_is_taken_is_named(sandboxes, tmp_path):

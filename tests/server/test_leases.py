@@ -78,6 +78,13 @@ def test_an_upload_that_stalls_does_not_keep_its_lease(shared):
         assert connection.getresponse().status == 410
 
 
+def test_a_client_that_stops_reading_does_not_keep_its_lease_past_the_timeout(shared):
+    lease = shared.claim("main", expiry="never")
+    assert shared.http("POST", f"{lease}/renew", {"expiry": 0.3}).json["expiry"] == 0.3
+    with shared.asking("POST", f"{lease}/exec", {"command": "yes", "stream": True, "timeout": 0.2}):
+        until(lambda: shared.http("GET", lease).status == 410)
+
+
 def test_the_same_key_gives_the_same_lease(shared):
     first = shared.claim("main", idempotency_key="k", env={"A": "1"})
     again = shared.http("POST", CLAIMS, {"env": {"A": "1"}}, Idempotency_Key="k")

@@ -70,6 +70,14 @@ def test_a_bad_file_leaves_the_running_pools_alone(start):
     until(lambda: len(children(daemon)) == 1)
 
 
+def test_at_the_cap_a_template_is_still_tried_before_it_takes_over(start):
+    config = "[limits]\nmax_slots = 2\n[pools.a]\nsize = 2\n[pools.b]\nsize = 0\n"
+    daemon = start(config)
+    daemon.wait_for("a", hot=2)
+    assert "No module named 'absent'" in daemon.reload(config + 'preload = ["absent"]').message
+    daemon.wait_for("a", hot=2)
+
+
 def test_a_later_reload_takes_the_place_of_one_that_hangs(start, tmp_path):
     os.mkfifo(tmp_path / "gate")
     daemon = start(POOL.format(1))
@@ -88,6 +96,7 @@ def test_pools_are_added_resized_and_removed_and_a_removed_one_keeps_its_leases(
         assert daemon.reload("[pools.a]\nsize = 1\ntimeout = 0.01\n[pools.c]").status == 204
         assert list(daemon.pools()) == ["a", "c"] and daemon.pool("a")["hot"] == 1
         assert client.claim("a").run_code("while True: pass").timed_out
+        assert "'b' was removed, and still has 1" in daemon.overview()["daemon"]["warnings"][0]
         assert lease.exec("true").ok and client.claim("c").exec("true").ok
         with pytest.raises(ConfigError, match="unknown pool 'b'"):
             client.claim("b")

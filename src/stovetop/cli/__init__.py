@@ -10,6 +10,7 @@ from .parser import OWN_FAILURE, PASS_THROUGH, parse
 
 def main(argv: list[str] | None = None) -> int:
     args = parse(sys.argv[1:] if argv is None else argv)
+    _fill_closed_streams()
     try:
         code: int = importlib.import_module(f".{args.subcommand}", __name__).main(args)
     except KeyboardInterrupt:
@@ -23,3 +24,10 @@ def main(argv: list[str] | None = None) -> int:
             return OWN_FAILURE
         return 2 if isinstance(error, ConfigError) else 1
     return code
+
+
+def _fill_closed_streams() -> None:
+    """Else a socket would take a closed stream's number, and get what is meant for that."""
+    while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(fd)

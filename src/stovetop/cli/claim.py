@@ -7,17 +7,26 @@ import os
 from ..client import api
 from ..client.waits import finish
 from ..errors import ConfigError
-from . import daemons
+from . import daemons, stdio
+
+_UNTIL_SEEN = 10.0
 
 
 def main(args: argparse.Namespace) -> int:
-    fields = {
-        name: getattr(args, name)
-        for name in ("role", "needs", "timeout", "expiry", "idempotency_key")
-    }
+    fields = {name: getattr(args, name) for name in ("role", "needs", "timeout", "idempotency_key")}
     fields["env"] = dict(map(_variable, args.env))
-    _, lease = finish(api.claim(daemons.named(args.config), args.pool, fields))
-    print(json.dumps(lease) if args.json else lease["id"])
+    # It gets its long life only once we have it, in case we are killed or the answer is lost.
+    fields["expiry"] = min(args.expiry, _UNTIL_SEEN)
+    daemon, lease = finish(api.claim(daemons.named(args.config), args.pool, fields))
+    try:
+        lease = finish(
+            daemon.ask("POST", api.route(lease["id"], "/renew"), {"expiry": args.expiry})
+        )
+        stdio.write(1, (json.dumps(lease) if args.json else lease["id"]).encode() + b"\n")
+    except BaseException:
+        if not args.idempotency_key:
+            finish(daemon.abandon(lease["id"]))
+        raise
     return 0
 
 

@@ -7,6 +7,7 @@ from ..client.api import Daemon
 from ..client.endpoint import UnreachableError
 from ..client.waits import BLOCKING, finish
 from ..config import search, state
+from ..errors import PoolClosedError, StovetopError
 from . import stdio
 
 TYPE_CHECKING = False
@@ -42,7 +43,11 @@ def usable(config: str | None) -> list[Daemon]:
         return named(config)
     path = search.find(config)
     folder = state.state_folder(path)
-    seen = overview(daemon := own(folder)) if state.has_our_socket(folder) else None
+    if not state.has_our_socket(folder):
+        return []
+    seen = overview(daemon := own(folder))
+    if not seen and state.is_locked(folder):
+        stdio.note("the daemon does not answer, so this goes on without it")
     if not seen or seen["draining"] or not serves(seen, path):
         return []
     if seen["daemon"]["config_changed"]:
@@ -50,7 +55,15 @@ def usable(config: str | None) -> list[Daemon]:
     return [daemon]
 
 
+def can_do_without(error: StovetopError) -> bool:
+    """Whether a claim failed only because the daemon that `usable` found has since gone down."""
+    gone = isinstance(error, UnreachableError | PoolClosedError)
+    return gone and not endpoint.urls_from_environment()
+
+
 def changed(seen: dict[str, Any]) -> str:
+    if seen["daemon"]["reloading"]:
+        return "the daemon is reloading, and until that is done its old configuration holds"
     return f"{seen['daemon']['config']} has changed since it was loaded; `stovetop up` reloads it"
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import shlex
 import time
 
 from ..client.endpoint import UnreachableError
@@ -22,11 +23,13 @@ def main(args: argparse.Namespace) -> int:
             raise DaemonError(daemons.silent(folder))
         time.sleep(0.02)
     if not seen:
-        stdio.note("no daemon is running")
+        stdio.note("no daemon is running for this configuration")
+        for other in state.locked_folders():
+            stdio.note(f"to stop another's: STOVETOP_STATE_DIR={shlex.quote(other)} stovetop down")
         return 0
-    if (leased := sum(pool["leased"] for pool in seen["pools"])) and not args.now:
-        stdio.note(f"waiting up to drain_timeout for {leased} leased slots; --now would end them")
     with contextlib.suppress(UnreachableError):  # It may have been stopping already.
+        if not args.now and (leases := finish(daemon.ask("GET", "/api/leases"))["leases"]):
+            stdio.note(f"waiting up to drain_timeout for {len(leases)} leased; --now ends them")
         finish(daemon.ask("POST", "/api/shutdown" + "?now=true" * args.now))
     # Another daemon may take its place at once.
     while state.is_locked(folder) and state.pid_in(folder) in (seen["daemon"]["pid"], None):

@@ -1,25 +1,30 @@
 """Where a batch's slots come from: the daemon if one is up, else a pool of its own."""
 
 import argparse
+import asyncio
 import contextlib
 import functools
 import os
 import sys
+import time
 
 import msgspec
 
-from ..client import api, endpoint, renewal
+from ..client import api, renewal
+from ..client.failures import code_of
 from ..client.remote_lease import RemoteLease
 from ..client.waits import ON_LOOP, finish
 from ..config import file
 from ..config.units import seconds
 from ..engine.engine import Engine, running
 from ..engine.live_lease import LiveLease, Request
-from ..errors import DaemonError, PoolClosedError
+from ..errors import StovetopError
 from . import daemons
 
 # One job that loops for ever holds up every result after it, so the default is short.
 _TIMEOUT = 60.0
+# Others may be using the token or the queue, and a job should wait its turn rather than fail.
+_FULL, _PAUSE, _PATIENCE = ("too_many_leases", "busy"), 0.25, 300.0
 
 
 class Leasing(contextlib.AsyncExitStack):
@@ -56,17 +61,21 @@ class Leasing(contextlib.AsyncExitStack):
             await lease.release()
 
     async def _from_daemon(self) -> RemoteLease | None:
-        if not self._daemons:
-            return None
-        try:
-            lease = RemoteLease(*await api.claim(self._daemons, self._args.pool, {}))
-        except (DaemonError, PoolClosedError):
-            if endpoint.urls_from_environment():
-                raise
-            self._daemons = []  # It has gone down, and the remaining jobs do without it.
-            return None
-        renewal.keep_alive(lease)
-        return lease
+        deadline = time.monotonic() + _PATIENCE
+        while self._daemons:
+            try:
+                lease = RemoteLease(*await api.claim(self._daemons, self._args.pool, {}))
+            except StovetopError as error:
+                if daemons.can_do_without(error):
+                    self._daemons = []
+                elif code_of(error) in _FULL and time.monotonic() < deadline:
+                    await asyncio.sleep(_PAUSE)
+                else:
+                    raise
+            else:
+                renewal.keep_alive(lease)
+                return lease
+        return None
 
     async def _from_own_pool(self) -> LiveLease:
         (template, settings, _), role = self._config.pool(self._args.pool)

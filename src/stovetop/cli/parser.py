@@ -142,6 +142,11 @@ def _serve(sub: argparse.ArgumentParser) -> None:
 
 
 def _up(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--rebuild",
+        action="store_true",
+        help="replace every idle slot, as after a change to a workspace or to packages",
+    )
     _json(sub, "the daemon's status as JSON")
 
 

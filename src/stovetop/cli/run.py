@@ -5,9 +5,9 @@ from __future__ import annotations
 import argparse
 import os
 
-from ..client import api, endpoint
+from ..client import api
 from ..client.waits import finish
-from ..errors import ConfigError, DaemonError, PoolClosedError, StovetopError
+from ..errors import ConfigError, StovetopError
 from . import call, daemons
 
 TYPE_CHECKING = False
@@ -34,20 +34,17 @@ async def _through_daemon(
         return None
     try:
         daemon, lease = await api.claim(usable, args.pool, {})
-    except (DaemonError, PoolClosedError):
-        if endpoint.urls_from_environment():
-            raise
-        return None
+    except StovetopError as error:
+        if daemons.can_do_without(error):
+            return None
+        raise
     try:
         for path, content in files.items():
             await daemon.write_file(lease["id"], path, content)
         # The daemon releases it when the call ends, even if this process is killed.
         return await call.in_lease(daemon, lease["id"], {**fields, "release": True}, args)
     except BaseException:
-        try:  # noqa: SIM105  contextlib is slow to import
-            await daemon.ask("DELETE", api.route(lease["id"]), None, patience=1)
-        except StovetopError:
-            pass
+        await daemon.abandon(lease["id"])
         raise
 
 

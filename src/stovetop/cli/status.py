@@ -91,7 +91,7 @@ def _remarks(view: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if about := view["daemon"]:
         for warning in about["warnings"]:
             yield warning, "red"
-        if about["config_changed"]:
+        if about["config_changed"] or about["reloading"]:
             yield daemons.changed(view), "yellow"
         limits = view["limits"]
         slots = f"{limits['slots']} of max_slots = {limits['max_slots']}"

@@ -9,12 +9,14 @@ import sys
 import time
 from typing import Any
 
+from ..client import api
 from ..client.api import Daemon
 from ..client.waits import finish
 from ..config import search, state
 from ..errors import DaemonError
 from . import daemons, stdio
 
+_FIRST_BUILDS = 1.0
 _PATIENCE = 60.0  # for a daemon that holds the folder, and neither answers nor ends
 
 
@@ -33,9 +35,13 @@ def main(args: argparse.Namespace) -> int:
     finally:
         os.close(turn)
     if seen:
-        _reload(daemon, seen, path, folder)
+        _reload(daemon, seen, path, folder, args.rebuild)
+    seen = _after_first_builds(daemon)
+    for pool in seen["pools"]:
+        if pool["last_error"]:
+            stdio.note(f"pool {pool['name']!r} cannot build: {pool['last_error']}")
     if args.json:
-        print(json.dumps(finish(daemon.ask("GET", "/api/pools"))))
+        print(json.dumps(seen))
     return 0
 
 
@@ -54,6 +60,17 @@ def _settled(daemon: Daemon, folder: str) -> dict[str, Any] | None:
             )
         time.sleep(0.02)
     return None
+
+
+def _after_first_builds(daemon: Daemon) -> dict[str, Any]:
+    """Most builds that fail do so at once, and the user is still here to be told."""
+    deadline = time.monotonic() + _FIRST_BUILDS
+    while True:
+        seen = finish(api.first_answer([daemon]))
+        untried = (p for p in seen["pools"] if p["build_time"] is None and not p["last_error"])
+        if not any(pool["building"] for pool in untried) or time.monotonic() > deadline:
+            return seen
+        time.sleep(0.02)
 
 
 def _start(path: str | None) -> int:
@@ -78,15 +95,14 @@ def _start(path: str | None) -> int:
     return code
 
 
-def _reload(daemon: Daemon, seen: dict[str, Any], path: str | None, folder: str) -> None:
+def _reload(
+    daemon: Daemon, seen: dict[str, Any], path: str | None, folder: str, rebuild: bool
+) -> None:
     about = seen["daemon"]
     if not daemons.serves(seen, path):
         raise DaemonError(
             f"the daemon in {folder} serves {about['config'] or 'the default configuration'}; "
             "stop it with `stovetop down`, or set STOVETOP_STATE_DIR to another folder"
         )
-    finish(daemon.ask("POST", "/api/reload"))
-    news = (
-        f"it has reloaded {about['config']}" if about["config_changed"] else "nothing has changed"
-    )
-    stdio.note(f"the daemon is already up (pid {about['pid']}), and {news}")
+    stdio.note(f"the daemon is already up (pid {about['pid']}); reloading")
+    finish(daemon.ask("POST", "/api/reload" + "?rebuild=true" * rebuild))

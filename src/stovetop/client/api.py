@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import binascii
+import errno
 import json
 import os
 import time
 
-from ..errors import DaemonError, StovetopError
+from ..errors import ConfigError, DaemonError, FileError, StovetopError
 from . import failures
 from .endpoint import Endpoint, UnreachableError
 from .http import PATIENCE, Exchange, quote
@@ -20,12 +21,13 @@ if TYPE_CHECKING:
 
     from ..backends.calls import Sink, Source
 
-DEFAULT_POOL = "-"
 STREAMS = ("stdout", "stderr")
 _JSON = "Content-Type: application/json\r\n"
 _BYTES = "Content-Type: application/octet-stream\r\n"
 _FAILOVER_PATIENCE = 1.5
 _STATUS_PATIENCE = 5.0
+_PARTING_PATIENCE = 1.0
+_MAX_PATH = 4095
 _SHUNNED_FOR = 10.0  # how long a daemon that could not be reached goes to the back of the list
 _TRY_ELSEWHERE = ("unavailable", "closed", "busy", "build_failed", "no_isolation", "internal")
 
@@ -46,6 +48,36 @@ class Daemon:
         with Exchange(self.endpoint, self._waits, patience) as exchange:
             await exchange.request(method, target, _encode(fields) if fields else b"", None, _JSON)
             return await self._answer(exchange)
+
+    async def claim(
+        self, pool: str | None, fields: Mapping[str, Any], patience: float, is_shared: bool
+    ) -> dict[str, Any]:
+        """Unless others may hold the same lease, a caller who gives up leaves none behind."""
+        target = f"{pool_route(pool)}/claims"
+        with Exchange(self.endpoint, self._waits, patience) as exchange:
+            try:
+                await exchange.request("POST", target, _encode(fields), None, _JSON)
+                return self.expect(await self._answer(exchange), "tier")
+            except BaseException as error:
+                if not is_shared and not isinstance(error, Exception | GeneratorExit):
+                    try:
+                        await exchange.withdraw(_PARTING_PATIENCE)
+                        await self.abandon((await self._answer(exchange))["id"])
+                    except StovetopError:
+                        pass
+                raise
+
+    async def abandon(self, lease: str) -> None:
+        """Release it if that is quick and easy. It will expire otherwise."""
+        try:  # noqa: SIM105  contextlib is slow to import
+            await self.ask("DELETE", route(lease), None, _PARTING_PATIENCE)
+        except StovetopError:
+            pass
+
+    def expect(self, answer: dict[str, Any] | None, *any_of: str) -> dict[str, Any]:
+        if not answer or answer.keys().isdisjoint(any_of):
+            raise self.endpoint.unreachable("the answer is not stovetop's")
+        return answer
 
     async def release(self, lease: str) -> None:
         await self.ask("DELETE", route(lease))
@@ -77,7 +109,7 @@ class Daemon:
 
     async def read_file(self, lease: str, path: str, sink: Sink) -> None:
         with Exchange(self.endpoint, self._waits) as exchange:
-            await exchange.request("GET", route(lease, f"/files?path={quote(path)}"))
+            await exchange.request("GET", _file_route(lease, path))
             if exchange.status != 200:
                 await self._answer(exchange, path)
             while piece := await exchange.read():
@@ -87,7 +119,7 @@ class Daemon:
         self, lease: str, path: str, data: bytes, more: Source | None = None
     ) -> None:
         with Exchange(self.endpoint, self._waits) as exchange:
-            target = route(lease, f"/files?path={quote(path)}")
+            target = _file_route(lease, path)
             await exchange.request("PUT", target, data, more, _BYTES)
             await self._answer(exchange, path)
 
@@ -128,19 +160,22 @@ async def claim(
     daemons: Sequence[Daemon], pool: str | None, fields: Mapping[str, Any]
 ) -> tuple[Daemon, dict[str, Any]]:
     """A lease from the first of `daemons` that can give one."""
-    target = f"{pool_route(pool)}/claims"
+    is_shared = bool(fields.get("idempotency_key"))
     # With a key, it is safe to ask again when an answer is lost.
     fields = {**fields, "idempotency_key": fields.get("idempotency_key") or os.urandom(12).hex()}
-    patience = _FAILOVER_PATIENCE if len(daemons) > 1 else PATIENCE
     started, timeout = time.monotonic(), fields.get("timeout")
+    patience = PATIENCE if timeout is None else min(PATIENCE, max(timeout, _FAILOVER_PATIENCE))
+    patience = _FAILOVER_PATIENCE if len(daemons) > 1 else patience
     turns = sorted(daemons, key=lambda daemon: daemon.shunned_until > started)
     errors: dict[Daemon, StovetopError] = {}
     for daemon in turns:
-        if errors and isinstance(timeout, float):
+        if errors and timeout:
             fields["timeout"] = max(0, started + timeout - time.monotonic())
         try:
-            return daemon, await daemon.ask("POST", target, fields, patience)
+            return daemon, await daemon.claim(pool, fields, patience, is_shared)
         except StovetopError as error:
+            if failures.code_of(error) == "unauthorized":
+                raise failures.failure("unauthorized", f"{daemon.endpoint.url}: {error}") from None
             if failures.code_of(error) not in _TRY_ELSEWHERE:
                 raise
             if isinstance(error, UnreachableError) and daemon not in errors:
@@ -154,35 +189,50 @@ async def claim(
 
 
 async def first_answer(daemons: Sequence[Daemon], target: str = "/api/pools") -> dict[str, Any]:
-    for left, daemon in enumerate(daemons, 1 - len(daemons)):
+    """All pools or one, from the first of `daemons` that can be reached."""
+    *earlier, last = daemons
+    for daemon in earlier:
         try:
-            patience = _FAILOVER_PATIENCE if left else _STATUS_PATIENCE
-            answer: dict[str, Any] = await daemon.ask("GET", target, None, patience)
-            break
+            answer = await daemon.ask("GET", target, None, _FAILOVER_PATIENCE)
+            return daemon.expect(answer, "pools", "backend")
         except UnreachableError:
-            if not left:
-                raise
-    return answer
+            continue
+    return last.expect(await last.ask("GET", target, None, _STATUS_PATIENCE), "pools", "backend")
 
 
 async def holder(daemons: Sequence[Daemon], lease: str) -> Daemon:
-    """The one of `daemons` that has the lease. If none has, the last will say so."""
-    for daemon in daemons[:-1]:
+    """The one of `daemons` that has the lease, or had it."""
+    if len(daemons) == 1:
+        return daemons[0]
+    errors = []
+    for daemon in daemons:
         try:
             await daemon.ask("GET", route(lease), None, _FAILOVER_PATIENCE)
         except StovetopError as error:
             if failures.code_of(error) != "lease_ended":
+                errors.append(error)
                 continue
         return daemon
-    return daemons[-1]
+    # One that could not be asked may have it.
+    raise min(errors, key=lambda error: failures.code_of(error) == "unknown_lease")
 
 
 def pool_route(pool: str | None) -> str:
-    return f"/api/pools/{DEFAULT_POOL if pool is None else quote(pool)}"
+    if pool == "":
+        raise ConfigError("a pool's name cannot be empty")
+    return f"/api/pools/{'-' if pool is None else quote(pool)}"
 
 
 def route(lease: str, rest: str = "") -> str:
+    if not lease:
+        raise ConfigError("the lease's id is empty; did its claim fail?")
     return f"/api/leases/{quote(lease)}{rest}"
+
+
+def _file_route(lease: str, path: str) -> str:
+    if len(path.encode("utf-8", "surrogateescape")) > _MAX_PATH:
+        raise FileError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG), path)
+    return route(lease, f"/files?path={quote(path)}")
 
 
 def _with_url(error: StovetopError, url: str) -> str:
@@ -192,4 +242,5 @@ def _with_url(error: StovetopError, url: str) -> str:
 def _encode(fields: Mapping[str, Any]) -> bytes:
     # JSON has no infinity.
     given = {k: "never" if v == float("inf") else v for k, v in fields.items() if v is not None}
-    return json.dumps(given).encode()
+    # A lone surrogate has no UTF-8, and Python's escape for it is also JSON's.
+    return json.dumps(given, ensure_ascii=False).encode("utf-8", "backslashreplace")

@@ -11,7 +11,7 @@ from ..engine.arguments import Duration, PathText
 from ..engine.bridge import OnCaller
 from ..engine.claiming import Claiming
 from ..engine.lease import Lease
-from ..errors import ConfigError, PoolClosedError
+from ..errors import PoolClosedError
 from . import api, endpoint, renewal
 from .endpoint import Endpoint
 from .remote_lease import RemoteLease
@@ -177,6 +177,4 @@ def _fields(
     for value, what in ((pool, "pool"), (key, "idempotency_key")):
         if value is not None:
             check_word(value, what)
-            if not value:
-                raise ConfigError(f"{what} cannot be empty")
     return {**arguments.request(env, role, timeout, needs)._asdict(), "idempotency_key": key}

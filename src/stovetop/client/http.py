@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _socket
 import os
 import time
 
@@ -10,8 +11,6 @@ from .waits import Waits
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    import _socket
-
     from ..backends.calls import Source
 
 PATIENCE = 30.0
@@ -44,7 +43,7 @@ class Exchange:
         self._more: Source | int | None = None
         self._inbox = bytearray()
         self._left = 0  # of the body, or of its current chunk
-        self._chunked = self._until_closed = self._ended = self._is_probe = False
+        self._chunked = self._until_closed = self._ended = self._impatient = False
         self._reusable = True
 
     def __enter__(self) -> Exchange:
@@ -75,6 +74,19 @@ class Exchange:
         head = f"{method} {endpoint.prefix}{target} HTTP/1.1\r\n{endpoint.headers}{headers}\r\n"
         self._outbox, self._more = memoryview(head.encode() + body), more
         self._send()
+        while self.status < 200:
+            await self._read_head()
+
+    async def withdraw(self, patience: float) -> None:
+        """Hang up our half, which cancels the work, and see whether an answer came all the same."""
+        if not self._sock:
+            raise self._endpoint.unreachable("nothing was sent")
+        self._outbox, self._more, self._reusable = memoryview(b""), None, False
+        self._patience, self._impatient = patience, True
+        try:
+            _socket.socket.shutdown(self._sock, _socket.SHUT_WR)  # Beneath TLS, which must go on.
+        except OSError as error:
+            raise self._endpoint.unreachable(str(error)) from None
         while self.status < 200:
             await self._read_head()
 
@@ -189,10 +201,10 @@ class Exchange:
             self._outbox, self._more, self._reusable = memoryview(b""), None, False
 
     async def _probe(self) -> None:
-        if self._is_probe:
+        if self._impatient:
             raise self._endpoint.unreachable("it has stopped answering")
         with Exchange(self._endpoint, self._waits, self._patience) as probe:
-            probe._is_probe = True
+            probe._impatient = True
             await probe.request("GET", "/healthz")
             await probe.read_all()
 

@@ -38,9 +38,9 @@ class Config(NamedTuple):
     def resolve(self, name: str | None) -> tuple[str, str | None]:
         """The pool, and the role if it is one, that `name` stands for.
 
-        Without a name, that is the only pool or the one called `default`.
+        With none, or "-", that is the only pool or the one called `default`.
         """
-        if name is None:
+        if name is None or (name == "-" and name not in self.pools):
             if len(self.pools) == 1:
                 return next(iter(self.pools)), None
             if "default" not in self.pools and "default" not in self.roles:
@@ -82,6 +82,7 @@ def read(path: Path | None) -> Config:
         with within("[limits]"):
             limits = Limits.from_keys(_table(document, "limits"))
         tokens = _tokens(_table(document, "tokens"), pools, folder)
+        _refuse_exposed(server, tokens, pools)
         return Config(path, pools, _roles(pools), server, limits, tokens)
 
 
@@ -96,7 +97,7 @@ def _parse(path: Path) -> dict[str, Any]:
             raise ConfigError(f"line {number}: {text.NOT_UTF8}")
     try:
         return tomllib.loads("\n".join(lines) + "\n")
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise ConfigError(f"is not valid TOML: {error}") from None
 
 
@@ -145,7 +146,12 @@ def _pool(defaults: dict[str, Any], own: dict[str, Any], folder: str) -> PoolCon
     template = {key: keys[key] for key in kind.__struct_fields__ if key in keys}
     settings = {key: keys[key] for key in PoolSettings.__struct_fields__ if key in keys}
     located = kind.locate(template, folder)
-    return PoolConfig(kind(**located), PoolSettings(**settings), frozenset(keys))
+    try:
+        return PoolConfig(kind(**located), PoolSettings(**settings), frozenset(keys))
+    except ConfigError as error:
+        if str(error).partition(":")[0] in defaults.keys() - own.keys():
+            raise ConfigError(f"{error} (it is set under [defaults])") from None
+        raise
 
 
 def _roles(pools: dict[str, PoolConfig]) -> dict[str, str]:
@@ -174,6 +180,20 @@ def _tokens(
             with within("pools"):
                 refuse_unknown(token.pools or (), pools, "pool")
     return tokens
+
+
+def _refuse_exposed(
+    server: ServerSettings, tokens: dict[str, TokenSettings], pools: dict[str, PoolConfig]
+) -> None:
+    secrets = (server.tls_key or server.tls_cert, *(each.secret_file for each in tokens.values()))
+    for secret in filter(None, secrets):
+        for name, pool in pools.items():
+            for shown in pool.template.host_paths():
+                if Path(os.path.realpath(secret)).is_relative_to(os.path.realpath(shown)):
+                    raise ConfigError(
+                        f"pool {name!r} shows {shown} to its slots, and so the secret in "
+                        f"{secret}; move that file elsewhere"
+                    )
 
 
 def _located(keys: dict[str, Any], folder: str) -> dict[str, Any]:

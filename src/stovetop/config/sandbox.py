@@ -70,6 +70,10 @@ class Sandbox(Template, frozen=True, kw_only=True):
     def disk_bytes(self) -> int:
         return byte_count(self.memory) // 2 if self.disk is None else byte_count(self.disk)
 
+    def host_paths(self) -> list[str]:
+        mounted = [parse_mount(os.fspath(mount)).source for mount in self.mounts]
+        return [os.fspath(self.workspace), *mounted] if self.workspace else mounted
+
     @classmethod
     def locate(cls, keys: dict[str, Any], folder: str) -> dict[str, Any]:
         keys = dict(keys)

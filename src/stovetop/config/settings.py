@@ -48,6 +48,10 @@ class Template(Settings, frozen=True, kw_only=True):
         """`keys`, with each relative path in them starting at `folder`."""
         return keys
 
+    def host_paths(self) -> list[str]:
+        """What it has been told to show its slots."""
+        return []
+
 
 class PoolSettings(Settings, frozen=True, kw_only=True):
     """docs/configuration.md explains each of these."""
@@ -77,6 +81,8 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
             raise ConfigError("max_output: at most 1GiB; stream the output to get more")
         for role in self.roles:
             check_word(role, "roles: a role")
+            if role in ("", "-"):
+                raise ConfigError(f"roles: {role!r} cannot be a role; give it a name")
 
     def check_needs(self, needs: Sequence[str]) -> None:
         if missing := [need for need in needs if need not in self.capabilities]:

@@ -60,6 +60,12 @@ def is_locked(folder: str) -> bool:
     return False
 
 
+def locked_folders() -> list[str]:
+    """Those of this user's default state folders that have a daemon."""
+    names = sorted(os.listdir(_base())) if os.path.isdir(_base()) else []
+    return list(filter(is_locked, (os.path.join(_base(), name) for name in names)))
+
+
 def pid_in(folder: str) -> int | None:
     try:
         with open(os.path.join(folder, PID), "rb") as file:

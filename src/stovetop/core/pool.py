@@ -65,6 +65,8 @@ class PoolCore:
         self.closed = False
         self.generation = 0
         self.staging: int | None = None  # the generation that is being staged
+        # Its first build waits its turn as a claim does, so that a busy pool cannot put it off.
+        self.trial: Claim | None = None
         self.evictions = 0
         self.lacks_room = False  # whether the last pass left a build undone for `max_slots`
         self.configure(settings)
@@ -86,6 +88,7 @@ class PoolCore:
         self._claim_timers: Timers[Claim] = Timers()
         self._effects: list[Effect] = []
 
+        self._proven = False  # whether the staged template has built
         self._backoff = 0.0
         self._retry_at = -math.inf
         self._quiet_until = -math.inf
@@ -116,27 +119,24 @@ class PoolCore:
         self.evictions += 1
         self._destroy(slot, reason)
 
-    def stage(self) -> int:
+    def stage(self, now: float) -> int:
         self.unstage()
-        self.staging = next(self._generations)
+        self.staging, self.trial = next(self._generations), Claim(now, math.inf)
         return self.staging
 
     def is_staged(self) -> bool:
-        """Whether `commit` would leave as many slots hot as there are now."""
-        if len(self.table[State.STAGED]) >= max(1, min(self.size, self.table.idle)):
-            return True
-        # With every place leased, there is nothing to lose and no way to build.
-        return self.lacks_room and not (self._staged or self.table.idle or self._leaving())
+        """Whether the template has built, and `commit` would leave as many slots hot as now."""
+        return self._proven and len(self.table[State.STAGED]) >= min(self.size, self.table.idle)
 
     def unstage(self) -> None:
-        self.staging = None
+        self.staging, self.trial, self._proven = None, None, False
         for slot in list(self._staged):
             self._destroy(slot, "its template did not come into force")
 
     def commit(self, now: float) -> None:
         assert self.staging is not None
-        self.generation, self.staging = self.staging, None
-        staged, self._staged = self._staged, {}
+        self.generation, staged, self._staged = self.staging, self._staged, {}
+        self.unstage()
         self._backoff, self._retry_at, self._last_error = 0.0, -math.inf, None
         for slot in self._unleased():
             if slot not in staged:
@@ -153,7 +153,8 @@ class PoolCore:
 
     def drain(self) -> None:
         """Serve no further claim, and destroy every slot that is not leased."""
-        self.closed, self.staging = True, None
+        self.closed = True
+        self.unstage()
         for claim in [*self._admitted, *self._queued]:
             self._refuse(Refuse(claim, "closed"))
         for slot in self._unleased():
@@ -216,6 +217,7 @@ class PoolCore:
         slot.check_at = now + self._health_interval * self._rng.uniform(0.9, 1.1)
         if slot in self._staged:
             self.table.move(slot, "stage")
+            self._proven = True
             return
         if slot.state is State.WARMING:
             self._backoff, self._retry_at, self._last_error = 0.0, -math.inf, None
@@ -281,7 +283,8 @@ class PoolCore:
 
     def unbuilt(self) -> Iterable[Claim]:
         """The claims whose builds would start now, if there were room."""
-        return itertools.islice(self._cold, max(0, self._max_builds - self._builds()))
+        claims = itertools.chain([self.trial] if self.trial else [], self._cold)
+        return itertools.islice(claims, max(0, self._max_builds - self._builds()))
 
     def stats(self, limits: dict[str, str]) -> Stats:
         return Stats(
@@ -333,11 +336,14 @@ class PoolCore:
         return list(self._spare)[place].started + self._build_time <= now + self._wait
 
     def _build(self, now: float) -> None:
-        self._stage(now, most=1)  # This one goes first, or steady misses would never let it start.
         while (claim := min(self.unbuilt(), key=_START, default=None)) and self._has_room(claim):
-            del self._cold[claim]
-            claim.slot = self._start(Slot(now, self.generation, claim=claim))
-        self._stage(now, most=min(self.size, self.table.idle))
+            if self.staging and claim is self.trial:
+                self.trial = None
+                self._staged[self._start(Slot(now, self.staging))] = None
+            else:
+                del self._cold[claim]
+                claim.slot = self._start(Slot(now, self.generation, claim=claim))
+        self._stage(now)
         if now < (allowed_at := max(self._retry_at, self._quiet_until)):
             self._refill_at = allowed_at
             return
@@ -351,7 +357,9 @@ class PoolCore:
                 break
             self._spare[self._start(Slot(now, self.generation))] = None
 
-    def _stage(self, now: float, most: int) -> None:
+    def _stage(self, now: float) -> None:
+        # No old slot gives way to a template that has yet to build.
+        most = min(self.size, self.table.idle) if self._proven else 0
         while self.staging and len(self._staged) < most and self._builds() < self._max_builds:
             if not self._has_room(None):
                 self._give_way(self.table.oldest_hot())
@@ -365,7 +373,7 @@ class PoolCore:
 
     def _give_way(self, slot: Slot | None) -> None:
         """With no room to build a replacement first, slots are replaced one at a time."""
-        if slot and not (self._builds() or self._leaving()):
+        if slot and not (self._builds() or self.table[State.DESTROYING]):
             self._destroy(slot, "it made room for its replacement")
 
     def _maintain(self) -> None:
@@ -396,9 +404,6 @@ class PoolCore:
 
     def _builds(self) -> int:
         return len(self.table[State.BUILDING]) + len(self.table[State.WARMING])
-
-    def _leaving(self) -> int:
-        return len(self.table[State.DESTROYING])
 
     def _unleased(self) -> list[Slot]:
         return [slot for state in _UNLEASED for slot in self.table[state]]

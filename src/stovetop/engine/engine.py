@@ -107,8 +107,15 @@ class Engine:
         Follow it with `commit` or `unstage`, even if it raises.
         """
         self._stage_error = None
-        self._generations.backends[self.core.stage()] = backend
+        self._generations.backends[self.core.stage(self.loop.time())] = backend
         self._step()
+        limit = seconds(self.settings.build_timeout)
+        try:
+            async with asyncio.timeout(None if limit == math.inf else limit):
+                while self.core.trial:
+                    await self._next_step()
+        except TimeoutError:
+            raise PoolTimeoutError("there was no room to try its new template in") from None
         while not self.core.closed and not self.core.is_staged():
             if self._stage_error:
                 raise failures.anew(self._stage_error)

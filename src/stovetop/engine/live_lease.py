@@ -46,6 +46,10 @@ class LiveLease:
         return self._entry.id
 
     @property
+    def call_timeout(self) -> float:
+        return self._engine.call_timeout
+
+    @property
     def ended(self) -> str | None:
         """Why it has ended, if it has."""
         return self._released or (None if self._replaced else self._entry.ended)
@@ -58,7 +62,7 @@ class LiveLease:
 
     async def run(self, call: Call) -> Result:
         if call.timeout is None:
-            call.timeout = self._engine.call_timeout
+            call.timeout = self.call_timeout
         return await self._use(lambda slot: slot.run(call))
 
     async def read_file(self, path: str, sink: Sink) -> None:

@@ -73,6 +73,11 @@ class Tokens:
             f"with one, it is in the file `{state.TOKEN}` in its state folder",
         )
 
+    def allows(self, token: str, pool: str | None) -> bool:
+        """Whether there is such a token, and if a pool is given, whether it may use that."""
+        known = (caller for caller in (ON_SOCKET, *self._callers.values()) if caller.token == token)
+        return any(pool is None or caller.may_use(pool) for caller in known)
+
     def _add(self, secret: str, source: str, caller: Caller) -> None:
         if not re.fullmatch(r"[!-~]{1,4096}", secret):
             raise ConfigError(f"{source} must hold one word of printable ASCII, the token")

@@ -2,12 +2,11 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 from aiohttp import web
 
-from ..client.api import DEFAULT_POOL
 from ..client.failures import code_of, failure
 from ..engine import arguments
 from ..errors import ConfigError, LeaseEndedError
@@ -15,6 +14,7 @@ from . import bodies, calls, events, metrics
 from .access import Caller
 from .leases import ServedLease
 from .messages import (
+    MAX_NAME,
     ClaimBody,
     CodeBody,
     CommandBody,
@@ -24,6 +24,7 @@ from .messages import (
     LimitsView,
     Overview,
     PoolView,
+    RenewBody,
 )
 from .pools import ServedPool
 from .service import Service
@@ -35,16 +36,15 @@ class Visit(NamedTuple):
     service: Service
     request: web.Request
     caller: Caller
-    identify: Callable[[Mapping[str, str]], Caller]
+    identify: Callable[[web.Request], Caller]
 
     def pool(self) -> tuple[ServedPool, str | None]:
         """The pool that the path names, and the role if it names one."""
         config, name = self.service.config, self.request.match_info["name"]
         if name not in config.pools and name not in config.roles:
             config = config.only(self.caller.may_use)
-        is_default = name == DEFAULT_POOL and name not in config.pools
         try:
-            name, role = config.resolve(None if is_default else name)
+            name, role = config.resolve(name)
         except ConfigError as error:
             raise failure("unknown_pool", str(error)) from None
         return self.service.pools.by_name[name], role
@@ -66,9 +66,7 @@ async def get_metrics(visit: Visit) -> web.StreamResponse:
 
 async def get_events(visit: Visit) -> web.StreamResponse:
     request = visit.request
-    return await events.stream(
-        request, visit.service.audit, lambda: visit.identify(request.headers)
-    )
+    return await events.stream(request, visit.service.audit, lambda: visit.identify(request))
 
 
 async def list_pools(visit: Visit) -> web.StreamResponse:
@@ -79,6 +77,7 @@ async def list_pools(visit: Visit) -> web.StreamResponse:
         url=service.url,
         config=service.config_name(),
         config_changed=service.config_changed(),
+        reloading=service.is_reloading(),
         warnings=service.warnings(),
     )
     overview = Overview(
@@ -97,15 +96,17 @@ async def get_pool(visit: Visit) -> web.StreamResponse:
 
 
 async def claim(visit: Visit) -> web.StreamResponse:
-    text, _ = await bodies.read(visit.request, bodies.MAX_CLAIM, "the limit for a claim")
-    body = bodies.parse(text, ClaimBody)
+    body = await bodies.small(visit.request, ClaimBody)
     pool, role = visit.pool()
     role = role if body.role is None else body.role
     request = arguments.request(body.env, role, body.timeout, body.needs)
-    if (expiry := arguments.duration(body.expiry, "expiry")) == 0:
-        raise ConfigError('expiry: must be more than 0; write "never" to turn it off')
     key = body.idempotency_key or visit.request.headers.get("Idempotency-Key")
-    lease = await visit.service.leases.claim(visit.caller, pool, request, expiry, key)
+    if key and len(key) > MAX_NAME:
+        raise ConfigError(f"an idempotency key has at most {MAX_NAME} characters")
+    leases = visit.service.leases
+    lease, is_new = await leases.claim(visit.caller, pool, request, _expiry(body.expiry), key)
+    if is_new and (not (link := visit.request.transport) or link.is_closing()):
+        lease.live.abandon("its claimant had gone")
     return bodies.answer(lease.view(), 201)
 
 
@@ -120,6 +121,8 @@ async def get_lease(visit: Visit) -> web.StreamResponse:
 
 async def renew(visit: Visit) -> web.StreamResponse:
     lease = await visit.lease()
+    if expiry := _expiry((await bodies.small(visit.request, RenewBody)).expiry):
+        lease.set_expiry(expiry)
     lease.renew()
     return bodies.answer(lease.view())
 
@@ -153,7 +156,7 @@ async def write_file(visit: Visit) -> web.StreamResponse:
 
 
 async def reload(visit: Visit) -> web.StreamResponse:
-    visit.service.reload()
+    visit.service.reload(rebuild=visit.request.query.get("rebuild") == "true")
     await visit.service.reloaded()
     return web.Response(status=204)
 
@@ -161,6 +164,12 @@ async def reload(visit: Visit) -> web.StreamResponse:
 async def shut_down(visit: Visit) -> web.StreamResponse:
     visit.service.stop(now=visit.request.query.get("now") == "true")
     return web.Response(status=204)
+
+
+def _expiry(given: float | str | None) -> float | None:
+    if (expiry := arguments.duration(given, "expiry")) == 0:
+        raise ConfigError('expiry: must be more than 0; write "never" to turn it off')
+    return expiry
 
 
 def _view(visit: Visit, pool: ServedPool) -> PoolView:

@@ -14,7 +14,7 @@ from ..errors import DaemonError
 from ..store.journal import Event, Journal
 
 T = TypeVar("T")
-log = logging.getLogger("stovetop")
+log = logging.getLogger(__name__)
 
 _BATCH_TIME = 0.1
 _MAX_UNWRITTEN = 50_000  # while the database cannot be written

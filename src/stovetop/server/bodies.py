@@ -14,7 +14,7 @@ from ..errors import ConfigError, StovetopError
 
 T = TypeVar("T", bound=msgspec.Struct)
 
-MAX_CLAIM = 1 << 20
+_MAX_SMALL = 1 << 20
 _PATIENCE = 30.0
 
 
@@ -38,6 +38,11 @@ async def read(
         if newline:
             return b"".join(pieces), rest
     return b"".join(pieces), b""
+
+
+async def small(request: web.Request, kind: type[T]) -> T:
+    text, _ = await read(request, _MAX_SMALL, "the limit for this route")
+    return parse(text, kind)
 
 
 def parse(body: bytes, kind: type[T]) -> T:

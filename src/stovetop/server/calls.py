@@ -10,7 +10,7 @@ from urllib.parse import parse_qs
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from ..backends.calls import Call, Result
+from ..backends.calls import Call
 from ..client.api import STREAMS
 from ..client.failures import to_fields
 from ..config.server import ServerSettings
@@ -34,24 +34,26 @@ async def call(
     kind: type[CodeBody | CommandBody],
 ) -> web.StreamResponse:
     """If the client hangs up, this is cancelled, which stops the call."""
-    with lease.calling():
-        raw_stdin = request.headers.get("Content-Type") == BYTES
-        text, rest = await bodies.read(
-            request, byte_count(settings.max_body), "max_body", raw_stdin
-        )
-        body = bodies.parse(text, kind)
-        try:
-            call = _call(body)
-            if raw_stdin:
-                if body.stdin is not None:
-                    raise ConfigError("give stdin in the JSON or after it, not both")
-                call.stdin = rest if request.content.at_eof() else _stdin(rest, request)
+    raw_stdin, limit = request.headers.get("Content-Type") == BYTES, byte_count(settings.max_body)
+    async with lease.transferring():
+        text, rest = await bodies.read(request, limit, "max_body", first_line=raw_stdin)
+    body = bodies.parse(text, kind)
+    call = _call(body)
+    if raw_stdin:
+        if body.stdin is not None:
+            raise ConfigError("give stdin in the JSON or after it, not both")
+        call.stdin = rest if request.content.at_eof() else _stdin(rest, request)
+    try:
+        with lease.calling(lease.live.call_timeout if call.timeout is None else call.timeout):
             if body.stream is False:
                 return bodies.answer(await lease.live.run(call))
-            return await _stream(request, lease, call, body)
-        finally:
-            if body.release:
-                lease.live.abandon()
+            lines = _Lines(request, lease)
+            last = await _stream(lines, lease, call, body)
+    finally:
+        if body.release:
+            lease.live.abandon()
+    await lines.send(last)
+    return lines.response
 
 
 async def download(request: web.Request, lease: ServedLease) -> web.StreamResponse:
@@ -115,13 +117,16 @@ async def _stdin(first: bytes, request: web.Request) -> AsyncIterator[bytes]:
 class _Lines:
     """A streamed answer. Its status waits for its first line, so that early errors have theirs."""
 
-    def __init__(self, request: web.Request) -> None:
+    def __init__(self, request: web.Request, lease: ServedLease) -> None:
         self.response = web.StreamResponse(headers={"Content-Type": LINES})
         self._request = request
+        self._lease = lease
 
     async def send(self, line: dict[str, object]) -> None:
         await self.response.prepare(self._request)
         await self.response.write(bodies.encode(line) + b"\n")
+        if line:
+            self._lease.renew()
 
     async def text(self, stream: str, text: str) -> None:
         await self.send({stream: text})
@@ -138,26 +143,21 @@ class _Lines:
 
 
 async def _stream(
-    request: web.Request, lease: ServedLease, call: Call, body: CodeBody | CommandBody
-) -> web.StreamResponse:
-    lines = _Lines(request)
+    lines: _Lines, lease: ServedLease, call: Call, body: CodeBody | CommandBody
+) -> dict[str, object]:
+    """Returns the last line."""
     wanted = body.stream if isinstance(body.stream, list) else STREAMS
     send = lines.base64 if body.base64 else lines.text
     out, err = (functools.partial(send, name) if name in wanted else None for name in STREAMS)
     heart = asyncio.create_task(lines.beat())
-    last: dict[str, object]
     try:
-        if body.base64:
-            call.on_stdout, call.on_stderr = out, err
-            result: Result = await lease.live.run(call)
-        else:
-            result = await run_with_text(lease.live, call, out, err)
-        last = {"result": result}
+        if not body.base64:
+            return {"result": await run_with_text(lease.live, call, out, err)}
+        call.on_stdout, call.on_stderr = out, err
+        return {"result": await lease.live.run(call)}
     except StovetopError as error:
         if not lines.response.prepared:
             raise
-        last = {"error": to_fields(error)}
+        return {"error": to_fields(error)}
     finally:
         heart.cancel()
-    await lines.send(last)
-    return lines.response

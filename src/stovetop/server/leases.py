@@ -22,21 +22,23 @@ _STALL = 1.0
 
 
 class ServedLease:
-    """It expires unless it is renewed or used. A call that is running counts as use."""
+    """It expires unless it is renewed or used. A call counts as use until its time-out."""
 
     def __init__(self, live: LiveLease, pool: str, token: str, expiry: float) -> None:
         self.live = live
         self.pool = pool
         self.token = token
-        self._expiry = expiry
         self._claimed_at = time.time()
         self._loop = asyncio.get_running_loop()
-        self._calls = 0
+        self._calls: list[float] = []  # their deadlines
         self._transfers: set[asyncio.Timeout] = set()
         self._timer: asyncio.TimerHandle | None = None
+        self.set_expiry(expiry)
+
+    def set_expiry(self, expiry: float) -> None:
+        self._expiry = expiry
         self.renew()
-        if expiry < math.inf:
-            self._timer = self._loop.call_at(self._expires_at, self._check_expiry)
+        self._set_timer(math.inf if self.live.ended else self._expires_at)
 
     def renew(self) -> None:
         self._expires_at = self._loop.time() + self._expiry
@@ -48,13 +50,14 @@ class ServedLease:
         )
 
     @contextlib.contextmanager
-    def calling(self) -> Iterator[None]:
+    def calling(self, timeout: float) -> Iterator[None]:
+        """A call may outlast its time-out, when its client does not read what it printed."""
         self._admit()
-        self._calls += 1
+        self._calls.append(deadline := self._loop.time() + timeout + _STALL)
         try:
             yield
         finally:
-            self._calls -= 1
+            self._calls.remove(deadline)
             self.renew()
 
     @contextlib.asynccontextmanager
@@ -72,24 +75,28 @@ class ServedLease:
             self._transfers.discard(interrupt)
 
     def ended(self) -> None:
-        if self._timer:
-            self._timer.cancel()
+        self._set_timer(math.inf)
         for interrupt in self._transfers:
             interrupt.reschedule(self._loop.time())
 
     def _admit(self) -> None:
-        if self._calls + len(self._transfers) >= MAX_REQUESTS:
+        if len(self._calls) + len(self._transfers) >= MAX_REQUESTS:
             raise failure("busy", f"this lease has {MAX_REQUESTS} requests in progress already")
         self.renew()
+
+    def _set_timer(self, when: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_at(when, self._check_expiry) if when < math.inf else None
 
     def _check_expiry(self) -> None:
         assert self._timer
         now = self._loop.time()
         # If the daemon itself was held up, renewals may be waiting for it to read them.
-        if self._calls or now > self._timer.when() + _STALL:
+        if now < max(self._calls, default=0) or now > self._timer.when() + _STALL:
             self.renew()
         if now < self._expires_at:
-            self._timer = self._loop.call_at(self._expires_at, self._check_expiry)
+            self._set_timer(self._expires_at)
         else:
             self.live.abandon(f"it expired after {show_seconds(self._expiry)} without renewal")
 
@@ -120,16 +127,17 @@ class Leases:
         request: Request,
         expiry: float | None,
         key: str | None,
-    ) -> ServedLease:
+    ) -> tuple[ServedLease, bool]:
+        """The lease, and whether it is new."""
         if not key:
-            return await self._claim(caller, pool, request, expiry, None)
+            return await self._claim(caller, pool, request, expiry, None), True
         name, asked = (caller.token, key), (pool.name, request._replace(timeout=None))
         while first := self._by_key.get(name):
             if first.asked != asked:
                 raise failure("key_reused", "this idempotency key belongs to a different claim")
             if first.lease:
                 first.lease.renew()
-                return first.lease
+                return first.lease, False
             with self._queued(pool.name):
                 await first.settled.wait()
         keyed = self._by_key[name] = _Keyed(asked)
@@ -140,7 +148,7 @@ class Leases:
             raise
         finally:
             keyed.settled.set()
-        return keyed.lease
+        return keyed.lease, True
 
     async def find(self, caller: Caller, name: str) -> ServedLease:
         """Another token's lease gets the same answer as one that never was."""

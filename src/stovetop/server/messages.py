@@ -8,7 +8,8 @@ from msgspec import Meta
 from ..backends.calls import Result
 from ..core.table import Tier
 
-Name = Annotated[str, Meta(max_length=256)]
+MAX_NAME = 256
+Name = Annotated[str, Meta(max_length=MAX_NAME)]
 Duration = Annotated[float | str, Meta(description='Seconds, or text such as "30s" or "never".')]
 
 
@@ -19,6 +20,10 @@ class ClaimBody(msgspec.Struct, forbid_unknown_fields=True):
     timeout: Duration | None = None
     expiry: Duration | None = None
     idempotency_key: Name | None = None
+
+
+class RenewBody(msgspec.Struct, forbid_unknown_fields=True):
+    expiry: Duration | None = None
 
 
 class CallBody(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -106,6 +111,7 @@ class DaemonView(msgspec.Struct):
     url: str | None
     config: str | None
     config_changed: bool
+    reloading: bool
     warnings: list[str]
 
 

@@ -64,12 +64,9 @@ class Metrics:
         usages = [await pool.engine.usage() for pool in visible]
         readings = [_Reading(p, p.engine.stats(), u) for p, u in zip(visible, usages, strict=True)]
         counted = list(self._registry.collect())
+        shown = {None, *(pool.name for pool in visible)}
         for family in counted:
-            family.samples = [
-                sample
-                for sample in family.samples
-                if "pool" not in sample.labels or caller.may_use(sample.labels["pool"])
-            ]
+            family.samples = [s for s in family.samples if s.labels.get("pool") in shown]
         return prometheus.generate_latest(_Ready([*_of_pools(readings), *counted]))
 
     def _counter(self, name: str, meaning: str, *labels: str) -> prometheus.Counter:

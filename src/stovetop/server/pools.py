@@ -14,9 +14,9 @@ from ..core.limits import clamp
 from ..core.pressure import Pressure
 from ..engine.engine import Engine, Group
 from ..engine.observer import Observer
-from ..errors import BuildError, ConfigError
+from ..errors import ConfigError, StovetopError
 
-log = logging.getLogger("stovetop")
+log = logging.getLogger(__name__)
 
 
 class PoolObserver(Observer):
@@ -56,16 +56,17 @@ class Pools:
         self.pressure = Pressure(self.group.room)
         self.config: Config  # set by the first `apply`
         self._observe = observe
-        self._retiring: set[asyncio.Task[None]] = set()
+        self.retiring: dict[asyncio.Task[None], ServedPool] = {}
 
-    async def apply(self, config: Config) -> None:
+    async def apply(self, config: Config, rebuild: bool) -> None:
         """Bring `config` into force at one moment, or raise and change nothing.
 
         That moment comes once each changed template has enough slots to take over.
         """
         made = {}
         for name, pool in config.pools.items():
-            if name not in self.by_name or _template(self.by_name[name].config) != _template(pool):
+            known = self.by_name.get(name)
+            if rebuild or not known or _template(known.config) != _template(pool):
                 with within(config.path), within(f"pool {name!r}"):
                     made[name] = backends.create(pool.template, pool.settings)
         rolling = [pool for name, pool in self.by_name.items() if name in made]
@@ -96,7 +97,7 @@ class Pools:
 
     async def close(self) -> None:
         await asyncio.gather(*(engine.close() for engine in self.group.engines))
-        await asyncio.gather(*self._retiring)
+        await asyncio.gather(*self.retiring)
 
     def _commit(self, config: Config, made: dict[str, backends.Backend]) -> None:
         self.config = config
@@ -122,8 +123,8 @@ class Pools:
                 served = ServedPool(name, pool, engine, observer, shares[name])
             self.by_name[name] = served
         for removed in earlier.values():
-            self._retiring.add(task := asyncio.create_task(_retire(removed.engine)))
-            task.add_done_callback(self._retiring.discard)
+            self.retiring[task := asyncio.create_task(_retire(removed.engine))] = removed
+            task.add_done_callback(self.retiring.pop)
         self.group.step()
 
     def _size(self, pool: ServedPool) -> int:
@@ -138,7 +139,7 @@ def _template(pool: PoolConfig) -> object:
 async def _stage(pool: ServedPool, backend: backends.Backend, config: Config) -> None:
     try:
         await pool.engine.stage(backend)
-    except (BuildError, ConfigError) as error:
+    except StovetopError as error:
         raise ConfigError(f"{config.path}: pool {pool.name!r}: {error}") from None
 
 

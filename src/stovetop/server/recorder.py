@@ -6,7 +6,7 @@ from .audit import Audit
 from .metrics import Metrics
 from .pools import PoolObserver
 
-log = logging.getLogger("stovetop")
+log = logging.getLogger(__name__)
 
 
 class Recorder(PoolObserver):

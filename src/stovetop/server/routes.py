@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
@@ -22,12 +22,13 @@ from .messages import (
     LeaseView,
     Overview,
     PoolView,
+    RenewBody,
     StreamLine,
 )
 from .openapi import JSON, Operation
 from .service import Service
 
-log = logging.getLogger("stovetop")
+log = logging.getLogger(__name__)
 Handler = Callable[[Visit], Awaitable[web.StreamResponse]]
 
 _NOBODY = Caller("", pools=frozenset())
@@ -65,7 +66,8 @@ ROUTES: dict[Handler, Operation] = {
     api.release: Operation(
         f"DELETE {_LEASE}", "Release a lease", status=204),
     api.renew: Operation(
-        f"POST {_LEASE}/renew", "Keep a lease from expiring", gives={JSON: LeaseView}),
+        f"POST {_LEASE}/renew", "Keep a lease from expiring", takes={JSON: RenewBody},
+        gives={JSON: LeaseView}),
     api.run_code: Operation(
         f"POST {_LEASE}/run_code", "Run Python source", takes={JSON: CodeBody, **_FILE},
         gives=_RESULT),
@@ -76,22 +78,21 @@ ROUTES: dict[Handler, Operation] = {
     api.write_file: Operation(
         f"PUT {_LEASE}/files", "Write a file", takes=_FILE, status=204, options=("path",)),
     api.reload: Operation(
-        "POST /api/reload", "Read the configuration again", status=204, access="socket"),
+        "POST /api/reload", "Read the configuration again", status=204, options=("rebuild",),
+        access="socket"),
     api.shut_down: Operation(
         "POST /api/shutdown", "Drain and stop", status=204, options=("now",), access="socket"),
 }
 # fmt: on
 
 
-def application(
-    service: Service, identify: Callable[[Mapping[str, str]], Caller]
-) -> web.Application:
-    """The API for one listener, whose callers `identify` knows by their headers."""
+def application(service: Service, identify: Callable[[web.Request], Caller]) -> web.Application:
+    """The API for one listener, whose callers `identify` knows."""
 
     async def serve(handler: Handler, access: str, request: web.Request) -> web.StreamResponse:
         try:
             refuse_foreign_page(request.headers)
-            caller = _NOBODY if access == "anyone" else identify(request.headers)
+            caller = _NOBODY if access == "anyone" else identify(request)
             if access == "socket" and not caller.on_socket:
                 raise failure("forbidden", "this can be asked only on the daemon's Unix socket")
             return await handler(Visit(service, request, caller, identify))
@@ -109,6 +110,8 @@ def application(
         path = operation.path.replace("}", ":[^/]+}")
         route = functools.partial(serve, handler, operation.access)
         app.router.add_route(operation.method, path, route)
+        if operation.access == "anyone":  # Some load balancers check with HEAD.
+            app.router.add_route("HEAD", path, route)
     app.router.add_route("*", r"/{rest:[\s\S]*}", functools.partial(serve, _no_route, "token"))
     return app
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from ..config import file, search
 from ..config.file import Config
 from ..errors import ConfigError, PoolClosedError, StovetopError
-from .access import Tokens
+from .access import ON_SOCKET, Tokens
 from .audit import Audit
 from .folder import Folder
 from .leases import Leases
@@ -18,7 +18,7 @@ from .metrics import Metrics
 from .pools import Pools
 from .recorder import Recorder
 
-log = logging.getLogger("stovetop")
+log = logging.getLogger(__name__)
 
 
 class Service:
@@ -42,21 +42,28 @@ class Service:
     def config(self) -> Config:
         return self.pools.config
 
-    async def apply(self, config: Config, stamp: object) -> None:
+    async def apply(self, config: Config, stamp: object, rebuild: bool = False) -> None:
         """All of it, or none of it. `stamp` is the file's, from before it was read."""
         tokens, tls = Tokens(config, self._folder), _tls(config)
-        await self.pools.apply(config)
+        await self.pools.apply(config, rebuild)
         self.tokens, self.tls, self._stamp = tokens, tls, stamp
         self.audit.keep = config.server.max_events
+        for lease in self.leases.visible_to(ON_SOCKET):
+            # A pool that was removed has left every token's list, but its leases go on.
+            if not tokens.allows(lease.token, lease.pool if lease.pool in config.pools else None):
+                lease.live.abandon("its token's access was taken away")
 
-    def reload(self) -> None:
+    def reload(self, rebuild: bool = False) -> None:
         """Start to read the file again, in place of any reload that is under way."""
         if not self.stopping.is_set():
-            self._reloading = asyncio.create_task(self._reload(self._reloading))
+            self._reloading = asyncio.create_task(self._reload(self._reloading, rebuild))
+
+    def is_reloading(self) -> bool:
+        return bool(self._reloading and not self._reloading.done())
 
     async def reloaded(self) -> None:
         """Wait for the latest reload, and raise its error."""
-        while self._reloading and not self._reloading.done():
+        while self._reloading and self.is_reloading():
             await asyncio.wait([self._reloading])
         if self.stopping.is_set():
             raise PoolClosedError("the daemon is stopping")
@@ -78,9 +85,14 @@ class Service:
 
     def warnings(self) -> list[str]:
         failed = self._reload_error and f"the last reload changed nothing: {self._reload_error}"
-        return [warning for warning in (failed, self.audit.problem) if warning]
+        retiring = (
+            f"pool {pool.name!r} was removed, and still has {leased} leased"
+            for pool in self.pools.retiring.values()
+            if (leased := pool.engine.stats().leased)
+        )
+        return [warning for warning in (failed, self.audit.problem, *retiring) if warning]
 
-    async def _reload(self, earlier: asyncio.Task[None] | None) -> None:
+    async def _reload(self, earlier: asyncio.Task[None] | None, rebuild: bool) -> None:
         if earlier and earlier.cancel():
             await asyncio.wait([earlier])
         try:
@@ -90,7 +102,7 @@ class Service:
                     f"{self.path}: [server]: to change `listen`, or turn TLS on or off, restart "
                     "the daemon: stovetop down && stovetop up"
                 )
-            await self.apply(config, stamp)
+            await self.apply(config, stamp, rebuild)
         except StovetopError as error:
             self._reload_error = error
             log.error("the reload changed nothing: %s", error)

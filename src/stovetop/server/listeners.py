@@ -1,0 +1,108 @@
+"""Where the daemon listens: always its Unix socket, and TCP if it is told to."""
+
+import contextlib
+import ipaddress
+import logging
+import os
+import ssl
+from collections.abc import Callable
+
+from aiohttp import web
+
+from ..config import state
+from ..errors import DaemonError
+from . import calls, routes
+from .access import ON_SOCKET, Caller
+from .folder import Folder
+from .service import Service
+
+log = logging.getLogger(__name__)
+
+STRANGERS_TIME = 10.0  # for a TCP connection to show a token
+_BACKLOG = 1024
+_MAX_LINE = 16384  # A path of 4,096 bytes fits, though every byte is escaped.
+
+
+class Listeners(contextlib.AsyncExitStack):
+    def __init__(self, service: Service, folder: Folder) -> None:
+        super().__init__()
+        self._service = service
+        self._folder = folder
+        self._tcp: web.Server | None = None
+        self._close_at: dict[web.RequestHandler, float] = {}
+
+    async def start(self) -> None:
+        """The socket comes last, since whoever finds it takes the daemon to be up."""
+        service = self._service
+        if address := service.config.server.address():
+            service.url = await self._start_tcp(*address)
+        self._unix = await self._runner(lambda request: ON_SOCKET)
+        await self._bind()
+        places = filter(None, (f"unix://{self._folder.file(state.SOCKET)}", service.url))
+        log.info("serving %s at %s", ", ".join(service.pools.by_name), " and ".join(places))
+
+    async def tend(self, now: float) -> None:
+        """Hang up on strangers, who could use up our descriptors, and put back a lost socket."""
+        connections = self._tcp.connections if self._tcp else []
+        self._close_at = {c: self._close_at.get(c, now + STRANGERS_TIME) for c in connections}
+        for connection, when in self._close_at.items():
+            if when <= now:
+                connection.force_close()
+        if not os.path.lexists(self._folder.file(state.SOCKET)):
+            with contextlib.suppress(DaemonError):
+                await self._bind()
+
+    async def _bind(self) -> None:
+        await web.SockSite(self._unix, self._folder.bind(), backlog=_BACKLOG).start()
+
+    async def _start_tcp(self, host: str, port: int) -> str:
+        service, runner = self._service, await self._runner(self._identify)
+        site = web.TCPSite(runner, host, port, backlog=_BACKLOG, ssl_context=_latest_tls(service))
+        try:
+            await site.start()
+        except (OSError, UnicodeError) as error:
+            code = getattr(error, "errno", None) or 0
+            raise DaemonError(
+                f"{service.path}: [server]: listen: {service.config.server.listen} cannot be used "
+                f"({os.strerror(code) if code > 0 else error}); choose another address"
+            ) from None
+        self._tcp = runner.server
+        bound, port = runner.addresses[0][:2]
+        if not service.tls and not ipaddress.ip_address(bound).is_loopback:
+            log.warning("tokens and secrets cross the network in the clear; set tls_cert")
+        shown = f"[{host}]" if ":" in host else host
+        return f"{'https' if service.tls else 'http'}://{shown}:{port}"
+
+    def _identify(self, request: web.Request) -> Caller:
+        caller = self._service.tokens.identify(request.headers)
+        self._close_at[request.protocol] = float("inf")
+        return caller
+
+    async def _runner(self, identify: Callable[[web.Request], Caller]) -> web.AppRunner:
+        http_log = log.getChild("http")
+        http_log.addFilter(_is_our_fault)
+        runner = web.AppRunner(
+            routes.application(self._service, identify),
+            handler_cancellation=True,
+            access_log=None,
+            logger=http_log,
+            auto_decompress=False,
+            max_line_size=_MAX_LINE,
+            shutdown_timeout=1,
+        )
+        await runner.setup()
+        self.push_async_callback(runner.cleanup)
+        return runner
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """The report of a malformed request quotes it, and it may hold a token or a secret."""
+    error = record.exc_info and record.exc_info[1]
+    return not isinstance(error, (ConnectionError, *calls.BROKEN_BODY))
+
+
+def _latest_tls(service: Service) -> ssl.SSLContext | None:
+    """A context that hands each connection to the one that was last loaded."""
+    if service.tls:
+        service.tls.sni_callback = lambda link, *_: setattr(link, "context", service.tls)
+    return service.tls
