@@ -13,7 +13,8 @@ def test_the_sandbox_passes_its_tests_as_an_ordinary_user_too(sandboxes):
     """That user can write no cgroup, so this also tests the rlimits."""
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not root"]
     tests = ["tests/sandbox", "tests/test_contract.py", "tests/cli/test_doctor.py"]
-    tests += ["tests/server/test_limits.py", "tests/server/test_seeing.py"]
+    # Of the daemon, only its measuring differs without cgroups.
+    tests += ["tests/server/test_limits.py", "tests/server/test_seeing.py", "-k", "not daemon"]
     kept = {name: os.environ[name] for name in ("CI",) if name in os.environ}
     run = subprocess.run(
         [sys.executable, REPO / "tests/support/ordinary_user.py", *command, *tests],

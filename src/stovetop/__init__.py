@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .backends.calls import Result
     from .client.client import AsyncClient, Client, connect
     from .config.sandbox import Sandbox
-    from .core.pool import Stats
+    from .core.stats import Stats
     from .engine.lease import AsyncLease, Lease
     from .engine.pool import AsyncPool, Pool
 
@@ -54,7 +54,7 @@ _LAZY = {
     "Pool": "engine.pool",
     "Result": "backends.calls",
     "Sandbox": "config.sandbox",
-    "Stats": "core.pool",
+    "Stats": "core.stats",
     "connect": "client.client",
 }
 

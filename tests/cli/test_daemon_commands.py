@@ -184,13 +184,13 @@ def test_a_closed_or_full_stdout_neither_hangs_nor_leaks(daemon):
 
 
 def test_status_is_a_table_that_says_why_a_pool_is_short(start):
-    daemon = start('[pools."[b]\\u001b[2J"]\npreload = ["absent"]\n[pools.fine]\nsize = 1')
+    daemon = start('[pools."[b]\\u001b[2Jé"]\npreload = ["absent"]\n[pools.fine]\nsize = 1')
     daemon.wait_for("fine", hot=1)
     until(lambda: daemon.overview()["pools"][0]["last_error"])
-    lines = daemon.command("status").out.splitlines()
+    lines = daemon.command("status", PYTHONIOENCODING="ascii").out.splitlines()
     assert lines[0].split()[:5] == ["pool", "backend", "size", "hot", "warm"]
     assert lines[2].split()[:4] == ["fine", "sandbox", "1", "1"]
-    assert lines[3].startswith(r"[b]\x1b[2J is short: builds are failing: preload of 'absent'")
+    assert lines[3].startswith(r"[b]\x1b[2J\xe9 is short: builds are failing: preload of 'absent'")
     assert json.loads(daemon.command("status", "--json").out)["pools"][1] == daemon.pool("fine")
 
 

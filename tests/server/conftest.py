@@ -18,7 +18,6 @@ max_leases = 2
 size = 2
 roles = ["qa"]
 capabilities = ["python", "shell"]
-price_per_slot_hour = 0.5
 
 [pools.single]
 size = 1

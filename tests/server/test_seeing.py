@@ -10,17 +10,18 @@ from support.daemon import document, until
 from support.machine import REPO
 
 
-def test_metrics_follow_what_happens(shared):
-    shared.wait_for("main", hot=2)
-    before = shared.metrics()
-    lease = shared.claim("main")
+def test_metrics_follow_what_happens(start):
+    daemon = start("[pools.main]\nsize = 2\nprice_per_slot_hour = 0.5")
+    daemon.wait_for("main", hot=2)
+    before = daemon.metrics()
+    lease = daemon.claim("main")
     work = "x = bytearray(64 << 20); import time\nwhile time.process_time() < 0.2: pass"
-    assert shared.http("POST", f"{lease}/run_code", {"code": work}).json["ok"]
-    shared.http("POST", "/api/pools/main/claims", {"needs": ["gpu"]})
-    shared.wait_for("main", hot=2)
-    during = shared.metrics()
-    shared.http("DELETE", lease)
-    after = shared.metrics()
+    assert daemon.http("POST", f"{lease}/run_code", {"code": work}).json["ok"]
+    daemon.http("POST", "/api/pools/main/claims", {"needs": ["gpu"]})
+    daemon.wait_for("main", hot=2)
+    during = daemon.metrics()
+    daemon.http("DELETE", lease)
+    after = daemon.metrics()
 
     def rise(name, *labels, to=after):
         key = (f"stovetop_{name}", *labels)
@@ -37,9 +38,9 @@ def test_metrics_follow_what_happens(shared):
     for histogram in ("build", "cleanup"):
         assert rise(f"{histogram}_duration_seconds_count", "main") >= 1
     assert rise("claim_duration_seconds_count", "main", "hot") == 1
-    until(lambda: rise("cost_total", "main", to=shared.metrics()) > 0)
+    until(lambda: rise("cost_total", "main", to=daemon.metrics()) > 0)
 
-    served = set(re.findall(r"# TYPE (stovetop_\w+)", shared.http("GET", "/metrics").body.decode()))
+    served = set(re.findall(r"# TYPE (stovetop_\w+)", daemon.http("GET", "/metrics").body.decode()))
     assert served == set(re.findall(r"`(stovetop_\w+)`", (REPO / "docs/daemon.md").read_text()))
 
 

@@ -4,7 +4,7 @@ import argparse
 import json
 import os
 
-from ..client import api
+from ..client import api, failover
 from ..client.waits import finish
 from ..errors import ConfigError
 from . import daemons, stdio
@@ -17,7 +17,7 @@ def main(args: argparse.Namespace) -> int:
     fields["env"] = dict(map(_variable, args.env))
     # It gets its long life only once we have it, in case we are killed or the answer is lost.
     fields["expiry"] = min(args.expiry, _UNTIL_SEEN)
-    daemon, lease = finish(api.claim(daemons.named(args.config), args.pool, fields))
+    daemon, lease = finish(failover.claim(daemons.named(args.config), args.pool, fields))
     try:
         lease = finish(
             daemon.ask("POST", api.route(lease["id"], "/renew"), {"expiry": args.expiry})

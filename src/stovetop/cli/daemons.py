@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..client import api, endpoint
+from ..client import endpoint, failover
 from ..client.api import Daemon
 from ..client.endpoint import UnreachableError
 from ..client.waits import BLOCKING, finish
@@ -27,7 +27,7 @@ def own(folder: str) -> Daemon:
 def overview(daemon: Daemon) -> dict[str, Any] | None:
     """None if it is not up."""
     try:
-        return finish(api.first_answer([daemon]))
+        return finish(failover.first_answer([daemon]))
     except UnreachableError:
         return None
 

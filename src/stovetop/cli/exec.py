@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..client import api
+from ..client import failover
 from ..client.waits import finish
 from ..errors import ConfigError
 from . import call, daemons
@@ -13,5 +13,5 @@ def main(args: argparse.Namespace) -> int:
     if args.code is not None and words:
         raise ConfigError("give -c CODE or a command, not both")
     fields = {"command": words} if args.code is None else {"code": args.code}
-    daemon = finish(api.holder(daemons.named(args.config), args.lease))
+    daemon = finish(failover.holder(daemons.named(args.config), args.lease))
     return call.report(finish(call.in_lease(daemon, args.lease, fields, args)), args)

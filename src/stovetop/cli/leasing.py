@@ -10,7 +10,7 @@ import time
 
 import msgspec
 
-from ..client import api, renewal
+from ..client import api, failover, renewal
 from ..client.failures import code_of
 from ..client.remote_lease import RemoteLease
 from ..client.waits import ON_LOOP, finish
@@ -36,7 +36,7 @@ class Leasing(contextlib.AsyncExitStack):
         usable = daemons.usable(args.config)
         self._daemons = [api.Daemon(daemon.endpoint, ON_LOOP) for daemon in usable]
         if usable:
-            pool = finish(api.first_answer(usable, api.pool_route(args.pool)))
+            pool = finish(failover.first_answer(usable, api.pool_route(args.pool)))
             caps, timeout = [pool["max_leases"]], pool["timeout"]
         else:
             (_, settings, given), _ = self._config.pool(args.pool)
@@ -64,7 +64,7 @@ class Leasing(contextlib.AsyncExitStack):
         deadline = time.monotonic() + _PATIENCE
         while self._daemons:
             try:
-                lease = RemoteLease(*await api.claim(self._daemons, self._args.pool, {}))
+                lease = RemoteLease(*await failover.claim(self._daemons, self._args.pool, {}))
             except StovetopError as error:
                 if daemons.can_do_without(error):
                     self._daemons = []

@@ -2,12 +2,12 @@
 
 import argparse
 
-from ..client import api
+from ..client import failover
 from ..client.waits import finish
 from . import daemons
 
 
 def main(args: argparse.Namespace) -> int:
-    daemon = finish(api.holder(daemons.named(args.config), args.lease))
+    daemon = finish(failover.holder(daemons.named(args.config), args.lease))
     finish(daemon.release(args.lease))
     return 0

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 
-from ..client import api
+from ..client import failover
 from ..client.waits import finish
 from ..errors import ConfigError, StovetopError
 from . import call, daemons
@@ -33,7 +33,7 @@ async def _through_daemon(
     if not (usable := daemons.usable(args.config)):
         return None
     try:
-        daemon, lease = await api.claim(usable, args.pool, {})
+        daemon, lease = await failover.claim(usable, args.pool, {})
     except StovetopError as error:
         if daemons.can_do_without(error):
             return None

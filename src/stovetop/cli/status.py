@@ -3,11 +3,12 @@
 import argparse
 import contextlib
 import json
+import sys
 import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from ..client import api
+from ..client import failover
 from ..client.api import Daemon
 from ..client.endpoint import UnreachableError
 from ..client.waits import finish
@@ -22,7 +23,7 @@ _COUNTS = ("hot", "warm", "building", "leased", "held", "waiting")
 
 def main(args: argparse.Namespace) -> int:
     named = daemons.named(args.config)
-    first = finish(api.first_answer(named))
+    first = finish(failover.first_answer(named))
     views = _changes(named, first) if args.watch else iter([first])
     with contextlib.suppress(KeyboardInterrupt):  # It is how a watch is meant to end.
         if args.json:
@@ -41,7 +42,7 @@ def _changes(named: list[Daemon], view: dict[str, Any]) -> Iterator[dict[str, An
             yield (shown := view)
         time.sleep(_INTERVAL)
         try:
-            view = finish(api.first_answer(named))
+            view = finish(failover.first_answer(named))
         except UnreachableError as error:
             view = {"pools": [], "error": str(error)}
 
@@ -105,5 +106,7 @@ def _remarks(view: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _plain(text: str) -> str:
-    """A name or a build's output must not steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    """A name or a build's output must neither steer the terminal nor be beyond its encoding."""
+    text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    encoding = getattr(sys.stdout, "encoding", None) or "ascii"
+    return text.encode(encoding, "backslashreplace").decode(encoding)

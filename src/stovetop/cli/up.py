@@ -9,7 +9,7 @@ import sys
 import time
 from typing import Any
 
-from ..client import api
+from ..client import failover
 from ..client.api import Daemon
 from ..client.waits import finish
 from ..config import search, state
@@ -66,7 +66,7 @@ def _after_first_builds(daemon: Daemon) -> dict[str, Any]:
     """Most builds that fail do so at once, and the user is still here to be told."""
     deadline = time.monotonic() + _FIRST_BUILDS
     while True:
-        seen = finish(api.first_answer([daemon]))
+        seen = finish(failover.first_answer([daemon]))
         untried = (p for p in seen["pools"] if p["build_time"] is None and not p["last_error"])
         if not any(pool["building"] for pool in untried) or time.monotonic() > deadline:
             return seen

@@ -12,7 +12,7 @@ from ..engine.bridge import OnCaller
 from ..engine.claiming import Claiming
 from ..engine.lease import Lease
 from ..errors import PoolClosedError
-from . import api, endpoint, renewal
+from . import api, endpoint, failover, renewal
 from .endpoint import Endpoint
 from .remote_lease import RemoteLease
 from .waits import BLOCKING, ON_LOOP, Waits, finish
@@ -53,7 +53,7 @@ class _Daemons:
 
     async def claim(self, pool: str | None, fields: dict[str, Any]) -> RemoteLease:
         self._check()
-        lease = RemoteLease(*await api.claim(self._daemons, pool, fields))
+        lease = RemoteLease(*await failover.claim(self._daemons, pool, fields))
         renewal.keep_alive(lease)
         with self._lock:
             self._leases.add(lease)
@@ -64,7 +64,7 @@ class _Daemons:
 
     async def pools(self) -> list[dict[str, Any]]:
         self._check()
-        pools: list[dict[str, Any]] = (await api.first_answer(self._daemons))["pools"]
+        pools: list[dict[str, Any]] = (await failover.first_answer(self._daemons))["pools"]
         return pools
 
     async def close(self) -> None:

@@ -21,13 +21,13 @@ import operator
 import random
 from collections import Counter, OrderedDict
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 from ..config.settings import PoolSettings
 from ..config.units import seconds, show_seconds
 from .effects import Build, Check, Destroy, Effect, Grant, Refuse
 from .limits import Room
 from .states import State
+from .stats import Stats
 from .table import Claim, Slot, Table, Tier
 from .timers import Timers
 
@@ -39,24 +39,6 @@ _CLOSED, _OUTDATED = "the pool was closed", "its template changed"
 _START = operator.attrgetter("started")
 _UNLEASED = (State.BUILDING, State.WARMING, State.STAGED, State.HOT, State.CHECKING)
 _ENDED = (State.DESTROYING, State.HELD, State.GONE)
-
-
-@dataclass(frozen=True, slots=True)
-class Stats:
-    """A pool at one moment. docs/python.md explains each field."""
-
-    size: int
-    hot: int
-    warm: int
-    building: int
-    leased: int
-    held: int
-    waiting: int
-    claims: dict[str, int]
-    build_failures: int
-    build_time: float | None
-    last_error: str | None
-    limits: dict[str, str]
 
 
 class PoolCore:

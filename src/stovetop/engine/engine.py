@@ -16,8 +16,9 @@ from ..config.settings import PoolSettings, Template
 from ..config.units import seconds
 from ..core.effects import Build, Check, Destroy, Effect, Grant, Refuse
 from ..core.limits import Room
-from ..core.pool import PoolCore, Stats
+from ..core.pool import PoolCore
 from ..core.states import State
+from ..core.stats import Stats
 from ..core.table import Claim, Slot
 from ..errors import ConfigError, IsolationError, PoolClosedError, PoolTimeoutError, StovetopError
 from . import failures

@@ -1,7 +1,7 @@
 """The errors that a pool's callers get, worded from what the engine knows."""
 
 from ..config.units import show_seconds
-from ..core.pool import Stats
+from ..core.stats import Stats
 from ..errors import BuildError, ConfigError, StovetopError
 
 

@@ -8,7 +8,7 @@ from typing import Self, Unpack
 
 from .. import backends
 from ..config.settings import PoolKeys, PoolSettings, Template
-from ..core.pool import Stats
+from ..core.stats import Stats
 from ..errors import ConfigError, PoolClosedError
 from . import arguments
 from .arguments import Duration

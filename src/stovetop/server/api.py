@@ -12,7 +12,6 @@ from ..engine import arguments
 from ..errors import ConfigError, LeaseEndedError
 from . import bodies, calls, events, metrics
 from .access import Caller
-from .leases import ServedLease
 from .messages import (
     MAX_NAME,
     ClaimBody,
@@ -27,6 +26,7 @@ from .messages import (
     RenewBody,
 )
 from .pools import ServedPool
+from .served_lease import ServedLease
 from .service import Service
 
 

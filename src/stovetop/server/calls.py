@@ -19,8 +19,8 @@ from ..engine import arguments
 from ..engine.lease import run_with_text
 from ..errors import ConfigError, StovetopError
 from . import bodies
-from .leases import ServedLease
 from .messages import CodeBody, CommandBody
+from .served_lease import ServedLease
 
 BYTES, LINES = "application/octet-stream", "application/x-ndjson"
 BROKEN_BODY = (web.RequestPayloadError, HttpProcessingError)

@@ -1,104 +1,21 @@
-"""The leases that the daemon has granted: who may claim, whose each is, and when it expires."""
+"""The leases that the daemon has granted: who may claim, and whose each is."""
 
 import asyncio
 import contextlib
 import math
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import Iterator
 
 from ..client.failures import code_of, failure
-from ..config.units import seconds, show_seconds
+from ..config.units import seconds
 from ..engine.live_lease import LiveLease, Request, ended_error
 from ..errors import PoolClosedError, StovetopError
 from .access import Caller
 from .audit import Audit
-from .messages import LeaseView
 from .metrics import Metrics
 from .pools import Pools, ServedPool
-
-MAX_REQUESTS = 1024  # in progress on one lease
-_STALL = 1.0
-
-
-class ServedLease:
-    """It expires unless it is renewed or used. A call counts as use until its time-out."""
-
-    def __init__(self, live: LiveLease, pool: str, token: str, expiry: float) -> None:
-        self.live = live
-        self.pool = pool
-        self.token = token
-        self._claimed_at = time.time()
-        self._loop = asyncio.get_running_loop()
-        self._calls: list[float] = []  # their deadlines
-        self._transfers: set[asyncio.Timeout] = set()
-        self._timer: asyncio.TimerHandle | None = None
-        self.set_expiry(expiry)
-
-    def set_expiry(self, expiry: float) -> None:
-        self._expiry = expiry
-        self.renew()
-        self._set_timer(math.inf if self.live.ended else self._expires_at)
-
-    def renew(self) -> None:
-        self._expires_at = self._loop.time() + self._expiry
-
-    def view(self) -> LeaseView:
-        live, expiry = self.live, self._expiry if self._expiry < math.inf else None
-        return LeaseView(
-            live.id, self.pool, live.role, live.tier, self.token, self._claimed_at, expiry
-        )
-
-    @contextlib.contextmanager
-    def calling(self, timeout: float) -> Iterator[None]:
-        """A call may outlast its time-out, when its client does not read what it printed."""
-        self._admit()
-        self._calls.append(deadline := self._loop.time() + timeout + _STALL)
-        try:
-            yield
-        finally:
-            self._calls.remove(deadline)
-            self.renew()
-
-    @contextlib.asynccontextmanager
-    async def transferring(self) -> AsyncIterator[None]:
-        """A transfer waits on its client, so the lease's end must interrupt it."""
-        self._admit()
-        try:
-            async with asyncio.timeout(None) as interrupt:
-                self._transfers.add(interrupt)
-                yield
-        except TimeoutError:
-            self.live.check()
-            raise
-        finally:
-            self._transfers.discard(interrupt)
-
-    def ended(self) -> None:
-        self._set_timer(math.inf)
-        for interrupt in self._transfers:
-            interrupt.reschedule(self._loop.time())
-
-    def _admit(self) -> None:
-        if len(self._calls) + len(self._transfers) >= MAX_REQUESTS:
-            raise failure("busy", f"this lease has {MAX_REQUESTS} requests in progress already")
-        self.renew()
-
-    def _set_timer(self, when: float) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer = self._loop.call_at(when, self._check_expiry) if when < math.inf else None
-
-    def _check_expiry(self) -> None:
-        assert self._timer
-        now = self._loop.time()
-        # If the daemon itself was held up, renewals may be waiting for it to read them.
-        if now < max(self._calls, default=0) or now > self._timer.when() + _STALL:
-            self.renew()
-        if now < self._expires_at:
-            self._set_timer(self._expires_at)
-        else:
-            self.live.abandon(f"it expired after {show_seconds(self._expiry)} without renewal")
+from .served_lease import ServedLease
 
 
 class _Keyed:

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ..backends import Usage
-from ..core.pool import Stats
+from ..core.stats import Stats
 from .access import Caller
 from .pools import Pools, ServedPool
 

@@ -1,0 +1,88 @@
+"""Choosing among several daemons."""
+
+from __future__ import annotations
+
+import os
+import time
+
+from ..errors import DaemonError, StovetopError
+from . import failures
+from .api import Daemon, route
+from .endpoint import UnreachableError
+from .http import PATIENCE
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Mapping, Sequence
+    from typing import Any
+
+
+_PATIENCE_OF_SEVERAL = 1.5
+_STATUS_PATIENCE = 5.0
+_SHUNNED_FOR = 10.0  # how long a daemon that could not be reached goes to the back of the list
+_TRY_ELSEWHERE = ("unavailable", "closed", "busy", "build_failed", "no_isolation", "internal")
+
+
+async def claim(
+    daemons: Sequence[Daemon], pool: str | None, fields: Mapping[str, Any]
+) -> tuple[Daemon, dict[str, Any]]:
+    """A lease from the first of `daemons` that can give one."""
+    is_shared = bool(fields.get("idempotency_key"))
+    # With a key, it is safe to ask again when an answer is lost.
+    fields = {**fields, "idempotency_key": fields.get("idempotency_key") or os.urandom(12).hex()}
+    started, timeout = time.monotonic(), fields.get("timeout")
+    patience = PATIENCE if timeout is None else min(PATIENCE, max(timeout, _PATIENCE_OF_SEVERAL))
+    patience = _PATIENCE_OF_SEVERAL if len(daemons) > 1 else patience
+    turns = sorted(daemons, key=lambda daemon: daemon.shunned_until > started)
+    errors: dict[Daemon, StovetopError] = {}
+    for daemon in turns:
+        if errors and timeout:
+            fields["timeout"] = max(0, started + timeout - time.monotonic())
+        try:
+            return daemon, await daemon.claim(pool, fields, patience, is_shared)
+        except StovetopError as error:
+            if failures.code_of(error) == "unauthorized":
+                raise failures.failure("unauthorized", f"{daemon.endpoint.url}: {error}") from None
+            if failures.code_of(error) not in _TRY_ELSEWHERE:
+                raise
+            if isinstance(error, UnreachableError) and daemon not in errors:
+                daemon.shunned_until = time.monotonic() + _SHUNNED_FOR
+                turns += [daemon] * (time.monotonic() < started + patience)
+            errors[daemon] = error
+    if len(errors) == 1:
+        raise errors.popitem()[1]
+    said = (_with_url(error, daemon.endpoint.url) for daemon, error in errors.items())
+    raise DaemonError("no daemon gave a lease:" + "".join(f"\n  {line}" for line in said))
+
+
+async def first_answer(daemons: Sequence[Daemon], target: str = "/api/pools") -> dict[str, Any]:
+    """All pools or one, from the first of `daemons` that can be reached."""
+    *earlier, last = daemons
+    for daemon in earlier:
+        try:
+            answer = await daemon.ask("GET", target, None, _PATIENCE_OF_SEVERAL)
+            return daemon.expect(answer, "pools", "backend")
+        except UnreachableError:
+            continue
+    return last.expect(await last.ask("GET", target, None, _STATUS_PATIENCE), "pools", "backend")
+
+
+async def holder(daemons: Sequence[Daemon], lease: str) -> Daemon:
+    """The one of `daemons` that has the lease, or had it."""
+    if len(daemons) == 1:
+        return daemons[0]
+    errors = []
+    for daemon in daemons:
+        try:
+            await daemon.ask("GET", route(lease), None, _PATIENCE_OF_SEVERAL)
+        except StovetopError as error:
+            if failures.code_of(error) != "lease_ended":
+                errors.append(error)
+                continue
+        return daemon
+    # One that could not be asked may have it.
+    raise min(errors, key=lambda error: failures.code_of(error) == "unknown_lease")
+
+
+def _with_url(error: StovetopError, url: str) -> str:
+    return str(error) if isinstance(error, UnreachableError) else f"{url}: {error}"
