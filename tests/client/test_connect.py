@@ -9,9 +9,16 @@ import threading
 
 import pytest
 
-from stovetop import ClaimRefusedError, ConfigError, DaemonError, PoolClosedError, connect
-from stovetop.client import failover
-from support.daemon import LISTEN, until
+from stovetop import (
+    ClaimRefusedError,
+    ConfigError,
+    DaemonError,
+    LeaseEndedError,
+    PoolClosedError,
+    connect,
+)
+from stovetop.client import failover, http
+from support.daemon import LISTEN, TLS, certify, until
 from support.machine import python
 
 HOLDER = """
@@ -34,9 +41,6 @@ def test_a_client_renews_its_lease_and_a_killed_one_leaks_nothing(start):
         assert holder.stdout.readline() == "2\n"
         holder.kill()
     assert "expired" in until(lambda: daemon.events(kind="release", lease=name))[0]["reason"]
-    with daemon.connect() as client:
-        client.claim()  # and drops it
-        daemon.wait_for(leased=0)
 
 
 def test_the_end_of_the_program_releases_and_a_fork_leaves_the_parents_leases_alone(start):
@@ -53,7 +57,12 @@ def test_the_end_of_the_program_releases_and_a_fork_leaves_the_parents_leases_al
             lease.release()
             sys.exit()
         os.wait()
-        print(lease.run_code("2").value)
+        end, held_open = os.pipe()
+        if not os.fork():  # It has a copy of our connection.
+            os.close(held_open)
+            os._exit(len(os.read(end, 1)))
+        try: lease.run_code("print()\\nwhile True: pass", on_stdout=lambda text: 1 / 0)
+        except ZeroDivisionError: print(lease.run_code("2", timeout=30).value)
     """
     with python(program, cwd=daemon.folder, env=daemon.env) as process:
         assert process.stdout.read().splitlines() == ["not mine", "1", "2"]
@@ -132,6 +141,19 @@ def test_a_claim_whose_answer_is_lost_takes_one_slot(start):
     lease.release()
 
 
+def test_a_download_that_the_leases_end_cuts_short_says_so(start):
+    daemon = start()
+
+    class Releasing:
+        def write(self, data):
+            daemon.http("DELETE", f"/api/leases/{lease.id}")
+
+    with daemon.connect() as client, client.claim() as lease:
+        lease.exec("truncate -s 100M f")
+        with pytest.raises(LeaseEndedError, match="released"):
+            lease.download("f", Releasing())
+
+
 POOLS = b'{"pools": [1]}'
 
 
@@ -167,17 +189,21 @@ def test_it_reads_what_a_proxy_may_send_a_byte_at_a_time(answer, says):
         assert client.pools() == [1]
 
 
-def test_a_cancelled_claim_is_withdrawn_and_close_releases(start):
-    daemon = start("[defaults]\nmax_leases = 1")
+@pytest.mark.parametrize("over", ["socket", "TLS"])
+def test_a_cancelled_claim_is_withdrawn_and_close_releases(start, tmp_path, over, monkeypatch):
+    ca_file = certify(tmp_path)
+    daemon = start(f"{TLS}[defaults]\nmax_leases = 1")
+    daemon.ca_file = ca_file
 
     async def main():
-        client = await daemon.connect()
+        client = await daemon.connect(daemon.token() if over == "TLS" else None)
         lease = await client.claim()
         waiting = asyncio.create_task(client.claim())
         await asyncio.to_thread(daemon.wait_for, waiting=1)
         waiting.cancel()
         await asyncio.to_thread(daemon.wait_for, waiting=0)
         await lease.release()
+        monkeypatch.setattr(http, "_QUICK", 60)
         for turns in range(1, 12):  # One of these comes between the grant and its answer.
             claim = asyncio.create_task(client.claim())
             for _ in range(turns):
@@ -186,9 +212,9 @@ def test_a_cancelled_claim_is_withdrawn_and_close_releases(start):
                 await claim.result().release()
             await asyncio.wait([claim])
             assert (await client.pools())[0]["leased"] == 0
-        lease = await client.claim()
+        name = (await client.claim()).id
         await client.close()
-        assert daemon.events(kind="release", lease=lease.id)
+        assert daemon.events(kind="release", lease=name)
         with pytest.raises(PoolClosedError):
             await client.claim()
 

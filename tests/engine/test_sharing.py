@@ -70,6 +70,18 @@ async def test_a_template_that_does_not_build_changes_nothing():
 
 
 @on_virtual_time
+async def test_a_staged_template_that_breaks_before_it_is_in_force_is_reported():
+    async with Scripted(size=1) as pool:
+        await pool.full()
+        await pool.engine.stage(new := ScriptedBackend())
+        new.error = OSError("no such image")
+        new.slots[0].on_death("it was killed")
+        await passes(5)
+        with pytest.raises(BuildError, match="no such image"):
+            pool.engine.check_staging()
+
+
+@on_virtual_time
 async def test_claims_that_wait_through_a_change_get_the_new_template():
     async with Scripted(size=0, build_time=100, max_leases=2) as pool:
         holder = await pool.claim()

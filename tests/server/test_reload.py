@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from stovetop import ConfigError
-from support.daemon import until
+from support.daemon import LISTEN, until
 
 POOL = '[pools.a]\nsize = 3\nmounts = [".:/out:rw"]\nwarmup = "version = {}"\n'
 GATED = "2; open('/out/gate').read()"
@@ -76,6 +76,18 @@ def test_at_the_cap_a_template_is_still_tried_before_it_takes_over(start):
     daemon.wait_for("a", hot=2)
     assert "No module named 'absent'" in daemon.reload(config + 'preload = ["absent"]').message
     daemon.wait_for("a", hot=2)
+
+
+def test_a_reload_may_use_the_room_that_it_brings_and_takes_a_pool_from_waiting_claims(start):
+    config = LISTEN + "[limits]\nmax_slots = {}\n[tokens.t]\npools = {}\n[pools.a]\nwarmup = '{}'"
+    daemon = start(config.format(1, ["a"], 1))
+    daemon.claim()
+    with daemon.asking("POST", "/api/pools/a/claims", token=daemon.token("t")) as waiting:
+        daemon.wait_for(waiting=1)
+        assert daemon.reload(config.format(1, [], 1)).status == 204
+        assert daemon.reload(config.format(5, [], 2)).status == 204
+        assert waiting.getresponse().status == 410
+    assert daemon.pool()["leased"] == 1
 
 
 def test_a_later_reload_takes_the_place_of_one_that_hangs(start, tmp_path):

@@ -1,7 +1,5 @@
 """`connect`, Client and AsyncClient."""
 
-import threading
-import weakref
 from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
@@ -47,16 +45,15 @@ class _Daemons:
     def __init__(self, endpoints: list[Endpoint], waits: Waits) -> None:
         self.endpoints = endpoints
         self._daemons = [api.Daemon(each, waits) for each in endpoints]
-        self._leases: weakref.WeakSet[RemoteLease] = weakref.WeakSet()
-        self._lock = threading.Lock()
+        self._leases: set[RemoteLease] = set()
         self._closed = False
 
     async def claim(self, pool: str | None, fields: dict[str, Any]) -> RemoteLease:
         self._check()
         lease = RemoteLease(*await failover.claim(self._daemons, pool, fields))
         renewal.keep_alive(lease)
-        with self._lock:
-            self._leases.add(lease)
+        self._leases.add(lease)
+        lease.on_gone = self._leases.discard
         if self._closed:
             await self.close()
             self._check()
@@ -68,9 +65,8 @@ class _Daemons:
         return pools
 
     async def close(self) -> None:
-        with self._lock:
-            self._closed, leases = True, list(self._leases)
-        for lease in leases:
+        self._closed = True
+        for lease in self._leases.copy():
             await lease.release()
         for each in self.endpoints:
             each.close()

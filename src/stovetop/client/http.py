@@ -6,7 +6,7 @@ import _socket
 import os
 import time
 
-from .endpoint import Endpoint
+from .endpoint import Endpoint, UnreachableError
 from .waits import Waits
 
 TYPE_CHECKING = False
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ..backends.calls import Source
 
 PATIENCE = 30.0
+_QUICK = 0.25
 _PIECE = 1 << 16
 _MAX_LINE = 1 << 16
 _LAST_CHUNK = b"0\r\n\r\n"
@@ -45,6 +46,7 @@ class Exchange:
         self._left = 0  # of the body, or of its current chunk
         self._chunked = self._until_closed = self._ended = self._impatient = False
         self._reusable = True
+        self._sent_at = 0.0
 
     def __enter__(self) -> Exchange:
         return self
@@ -54,6 +56,7 @@ class Exchange:
         if self._sock and self._reusable and not unfinished:
             self._endpoint.keep(self._sock)
         elif self._sock:
+            self._hang_up(_socket.SHUT_RDWR)  # To close is not enough, if a fork has a copy.
             self._sock.close()
 
     async def request(
@@ -73,21 +76,22 @@ class Exchange:
             headers, body = headers + "Transfer-Encoding: chunked\r\n", body and _chunk(body)
         head = f"{method} {endpoint.prefix}{target} HTTP/1.1\r\n{endpoint.headers}{headers}\r\n"
         self._outbox, self._more = memoryview(head.encode() + body), more
+        self._sent_at = time.monotonic()
         self._send()
-        while self.status < 200:
-            await self._read_head()
+        await self._read_head()
 
     async def withdraw(self, patience: float) -> None:
         """Hang up our half, which cancels the work, and see whether an answer came all the same."""
         if not self._sock:
             raise self._endpoint.unreachable("nothing was sent")
-        self._outbox, self._more, self._reusable = memoryview(b""), None, False
-        self._patience, self._impatient = patience, True
+        self._reusable, self._impatient = False, True
         try:
-            _socket.socket.shutdown(self._sock, _socket.SHUT_WR)  # Beneath TLS, which must go on.
-        except OSError as error:
-            raise self._endpoint.unreachable(str(error)) from None
-        while self.status < 200:
+            # A server may drop an answer that is about to go out, so a quick one is waited for.
+            self._patience = max(0.001, self._sent_at + _QUICK - time.monotonic())
+            await self._read_head()
+        except UnreachableError:
+            self._hang_up(_socket.SHUT_WR)
+            self._patience = patience
             await self._read_head()
 
     async def read(self) -> bytes:
@@ -110,12 +114,22 @@ class Exchange:
             pieces.append(piece)
         return b"".join(pieces)
 
+    def _hang_up(self, how: int) -> None:
+        assert self._sock
+        try:  # noqa: SIM105  contextlib is slow to import
+            _socket.socket.shutdown(self._sock, how)  # Beneath any TLS, which may still be read.
+        except OSError:
+            pass
+
     async def _read_head(self) -> None:
-        first, *lines = (await self._until(b"\r\n\r\n")).lower().split(b"\r\n")
-        fields = {name: value.strip() for name, _, value in (x.partition(b":") for x in lines)}
-        self.status = self._number(first[9:12] if first.startswith(b"http/1.") else b"", 10)
-        if self.status < 200:
+        if self.status:
             return
+        status = 100
+        while status < 200:
+            first, *lines = (await self._until(b"\r\n\r\n")).lower().split(b"\r\n")
+            status = self._number(first[9:12] if first.startswith(b"http/1.") else b"", 10)
+        self.status = status
+        fields = {name: value.strip() for name, _, value in (x.partition(b":") for x in lines)}
         self._reusable &= first.startswith(b"http/1.1") and fields.get(b"connection") != b"close"
         self._chunked = fields.get(b"transfer-encoding") == b"chunked"
         if self.status == 204:

@@ -2,15 +2,16 @@
 
 import contextlib
 import dataclasses
+import errno
 import os
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Tier
 from ..engine.live_lease import ended_error
-from ..errors import LeaseEndedError, PoolClosedError
-from .api import Daemon
+from ..errors import DaemonError, FileError, LeaseEndedError, PoolClosedError
+from .api import Daemon, route
 from .endpoint import UnreachableError
 
 T = TypeVar("T")
@@ -26,6 +27,8 @@ class RemoteLease:
         self.expiry: float | None = granted["expiry"]
         self.daemon = daemon
         self.ended: str | None = None  # the error's message, once it is known to have ended
+        self.on_gone: Callable[[RemoteLease], None] | None = None
+        self._is_gone = False  # whether there is no need to tell the daemon any more
         self._pid = os.getpid()
 
     async def run(self, call: Call) -> Result:
@@ -42,7 +45,12 @@ class RemoteLease:
 
     async def read_file(self, path: str, sink: Sink) -> None:
         self.check()
-        await self._use(self.daemon.read_file(self.id, path, sink))
+        try:
+            await self._use(self.daemon.read_file(self.id, path, sink))
+        except UnreachableError:
+            # To cut the connection is the daemon's only way to fail in the middle of a file.
+            await self._use(self.daemon.ask("GET", route(self.id)))
+            raise FileError(errno.EIO, "The file could not be read to its end", path) from None
 
     async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None:
         self.check()
@@ -50,10 +58,11 @@ class RemoteLease:
 
     async def release(self) -> None:
         """If the daemon cannot be told, the lease ends all the same, for want of renewal."""
-        if not self.ended and os.getpid() == self._pid:
-            self.ended = str(ended_error(self.id))
-            with contextlib.suppress(UnreachableError, LeaseEndedError):
+        if not self._is_gone and os.getpid() == self._pid:
+            self.ended = self.ended or str(ended_error(self.id))
+            with contextlib.suppress(DaemonError, LeaseEndedError):
                 await self.daemon.release(self.id)
+            self._gone()
 
     def check(self) -> None:
         if os.getpid() != self._pid:
@@ -66,7 +75,10 @@ class RemoteLease:
             return await request
         except LeaseEndedError as error:
             self.ended = self.ended or str(error)
+            self._gone()
             raise
-        except UnreachableError:
-            self.check()  # A release in another thread cuts a download off.
-            raise
+
+    def _gone(self) -> None:
+        self._is_gone = True
+        if self.on_gone:
+            self.on_gone(self)

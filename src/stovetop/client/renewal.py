@@ -27,7 +27,7 @@ class _Renewer(threading.Thread):
     def __init__(self, endpoint: Endpoint) -> None:
         super().__init__(name="stovetop renewal", daemon=True)
         self.to = Daemon(endpoint, BLOCKING)
-        # Weakly, so that a lease which the program has dropped expires.
+        # Weakly, so that a lease which the program has dropped, with its client, expires.
         self.due: weakref.WeakKeyDictionary[RemoteLease, float] = weakref.WeakKeyDictionary()
         self.wakes_at = 0.0
 

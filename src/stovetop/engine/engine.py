@@ -61,10 +61,7 @@ class Group:
 
 
 class Engine:
-    """Make it, and call it, on the event loop that is to run it.
-
-    Of `core`, its owner may read anything and change nothing.
-    """
+    """Make it, and call it, on the event loop that is to run it. Others only read its `core`."""
 
     def __init__(
         self,
@@ -116,11 +113,17 @@ class Engine:
                 while self.core.trial:
                     await self._next_step()
         except TimeoutError:
-            raise PoolTimeoutError("there was no room to try its new template in") from None
+            raise PoolTimeoutError(
+                "there was no room to try its new template in; release a lease, or raise max_slots"
+            ) from None
         while not self.core.closed and not self.core.is_staged():
-            if self._stage_error:
-                raise failures.anew(self._stage_error)
+            self.check_staging()
             await self._next_step()
+
+    def check_staging(self) -> None:
+        """Raise if a staged build has failed, which can happen even after `stage` returned."""
+        if self._stage_error:
+            raise failures.anew(self._stage_error)
 
     def commit(self) -> None:
         """From now on, serve only the staged template. Leases go on as they are."""

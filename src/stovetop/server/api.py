@@ -107,6 +107,8 @@ async def claim(visit: Visit) -> web.StreamResponse:
     lease, is_new = await leases.claim(visit.caller, pool, request, _expiry(body.expiry), key)
     if is_new and (not (link := visit.request.transport) or link.is_closing()):
         lease.live.abandon("its claimant had gone")
+    visit.service.enforce_access(lease)  # A reload may have come while it waited.
+    lease.live.check()
     return bodies.answer(lease.view(), 201)
 
 

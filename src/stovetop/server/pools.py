@@ -1,10 +1,11 @@
 """The pools of one configuration: their sizes under its limits, and the change to another."""
 
 import asyncio
+import contextlib
 import dataclasses
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import msgspec
 
@@ -70,13 +71,20 @@ class Pools:
                 with within(config.path), within(f"pool {name!r}"):
                     made[name] = backends.create(pool.template, pool.settings)
         rolling = [pool for name, pool in self.by_name.items() if name in made]
+        room, cap = self.group.room, self.group.room.max_slots
+        room.max_slots = max(cap, config.limits.max_slots or math.inf)
         try:
             async with asyncio.TaskGroup() as stages:
                 for served in rolling:
                     stages.create_task(_stage(served, made[served.name], config))
+            for served in rolling:
+                with _blamed(served, config):
+                    served.engine.check_staging()
         except BaseException as error:
+            room.max_slots = cap
             for served in rolling:
                 served.engine.unstage()
+            self.group.step()
             raise error.exceptions[0] if isinstance(error, ExceptionGroup) else error from None
         self._commit(config, made)
 
@@ -137,8 +145,14 @@ def _template(pool: PoolConfig) -> object:
 
 
 async def _stage(pool: ServedPool, backend: backends.Backend, config: Config) -> None:
-    try:
+    with _blamed(pool, config):
         await pool.engine.stage(backend)
+
+
+@contextlib.contextmanager
+def _blamed(pool: ServedPool, config: Config) -> Iterator[None]:
+    try:
+        yield
     except StovetopError as error:
         raise ConfigError(f"{config.path}: pool {pool.name!r}: {error}") from None
 

@@ -17,6 +17,7 @@ from .leases import Leases
 from .metrics import Metrics
 from .pools import Pools
 from .recorder import Recorder
+from .served_lease import ServedLease
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,7 @@ class Service:
         self._folder = folder
         self._stamp: object = None
         self._reloading: asyncio.Task[None] | None = None
+        self._rebuild = False
         self._reload_error: StovetopError | None = None
 
     @property
@@ -49,14 +51,20 @@ class Service:
         self.tokens, self.tls, self._stamp = tokens, tls, stamp
         self.audit.keep = config.server.max_events
         for lease in self.leases.visible_to(ON_SOCKET):
-            # A pool that was removed has left every token's list, but its leases go on.
-            if not tokens.allows(lease.token, lease.pool if lease.pool in config.pools else None):
-                lease.live.abandon("its token's access was taken away")
+            self.enforce_access(lease)
+
+    def enforce_access(self, lease: ServedLease) -> None:
+        """End a lease that its token could no longer claim."""
+        # A pool that was removed has left every token's list, but its leases go on.
+        pool = lease.pool if lease.pool in self.config.pools else None
+        if not self.tokens.allows(lease.token, pool):
+            lease.live.abandon("its token's access was taken away")
 
     def reload(self, rebuild: bool = False) -> None:
         """Start to read the file again, in place of any reload that is under way."""
         if not self.stopping.is_set():
-            self._reloading = asyncio.create_task(self._reload(self._reloading, rebuild))
+            self._rebuild = rebuild or (self._rebuild and self.is_reloading())
+            self._reloading = asyncio.create_task(self._reload(self._reloading))
 
     def is_reloading(self) -> bool:
         return bool(self._reloading and not self._reloading.done())
@@ -92,7 +100,7 @@ class Service:
         )
         return [warning for warning in (failed, self.audit.problem, *retiring) if warning]
 
-    async def _reload(self, earlier: asyncio.Task[None] | None, rebuild: bool) -> None:
+    async def _reload(self, earlier: asyncio.Task[None] | None) -> None:
         if earlier and earlier.cancel():
             await asyncio.wait([earlier])
         try:
@@ -102,7 +110,7 @@ class Service:
                     f"{self.path}: [server]: to change `listen`, or turn TLS on or off, restart "
                     "the daemon: stovetop down && stovetop up"
                 )
-            await self.apply(config, stamp, rebuild)
+            await self.apply(config, stamp, self._rebuild)
         except StovetopError as error:
             self._reload_error = error
             log.error("the reload changed nothing: %s", error)
