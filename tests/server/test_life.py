@@ -76,7 +76,7 @@ def test_after_sigkill_nothing_is_left_and_no_leased_slot_comes_back(start, vict
     pid = daemon.process.pid
     with daemon.connect() as client:
         lease = client.claim()
-        lease.exec("echo mine > /tmp/left; tail -f /dev/null &")
+        lease.exec("echo mine > left; tail -f /dev/null &")
         daemon.wait_for(hot=3)
         until(lambda: lease.id.encode() in (daemon.state / "state.db-wal").read_bytes())
         keeper, *others = descendants(pid)
@@ -93,7 +93,7 @@ def test_after_sigkill_nothing_is_left_and_no_leased_slot_comes_back(start, vict
         assert not cgroups_of(pid)
         with pytest.raises(LeaseEndedError, match="the daemon died"):
             lease.exec("true")
-        assert [client.claim().exec("ls /tmp").stdout for _ in range(4)] == [""] * 4
+        assert [client.claim().exec("ls").stdout for _ in range(4)] == [""] * 4
 
 
 def test_it_can_be_killed_at_any_moment_of_its_work(start):
