@@ -39,7 +39,7 @@ class Leasing(contextlib.AsyncExitStack):
             pool = finish(failover.first_answer(usable, api.pool_route(args.pool)))
             caps, timeout = [pool["max_leases"]], pool["timeout"]
         else:
-            (_, settings, given), _ = self._config.pool(args.pool)
+            (_, settings, given), _ = self._own_pool
             caps = [settings.max_leases, self._config.limits.max_slots]
             timeout = settings.timeout if "timeout" in given else None
         self.parallel: int = min([args.parallel or _cores(), *filter(None, caps)])
@@ -48,6 +48,10 @@ class Leasing(contextlib.AsyncExitStack):
     @functools.cached_property
     def _config(self) -> file.Config:
         return file.load(self._args.config)
+
+    @functools.cached_property
+    def _own_pool(self) -> tuple[file.PoolConfig, str | None]:
+        return self._config.pool(self._args.pool)
 
     async def claim(self) -> LiveLease | RemoteLease:
         lease = await self._from_daemon() or await self._from_own_pool()
@@ -78,7 +82,7 @@ class Leasing(contextlib.AsyncExitStack):
         return None
 
     async def _from_own_pool(self) -> LiveLease:
-        (template, settings, _), role = self._config.pool(self._args.pool)
+        (template, settings, _), role = self._own_pool
         if not self._engine:
             size = settings.size and max(settings.size, self.parallel)
             settings = msgspec.structs.replace(settings, size=size)

@@ -29,6 +29,11 @@ def seconds(value: float | str) -> float:
     raise ValueError(f'{value!r} is not a duration; write seconds, "500ms", "30s", "5m" or "never"')
 
 
+def unless_never(span: float | None) -> float | None:
+    """For asyncio and JSON, which have None where we have infinity."""
+    return None if span == math.inf else span
+
+
 def byte_count(value: int | str) -> int:
     """Read a number of bytes, or text such as "512MiB" or "2GB"."""
     count = -1

@@ -13,7 +13,7 @@ from typing import Any
 from .. import backends
 from ..backends import Assignment, Backend, LiveSlot, SlotLostError, UnsavedWorkError, Usage
 from ..config.settings import PoolSettings, Template
-from ..config.units import seconds
+from ..config.units import seconds, unless_never
 from ..core.effects import Build, Check, Destroy, Effect, Grant, Refuse
 from ..core.limits import Room
 from ..core.pool import PoolCore
@@ -109,7 +109,7 @@ class Engine:
         self._step()
         limit = seconds(self.settings.build_timeout)
         try:
-            async with asyncio.timeout(None if limit == math.inf else limit):
+            async with asyncio.timeout(unless_never(limit)):
                 while self.core.trial:
                     await self._next_step()
         except TimeoutError:
@@ -135,7 +135,8 @@ class Engine:
 
     def unstage(self) -> None:
         self.core.unstage()
-        self.commit()
+        self._close_spent_backends()
+        self._step()
 
     def new_claim(self, timeout: float | None) -> Claim:
         now = self.loop.time()
@@ -193,7 +194,7 @@ class Engine:
         self.check_caller()
         started, failed = self.loop.time(), self.stats().build_failures
         try:
-            async with asyncio.timeout(None if timeout == math.inf else timeout):
+            async with asyncio.timeout(unless_never(timeout)):
                 while not self.core.closed and not self.core.is_full():
                     error = self._build_error
                     if error and self.stats().build_failures > failed and self._hopeless(error):
@@ -287,7 +288,7 @@ class Engine:
 
     async def _build(self, entry: SlotEntry) -> None:
         limit = seconds(self.settings.build_timeout)
-        timeout = asyncio.timeout(None if limit == math.inf else limit)
+        timeout = asyncio.timeout(unless_never(limit))
         try:
             async with timeout:
                 await self._make(entry)

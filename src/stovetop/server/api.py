@@ -192,7 +192,7 @@ def _view(visit: Visit, pool: ServedPool) -> PoolView:
         leased=stats.leased,
         held=stats.held,
         waiting=stats.waiting,
-        why_short=pool.why_short(max_slots),
+        why_short=pool.why_short(stats, max_slots),
         claims=stats.claims,
         build_time=stats.build_time,
         build_failures=stats.build_failures,

@@ -12,7 +12,7 @@ from pathlib import Path
 from ..backends import descriptors
 from ..config import file, state
 from ..config.file import Config
-from ..config.units import seconds, show_seconds
+from ..config.units import seconds, show_seconds, unless_never
 from ..store.journal import Journal
 from . import memory
 from .access import ON_SOCKET
@@ -89,8 +89,7 @@ async def _drain(service: Service) -> None:
         limit = "" if patience == math.inf else f" for up to {show_seconds(patience)}"
         log.info("stopping: waiting%s for %d leases; signal again to end them", limit, leases)
     waits = [asyncio.ensure_future(end) for end in (service.pools.drain(), service.hurried.wait())]
-    timeout = None if patience == math.inf else patience
-    await asyncio.wait(waits, timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
+    await asyncio.wait(waits, timeout=unless_never(patience), return_when=asyncio.FIRST_COMPLETED)
     for wait in waits:
         wait.cancel()
 

@@ -1,7 +1,7 @@
 """`/metrics`. docs/daemon.md lists them."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -9,11 +9,11 @@ from prometheus_client.registry import Collector
 
 from ..backends import Usage
 from ..core.stats import Stats
+from ..core.table import Tier
 from .access import Caller
 from .pools import Pools, ServedPool
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-TIERS = ("hot", "warm", "building", "cold")
 _STATES = ("hot", "warm", "building", "leased", "held")
 _SECONDS = [step * 10.0**power for power in range(-4, 3) for step in (1, 2.5, 5)]
 
@@ -42,7 +42,7 @@ class Metrics:
 
     def add_pool(self, name: str) -> None:
         """A series must be seen at zero, or its first rise is missed."""
-        for tier in TIERS:
+        for tier in get_args(Tier):
             self.claims.labels(name, tier)
         for direction in ("up", "down"):
             self.resizes.labels(name, direction)

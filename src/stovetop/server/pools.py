@@ -13,6 +13,7 @@ from .. import backends
 from ..config.file import Config, PoolConfig, within
 from ..core.limits import clamp
 from ..core.pressure import Pressure
+from ..core.stats import Stats
 from ..engine.engine import Engine, Group
 from ..engine.observer import Observer
 from ..errors import ConfigError, StovetopError
@@ -33,10 +34,9 @@ class ServedPool:
     observer: PoolObserver
     share: int  # its size under `max_slots`
 
-    def why_short(self, max_slots: int | None) -> str | None:
+    def why_short(self, stats: Stats, max_slots: int | None) -> str | None:
         """Why it has fewer hot slots than were declared, if it has."""
         core, declared = self.engine.core, self.config.settings.size
-        stats = self.engine.stats()
         if core.closed:
             return "the daemon is stopping"
         if stats.last_error and stats.hot < max(1, declared):

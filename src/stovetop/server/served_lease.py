@@ -7,7 +7,7 @@ import time
 from collections.abc import AsyncIterator, Iterator
 
 from ..client.failures import failure
-from ..config.units import show_seconds
+from ..config.units import show_seconds, unless_never
 from ..engine.live_lease import LiveLease
 from .messages import LeaseView
 
@@ -38,7 +38,7 @@ class ServedLease:
         self._expires_at = self._loop.time() + self._expiry
 
     def view(self) -> LeaseView:
-        live, expiry = self.live, self._expiry if self._expiry < math.inf else None
+        live, expiry = self.live, unless_never(self._expiry)
         return LeaseView(
             live.id, self.pool, live.role, live.tier, self.token, self._claimed_at, expiry
         )
