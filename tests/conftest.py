@@ -1,11 +1,13 @@
 import contextlib
 import functools
 import os
+import shutil
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from stovetop import IsolationError, Pool, Sandbox
+from support import repos
 from support.daemon import Daemon
 from support.machine import lacking
 
@@ -26,11 +28,16 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True, scope="session")
 def own_settings(tmp_path_factory):
-    """No test may find the user's own configuration or daemon."""
+    """No test may find the user's own configuration, daemon or settings for git."""
     with pytest.MonkeyPatch.context() as patch:
         for name in ("CONFIG", "STATE_DIR", "URL", "TOKEN"):
             patch.delenv(f"STOVETOP_{name}", raising=False)
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        for name in [name for name in os.environ if name.startswith("GIT_")]:
+            patch.delenv(name)
+        (settings := tmp_path_factory.mktemp("git") / "config").write_text(repos.SETTINGS)
+        patch.setenv("GIT_CONFIG_GLOBAL", str(settings))
+        patch.setenv("GIT_CONFIG_NOSYSTEM", "1")
         yield
 
 
@@ -49,8 +56,19 @@ def sandboxes():
         lacking(reason)
 
 
+@pytest.fixture(scope="session")
+def has_git():
+    if not shutil.which("git"):
+        lacking("needs git")
+
+
 @pytest.fixture
-def start(sandboxes, tmp_path):
+def start(sandboxes, start_daemon):
+    return start_daemon
+
+
+@pytest.fixture
+def start_daemon(tmp_path):
     """Starts a daemon, which lasts as long as the test."""
     with contextlib.ExitStack() as stack:
         yield lambda config="", folder=tmp_path, **env: stack.enter_context(

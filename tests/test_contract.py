@@ -8,6 +8,7 @@ import contextlib
 import errno
 import io
 import json
+import os
 import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -26,7 +27,9 @@ from stovetop import (
     PoolClosedError,
     Sandbox,
     StovetopError,
+    Worktree,
 )
+from support import repos
 from support.daemon import TLS, Daemon, certify
 from support.machine import descendants
 
@@ -34,10 +37,15 @@ CAP = 100_000
 SETTINGS = {"max_output": CAP, "capabilities": ["shell"]}
 
 
-@pytest.fixture(scope="module", params=["sandbox"])
-def template(request):
-    request.getfixturevalue("sandboxes")
-    return {"sandbox": Sandbox}[request.param]()
+@pytest.fixture(scope="module", params=["sandbox", "worktree"])
+def template(request, tmp_path_factory):
+    if request.param == "sandbox":
+        request.getfixturevalue("sandboxes")
+        return Sandbox()
+    request.getfixturevalue("has_git")
+    repo = repos.repository(tmp_path_factory.mktemp("contract") / "repo")
+    repos.write(repo, {".git/info/exclude": "*"})  # so that no test's files are work to be held
+    return Worktree(repo=repo)
 
 
 @pytest.fixture(scope="module")
@@ -265,16 +273,17 @@ def test_env_and_role_are_injected_without_a_cold_start(pool):
         assert lease.exec("echo $TOKEN", env={"TOKEN": "u"}).stdout == "u\n"
 
 
-def test_nothing_of_one_lease_reaches_the_next(pool):
-    places = ". /tmp /var/tmp /dev/shm ~"
+def test_nothing_of_one_lease_reaches_the_next(template, pool):
+    places = ". /tmp /var/tmp /dev/shm ~" if template.isolates else "."
     with pool.claim(env={"TOKEN": "t"}) as first:
-        assert first.exec(f"for p in {places}; do touch $p/.left; done; sleep 1000 &").stderr == ""
+        assert first.exec(f"for p in {places}; do touch $p/.left; done").stderr == ""
+        assert first.exec(f"cp /bin/sleep left{os.getpid()}; ./left* 1000 &").stderr == ""
         assert first.run_code("import json; json.left = left = 1").ok
     for _ in range(3):
         with pool.claim() as later:
             assert later.id != first.id
             assert later.exec(f'find {places} -name .left; printf "$TOKEN"').stdout == ""
-            assert "sleep" not in later.exec("cat /proc/[0-9]*/comm").stdout
+            assert f"left{os.getpid()}" not in later.exec("cat /proc/[0-9]*/comm").stdout
             probe = "import json; 'left' in globals(), hasattr(json, 'left')"
             assert later.run_code(probe).value == "(False, False)"
 

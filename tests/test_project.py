@@ -33,7 +33,9 @@ def test_imports_point_down_the_layers_and_the_engine_knows_no_backend():
         for top, *rest in imports(path):
             if top == "stovetop":
                 assert LAYERS.index(rest[0]) >= LAYERS.index(layer), path
-                assert layer not in ("engine", "core") or "sandbox" not in rest, path
+                assert layer not in ("engine", "core") or not {"sandbox", "worktree"} & set(rest), (
+                    path
+                )
             elif layer == "guest":
                 assert top in sys.stdlib_module_names, path
 

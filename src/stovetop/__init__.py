@@ -1,4 +1,4 @@
-"""A warm pool for AI agents: clean sandboxes, kept ready and handed over in about a millisecond."""
+"""A warm pool for AI agents: sandboxes and git worktrees, kept ready and handed over at once."""
 
 from .errors import (
     BuildError,
@@ -11,6 +11,7 @@ from .errors import (
     PoolClosedError,
     PoolTimeoutError,
     StovetopError,
+    UnsavedWorkError,
 )
 
 TYPE_CHECKING = False  # Importing `typing` would slow every start of the command.
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from .backends.calls import Result
     from .client.client import AsyncClient, Client, connect
     from .config.sandbox import Sandbox
+    from .config.worktree import Worktree
     from .core.stats import Stats
     from .engine.lease import AsyncLease, Lease
     from .engine.pool import AsyncPool, Pool
@@ -42,6 +44,8 @@ __all__ = [
     "Sandbox",
     "Stats",
     "StovetopError",
+    "UnsavedWorkError",
+    "Worktree",
     "connect",
 ]
 
@@ -55,6 +59,7 @@ _LAZY = {
     "Result": "backends.calls",
     "Sandbox": "config.sandbox",
     "Stats": "core.stats",
+    "Worktree": "config.worktree",
     "connect": "client.client",
 }
 

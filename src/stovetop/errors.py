@@ -37,6 +37,10 @@ class LeaseEndedError(StovetopError):
     """The lease was released, or expired, or its slot died."""
 
 
+class UnsavedWorkError(StovetopError):
+    """The slot is held, and not destroyed, because it has work that exists nowhere else."""
+
+
 class FileError(StovetopError, OSError):
     """A file in a slot could not be read or written. `errno` says why."""
 

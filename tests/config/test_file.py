@@ -89,7 +89,7 @@ def test_another_users_file_is_not_picked_up_unasked(path):
 def test_a_bad_file_is_named_with_the_place_and_the_fix(path, content, says):
     path.write_bytes(content)
     with pytest.raises(ConfigError, match=f"^{re.escape(str(path))}: .*{re.escape(says)}"):
-        file.load().pool(None)
+        file.load().named(None)
 
 
 def test_each_file_has_a_state_folder_whose_name_never_changes(monkeypatch, tmp_path):

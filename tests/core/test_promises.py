@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from stovetop.config.settings import PoolSettings
-from stovetop.core.effects import Build, Check, Destroy, Grant, Refuse
+from stovetop.core.builds import MAX_BACKOFF
+from stovetop.core.effects import Build, Check, Destroy, Grant, Refuse, Reset
 from stovetop.core.limits import Room
-from stovetop.core.pool import MAX_BACKOFF, PoolCore
-from stovetop.core.states import State
+from stovetop.core.pool import RESET_SURPLUS_LIFE, PoolCore
 from stovetop.core.table import Claim
 
 picks = st.integers(0, 7)
@@ -30,15 +30,17 @@ class World(RuleBasedStateMachine):
         max_builds=st.integers(1, 3),
         wait=st.sampled_from([0, 0.1, 5]),
         ttl=st.sampled_from([20, 300, math.inf]),
+        reuse=st.sampled_from(["never", "reset"]),
         lease_timeout=st.sampled_from([15, math.inf]),
     )
     def start(self, **keys):
         self.settings = PoolSettings(health_interval=10, **keys)
-        self.core = PoolCore(self.settings, random.Random(0), Room())
+        self.room = Room()
+        self.core = PoolCore(self.settings, random.Random(0), self.room)
         self.now = 0.0
         # Dicts, for an order that is the same in every run.
         self.building, self.checking, self.idle, self.destroying = {}, {}, {}, {}
-        self.waiting, self.holders = {}, {}
+        self.waiting, self.holders, self.resetting = {}, {}, {}
         self.born, self.granted_at = {}, {}
         self.dirty, self.dead, self.kept, self.failed_for = set(), set(), set(), set()
         self.step()
@@ -51,6 +53,9 @@ class World(RuleBasedStateMachine):
                     self.building[slot] = None
                 case Check(slot):
                     self.checking[slot] = self.idle.pop(slot)
+                case Reset(slot):
+                    assert self.settings.reuse == "reset" and not self.core.closed
+                    self.resetting[slot] = None
                 case Grant(claim, slot):
                     self.granted(claim, slot)
                 case Refuse(claim, why):
@@ -85,7 +90,7 @@ class World(RuleBasedStateMachine):
         if slot in self.holders:
             expired = self.now >= self.granted_at[slot] + self.settings.lease_timeout
             assert expired or self.core.closed, "a slot is never taken from its holder"
-        for group in (self.building, self.checking, self.idle, self.holders):
+        for group in (self.building, self.checking, self.resetting, self.idle, self.holders):
             group.pop(slot, None)
         self.destroying[slot] = None
 
@@ -96,6 +101,8 @@ class World(RuleBasedStateMachine):
         self.core.ready(slot, self.now)
         self.building.pop(slot, None)
         self.checking.pop(slot, None)
+        if self.resetting.pop(slot, False) is None:
+            self.dirty.discard(slot)
         self.idle[slot] = None
         self.step()
 
@@ -124,7 +131,7 @@ class World(RuleBasedStateMachine):
         claim = self.holders.pop(slot)
         if what == "release" or slot in self.dirty:
             self.dirty.add(slot)
-            self.core.release(slot, "released")
+            self.core.release(slot, "released", can_reset=index % 2 == 0)
             self.core.release(slot, "released twice")
         elif what == "cancel":
             self.idle[slot] = None
@@ -136,10 +143,16 @@ class World(RuleBasedStateMachine):
             self.core.reclaim(claim)
         self.step()
 
-    @precondition(lambda self: self.building or self.checking)
+    @precondition(lambda self: self.building or self.checking or self.resetting)
     @rule(index=picks)
     def a_build_or_check_succeeds(self, index):
-        self.become_ready(pick(self.building | self.checking, index))
+        self.become_ready(pick(self.building | self.checking | self.resetting, index))
+
+    @precondition(lambda self: self.idle or self.holders)
+    @rule(index=picks)
+    def a_slot_goes_stale(self, index):
+        self.core.stale(pick(self.idle | self.holders, index))
+        self.step()
 
     @precondition(lambda self: self.building)
     @rule(index=picks)
@@ -150,10 +163,10 @@ class World(RuleBasedStateMachine):
         self.step()
         assert self.core.stats({}).last_error == "no such image"
 
-    @precondition(lambda self: self.idle or self.checking)
+    @precondition(lambda self: self.idle or self.checking or self.resetting)
     @rule(index=picks)
     def a_slot_dies(self, index):
-        slot = pick(self.idle | self.checking, index)
+        slot = pick(self.idle | self.checking | self.resetting, index)
         self.dead.add(slot)
         self.core.died(slot, "killed", self.now)
         self.step()
@@ -198,7 +211,7 @@ class World(RuleBasedStateMachine):
     def nobody_waits_in_vain(self):
         assert all(self.now < claim.deadline for claim in self.waiting)
         if self.waiting and len(self.holders) < (self.settings.max_leases or math.inf):
-            assert not self.idle and (self.building or self.checking)
+            assert not self.idle and (self.building or self.checking or self.resetting)
 
     @invariant()
     def every_slot_is_accounted_for(self):
@@ -206,19 +219,19 @@ class World(RuleBasedStateMachine):
         assert stats.hot == len(self.idle) + len(self.checking)
         assert (stats.building, stats.leased) == (len(self.building), len(self.holders))
         assert stats.waiting == len(self.waiting)
-        assert set(self.core.table[State.HELD]) == self.kept, "work is never destroyed"
-        others = len(self.destroying) + stats.held
+        others = len(self.destroying) + len(self.resetting)
         assert len(self.core.table) == stats.hot + stats.building + stats.leased + others
+        assert self.room.used == len(self.core.table), "a held slot takes no place"
 
     def teardown(self):
         """Whatever came before, once builds work every claim is served and the pool is full."""
         if not hasattr(self, "core") or self.core.closed:
             return
-        for _ in range(int(MAX_BACKOFF) + 40):
-            self.time_passes(1)
-            while self.building or self.checking or self.holders:
+        for span in [1] * (int(MAX_BACKOFF) + 40) + [RESET_SURPLUS_LIFE] + [1] * 40:
+            self.time_passes(span)
+            while self.building or self.checking or self.resetting or self.holders:
                 if self.holders:
-                    self.a_holder_acts(0, "release")
+                    self.a_holder_acts(1, "release")
                 else:
                     self.a_build_or_check_succeeds(0)
         assert not self.waiting

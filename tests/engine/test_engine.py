@@ -5,8 +5,15 @@ import itertools
 
 import pytest
 
-from stovetop import BuildError, IsolationError, LeaseEndedError, PoolClosedError, PoolTimeoutError
-from stovetop.backends import SlotLostError, UnsavedWorkError
+from stovetop import (
+    BuildError,
+    IsolationError,
+    LeaseEndedError,
+    PoolClosedError,
+    PoolTimeoutError,
+    UnsavedWorkError,
+)
+from stovetop.backends import SlotLostError
 from stovetop.backends.calls import Call
 from support.scripted import Scripted, now, on_virtual_time, passes
 
@@ -373,6 +380,8 @@ async def test_a_slot_with_unsaved_work_is_held_and_does_not_starve_the_pool():
         pool.slots[0].unsaved = True
         with pytest.raises(UnsavedWorkError, match=r"notes\.txt"):
             await lease.release()
-        await lease.release()
         assert await number(await pool.claim()) == 1
-    assert pool.stats().held == 1
+        assert pool.stats().held == 1
+        pool.slots[0].unsaved = False
+        await lease.release()
+        assert pool.slots[0].destroyed_at is not None

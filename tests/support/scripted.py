@@ -4,8 +4,8 @@ import asyncio
 import functools
 import selectors
 
-from stovetop import Result
-from stovetop.backends import SlotLostError, UnsavedWorkError
+from stovetop import Result, UnsavedWorkError
+from stovetop.backends import Backend, LiveSlot, SlotLostError
 from stovetop.config.settings import PoolSettings
 from stovetop.engine.engine import Engine
 from stovetop.engine.live_lease import LiveLease, Request
@@ -43,9 +43,12 @@ def now():
 passes = asyncio.sleep  # virtual time, so no test waits
 
 
-class ScriptedSlot:
-    def __init__(self, backend, on_death):
-        self.backend, self.on_death = backend, on_death
+class ScriptedSlot(LiveSlot):
+    can_reset = True
+
+    def __init__(self, backend, order):
+        self.backend, self.on_death, self.on_stale = backend, order.on_death, order.on_stale
+        self.checks = self.resets = 0
         self.number, self.born = len(backend.slots), now()
         self.dead = self.used = self.unsaved = False
         self.destroyed_at = None
@@ -55,6 +58,7 @@ class ScriptedSlot:
             raise self.backend.warm_error
 
     async def check(self):
+        self.checks += 1
         await passes(self.backend.check_time)
         self._alive()
 
@@ -67,10 +71,18 @@ class ScriptedSlot:
         self.used = True
         return Result(ok=True, exit_code=0, stdout=str(self.number), stderr="", duration=0)
 
-    async def destroy(self):
-        await passes(self.backend.destroy_time)
+    async def vacate(self, ending):
         if self.unsaved:
             raise UnsavedWorkError("notes.txt is not saved")
+        return []
+
+    async def reset(self):
+        await passes(self.backend.reset_time)
+        self._alive()
+        self.resets += 1
+
+    async def destroy(self):
+        await passes(self.backend.destroy_time)
         assert self.destroyed_at is None
         self.destroyed_at = now()
 
@@ -79,12 +91,12 @@ class ScriptedSlot:
             raise SlotLostError("it was killed", self.used)
 
 
-class ScriptedBackend:
+class ScriptedBackend(Backend):
     """When it is closed, it checks that no slot was leaked."""
 
     def __init__(self, build_time=1.0):
         self.build_time = build_time
-        self.check_time = self.assign_time = self.destroy_time = 0
+        self.check_time = self.assign_time = self.reset_time = self.destroy_time = 0
         self.error = self.warm_error = None
         self.slots, self.attempts = [], []
         self.building = self.most_building = 0
@@ -95,7 +107,7 @@ class ScriptedBackend:
     def alive(self):
         return self.building + sum(slot.destroyed_at is None for slot in self.slots)
 
-    async def build(self, on_death):
+    async def build(self, order):
         assert not self.closed
         self.attempts.append(now())
         self.building += 1
@@ -108,8 +120,11 @@ class ScriptedBackend:
             self.building -= 1
         if error:
             raise error
-        self.slots.append(ScriptedSlot(self, on_death))
+        self.slots.append(ScriptedSlot(self, order))
         return self.slots[-1]
+
+    def held(self):
+        return sum(slot.unsaved for slot in self.slots)
 
     def limits(self):
         return {}

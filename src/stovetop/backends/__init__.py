@@ -1,22 +1,61 @@
 """The protocol between the engine and a backend, and what backends have in common.
 
-A backend is a folder here, named by its template's `backend`, whose `create(template, settings)`
-returns a Backend. It must pass tests/test_contract.py.
+A backend is a folder here, named by its template's `backend`, whose `create(template, settings,
+home)` returns a Backend. It must pass tests/test_contract.py.
 """
 
+import enum
 import importlib
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
+from ..config import state
 from ..config.settings import PoolSettings, Template
 from ..errors import StovetopError
+from ..store.worktrees import Holder
 from .calls import Call, Result, Sink, Source
 
 
-class Assignment(NamedTuple):
+class Home(NamedTuple):
+    """Whose a backend is, for one that keeps slots on disk."""
+
+    state: str  # the folder
+    config: str | None = None
+    pool: str | None = None
+
+
+@dataclass(eq=False, frozen=True)
+class Assignment:
     """What a claim brings to its slot."""
 
     env: dict[str, str]
+    branch: str | None = None
+    start: str | None = None
+
+
+class Order(NamedTuple):
+    """What comes with a build."""
+
+    on_death: Callable[[str], None]  # told the cause, if the slot is seen to die while it is idle
+    on_stale: Callable[[], None]  # asks for a check ahead of its time
+    assignment: Assignment | None  # of the claim that it is for; another may get it in the end
+
+
+class Place(NamedTuple):
+    """A slot that is a folder on the host, where its holder can work without us."""
+
+    name: str
+    path: str
+    branch: str | None
+    mcp_servers: dict[str, dict[str, Any]]
+
+
+class Ending(enum.Enum):
+    IMPOSED = enum.auto()  # Its holder did not ask for it, and may still be at work.
+    RELEASED = enum.auto()
+    FORCED = enum.auto()  # Unsaved work is saved somewhere, and then dropped.
+    LEFT = enum.auto()  # The lease goes on, without this process.
 
 
 class Usage(NamedTuple):
@@ -34,21 +73,39 @@ class SlotLostError(StovetopError):
         self.used = used
 
 
-class UnsavedWorkError(StovetopError):
-    """The slot was not destroyed, because it has work that exists nowhere else."""
-
-
 class LiveSlot(Protocol):
-    """One environment. Once it is dead, every method but `destroy` raises SlotLostError."""
+    """One environment. Once it is dead, whatever uses it raises SlotLostError.
+
+    The defaults suit a slot that ends with this process, and is used once.
+    """
+
+    can_reset: bool = False
+
+    @property
+    def place(self) -> Place | None:
+        return None
 
     async def warm(self) -> None:
         """Do all that would otherwise delay the first request."""
+        return
 
     async def check(self) -> None:
-        """Raise if the idle slot is not fit to be claimed."""
+        """Bring the idle slot up to date, or raise if it is not fit to be claimed."""
+        return
 
     async def assign(self, assignment: Assignment) -> None:
-        """Make the slot its holder's. This is on the claim's path, so it must be quick."""
+        """Make the slot its holder's. This is on the claim's path, so it must be quick.
+
+        ConfigError means that the claim is at fault, and the slot is as good as before.
+        """
+        self.resume(assignment)
+
+    def resume(self, assignment: Assignment) -> None:
+        """The part of `assign` that a lease which another process granted still needs."""
+
+    def keep(self, holder: Holder) -> None:
+        """Store who has it, for whoever finds it after this process has gone."""
+        return
 
     async def run(self, call: Call) -> Result: ...
 
@@ -57,16 +114,33 @@ class LiveSlot(Protocol):
     async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
         """Write `data`, and only then ask for `more`, so that an unused slot can be replaced."""
 
+    async def vacate(self, ending: Ending) -> list[str]:
+        """Take it from its holder, or raise UnsavedWorkError. Returns where any work was saved."""
+        return []
+
+    async def reset(self) -> None:
+        """After `vacate`, make it as good as new, or raise."""
+        raise SlotLostError("it cannot be reset")
+
     async def destroy(self) -> None:
-        """Return once no process of the slot is left. May raise UnsavedWorkError."""
+        """After `vacate`, or a failed `warm`. Return once no process of the slot is left."""
+
+    async def leave(self) -> None:
+        """Let go of a leased slot, for another process to take up."""
+        await self.destroy()
 
 
 class Backend(Protocol):
-    async def build(self, on_death: Callable[[str], None]) -> LiveSlot:
-        """Make a slot, leaving nothing behind if that fails or is cancelled.
+    async def vet(self, assignment: Assignment) -> None:
+        """Raise ConfigError for a claim that no slot could serve, before it waits for one."""
+        return
 
-        `on_death` is told the cause if the slot is seen to die while it is idle.
-        """
+    async def build(self, order: Order) -> LiveSlot:
+        """Make a slot, leaving nothing behind if that fails or is cancelled."""
+
+    def held(self) -> int:
+        """How many of the pool's slots wait for a person, whichever process left them."""
+        return 0
 
     def limits(self) -> dict[str, str]:
         """For each resource that is limited, what enforces the limit."""
@@ -77,8 +151,7 @@ class Backend(Protocol):
         """Called last, once every slot has been destroyed."""
 
 
-def create(template: Template, settings: PoolSettings) -> Backend:
-    backend: Backend = importlib.import_module(f".{template.backend}", __name__).create(
-        template, settings
-    )
+def create(template: Template, settings: PoolSettings, home: Home | None = None) -> Backend:
+    module = importlib.import_module(f".{template.backend}", __name__)
+    backend: Backend = module.create(template, settings, home or Home(state.state_folder(None)))
     return backend

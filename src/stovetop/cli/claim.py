@@ -1,33 +1,69 @@
 """`stovetop claim`."""
 
+from __future__ import annotations
+
 import argparse
 import json
 import os
 
 from ..client import api, failover
+from ..client.api import Daemon
 from ..client.waits import finish
-from ..errors import ConfigError
+from ..errors import ConfigError, StovetopError
 from . import daemons, stdio
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
 _UNTIL_SEEN = 10.0
+_SANDBOX_EXPIRY = 3600.0
+_ASKED = ("branch", "start", "role", "needs", "timeout", "idempotency_key")
 
 
 def main(args: argparse.Namespace) -> int:
-    fields = {name: getattr(args, name) for name in ("role", "needs", "timeout", "idempotency_key")}
+    fields = {name: getattr(args, name) for name in _ASKED}
     fields["env"] = dict(map(_variable, args.env))
+    claim_and_print(args.config, args.pool, fields, args.expiry, args.json)
+    return 0
+
+
+def claim_and_print(
+    config: str | None,
+    pool: str | None,
+    fields: dict[str, Any],
+    expiry: float | None = None,
+    as_json: bool = False,
+) -> None:
+    def show(lease: dict[str, Any]) -> None:
+        text = json.dumps(lease) if as_json else lease.get("path") or lease["id"]
+        stdio.write(1, os.fsencode(text) + b"\n")
+
     # It gets its long life only once we have it, in case we are killed or the answer is lost.
-    fields["expiry"] = min(args.expiry, _UNTIL_SEEN)
-    daemon, lease = finish(failover.claim(daemons.named(args.config), args.pool, fields))
+    first = {**fields, "expiry": min(_UNTIL_SEEN, _UNTIL_SEEN if expiry is None else expiry)}
     try:
-        lease = finish(
-            daemon.ask("POST", api.route(lease["id"], "/renew"), {"expiry": args.expiry})
-        )
-        stdio.write(1, (json.dumps(lease) if args.json else lease["id"]).encode() + b"\n")
+        daemon, lease = finish(failover.claim(daemons.named(config), pool, first))
+    except StovetopError as error:
+        if not daemons.can_do_without(error):
+            raise
+        from . import worktrees_cold
+
+        if not worktrees_cold.claim(config, pool, fields, expiry, show):
+            raise
+        return
+    try:
+        renewal = {"expiry": _usual_expiry(daemon, lease) if expiry is None else expiry}
+        show(finish(daemon.ask("POST", api.route(lease["id"], "/renew"), renewal)))
     except BaseException:
-        if not args.idempotency_key:
+        if not fields.get("idempotency_key"):
             finish(daemon.abandon(lease["id"]))
         raise
-    return 0
+
+
+def _usual_expiry(daemon: Daemon, lease: dict[str, Any]) -> float | str:
+    if not lease.get("path"):
+        return _SANDBOX_EXPIRY
+    return finish(daemon.ask("GET", api.pool_route(lease["pool"])))["lease_expiry"] or "never"
 
 
 def _variable(text: str) -> tuple[str, str]:

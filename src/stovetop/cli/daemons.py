@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
+
 from ..client import endpoint, failover
 from ..client.api import Daemon
 from ..client.endpoint import UnreachableError
 from ..client.waits import BLOCKING, finish
 from ..config import search, state
-from ..errors import PoolClosedError, StovetopError
+from ..errors import ConfigError, PoolClosedError, StovetopError
 from . import stdio
 
 TYPE_CHECKING = False
@@ -22,6 +24,27 @@ def named(config: str | None) -> list[Daemon]:
 
 def own(folder: str) -> Daemon:
     return Daemon(endpoint.local(folder), BLOCKING)
+
+
+def of_lease(config: str | None, lease_or_path: str) -> tuple[list[Daemon], str, str | None]:
+    """The daemons that may have it, its name there, and for a path, that path's state folder."""
+    if "/" not in lease_or_path and not (lease_or_path and os.path.isdir(lease_or_path)):
+        return named(config), lease_or_path, None
+    slot = search.worktree_at(lease_or_path)
+    if endpoint.urls_from_environment():
+        name = slot[1] if slot else os.path.basename(lease_or_path.rstrip("/"))
+        return named(config), name, None
+    if not slot:
+        raise ConfigError(f"{lease_or_path} is not a worktree that `stovetop claim` printed")
+    return [own(slot[0])], slot[1], slot[0]
+
+
+def refuse_unnamed(asked: str | None, pool: str, isolates: bool) -> None:
+    """Whoever names no pool expects a sandbox."""
+    if asked is None and not isolates:
+        raise ConfigError(
+            f"pool {pool!r} has worktrees, which are not sandboxed; to use it, write -p {pool}"
+        )
 
 
 def overview(daemon: Daemon) -> dict[str, Any] | None:

@@ -7,8 +7,11 @@ import platform
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from ..backends.worktree import git
+from ..backends.worktree.repository import Repository
 from ..config import file
 from ..config.sandbox import Sandbox
+from ..config.worktree import Worktree
 from ..engine.pool import Pool
 from ..errors import StovetopError
 
@@ -38,7 +41,7 @@ class Check(NamedTuple):
 
 def main(args: argparse.Namespace) -> int:
     system = f"{platform.system()} {platform.release()}, Python {platform.python_version()}"
-    checks = [Check("system", "ok", system), _configuration(args.config), *_sandbox()]
+    checks = [Check("system", "ok", system), *_configuration(args.config), *_sandbox()]
     ok = all(check.status != "failed" for check in checks)
     if args.json:
         print(json.dumps({"ok": ok, "checks": [check._asdict() for check in checks]}))
@@ -48,12 +51,25 @@ def main(args: argparse.Namespace) -> int:
     return 0 if ok else 1
 
 
-def _configuration(given: str | None) -> Check:
+def _configuration(given: str | None) -> Iterator[Check]:
     try:
         config = file.load(given)
     except StovetopError as error:
-        return Check("config", "failed", str(error))
-    return Check("config", "ok", f"{config.path or 'no file'}; pools: {', '.join(config.pools)}")
+        yield Check("config", "failed", str(error))
+        return
+    yield Check("config", "ok", f"{config.path or 'no file'}; pools: {', '.join(config.pools)}")
+    for name, (template, _, _) in config.pools.items():
+        if isinstance(template, Worktree):
+            yield _repository(name, template)
+
+
+def _repository(pool: str, template: Worktree) -> Check:
+    """Without the template's `env`, which could make git run a program."""
+    try:
+        repo = Repository(os.fspath(template.repo), template.base, git.environment())
+    except StovetopError as error:
+        return Check("worktree", "failed", f"pool {pool!r}: {error}")
+    return Check("worktree", "ok", f"pool {pool!r} follows {repo.base} in {repo.git.folder}")
 
 
 def _sandbox() -> Iterator[Check]:

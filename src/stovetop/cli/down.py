@@ -9,7 +9,7 @@ from ..client.endpoint import UnreachableError
 from ..client.waits import finish
 from ..config import search, state
 from ..errors import DaemonError
-from . import daemons, stdio
+from . import daemons, status, stdio
 
 _PATIENCE = 30.0  # for a daemon that holds the folder, and does not answer
 
@@ -28,11 +28,14 @@ def main(args: argparse.Namespace) -> int:
             stdio.note(f"to stop another's: STOVETOP_STATE_DIR={shlex.quote(other)} stovetop down")
         return 0
     with contextlib.suppress(UnreachableError):  # It may have been stopping already.
-        if not args.now and (leases := finish(daemon.ask("GET", "/api/leases"))["leases"]):
+        leases = finish(daemon.ask("GET", "/api/leases"))["leases"]
+        if not args.now and (leases := [lease for lease in leases if not lease.get("path")]):
             stdio.note(f"waiting up to drain_timeout for {len(leases)} leased; --now ends them")
         finish(daemon.ask("POST", "/api/shutdown" + "?now=true" * args.now))
     # Another daemon may take its place at once.
     while state.is_locked(folder) and state.pid_in(folder) in (seen["daemon"]["pid"], None):
         time.sleep(0.01)
     stdio.note("the daemon has stopped")
+    for worktree in status.on_disk(folder):
+        stdio.note(status.describe(worktree))
     return 0

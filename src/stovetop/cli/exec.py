@@ -13,5 +13,6 @@ def main(args: argparse.Namespace) -> int:
     if args.code is not None and words:
         raise ConfigError("give -c CODE or a command, not both")
     fields = {"command": words} if args.code is None else {"code": args.code}
-    daemon = finish(failover.holder(daemons.named(args.config), args.lease))
-    return call.report(finish(call.in_lease(daemon, args.lease, fields, args)), args)
+    named, lease, _ = daemons.of_lease(args.config, args.lease)
+    daemon = finish(failover.holder(named, lease))
+    return call.report(finish(call.in_lease(daemon, lease, fields, args)), args)

@@ -16,10 +16,12 @@ from ..client.remote_lease import RemoteLease
 from ..client.waits import ON_LOOP, finish
 from ..config import file
 from ..config.units import seconds
+from ..config.worktree import Worktree
 from ..engine.engine import Engine, running
+from ..engine.lease import release_or_warn
 from ..engine.live_lease import LiveLease, Request
 from ..errors import StovetopError
-from . import daemons
+from . import daemons, own_pool
 
 # One job that loops for ever holds up every result after it, so the default is short.
 _TIMEOUT = 60.0
@@ -38,8 +40,9 @@ class Leasing(contextlib.AsyncExitStack):
         if usable:
             pool = finish(failover.first_answer(usable, api.pool_route(args.pool)))
             caps, timeout = [pool["max_leases"]], pool["timeout"]
+            daemons.refuse_unnamed(args.pool, pool["name"], pool["backend"] != Worktree.backend)
         else:
-            (_, settings, given), _ = self._own_pool
+            _, settings, given = self._config.pools[self._own_pool[0]]
             caps = [settings.max_leases, self._config.limits.max_slots]
             timeout = settings.timeout if "timeout" in given else None
         self.parallel: int = min([args.parallel or _cores(), *filter(None, caps)])
@@ -50,8 +53,10 @@ class Leasing(contextlib.AsyncExitStack):
         return file.load(self._args.config)
 
     @functools.cached_property
-    def _own_pool(self) -> tuple[file.PoolConfig, str | None]:
-        return self._config.pool(self._args.pool)
+    def _own_pool(self) -> tuple[str, str | None]:
+        name, role = self._config.named(self._args.pool)
+        daemons.refuse_unnamed(self._args.pool, name, self._config.pools[name].template.isolates)
+        return name, role
 
     async def claim(self) -> LiveLease | RemoteLease:
         lease = await self._from_daemon() or await self._from_own_pool()
@@ -59,10 +64,10 @@ class Leasing(contextlib.AsyncExitStack):
         return lease
 
     async def end(self, lease: LiveLease | RemoteLease) -> None:
-        if isinstance(lease, LiveLease):
+        if isinstance(lease, LiveLease) and not lease.place:
             lease.abandon()  # The next job need not wait for this slot's end.
         else:
-            await lease.release()
+            await release_or_warn(lease)
 
     async def _from_daemon(self) -> RemoteLease | None:
         deadline = time.monotonic() + _PATIENCE
@@ -82,11 +87,13 @@ class Leasing(contextlib.AsyncExitStack):
         return None
 
     async def _from_own_pool(self) -> LiveLease:
-        (template, settings, _), role = self._own_pool
+        name, role = self._own_pool
+        template, settings, _ = self._config.pools[name]
         if not self._engine:
             size = settings.size and max(settings.size, self.parallel)
             settings = msgspec.structs.replace(settings, size=size)
-            pool = running(template, settings, self._config.limits.max_slots)
+            home = own_pool.home(self._config, name)
+            pool = running(template, settings, home, self._config.limits.max_slots)
             self._engine = await self.enter_async_context(pool)
         return await LiveLease.claim(self._engine, Request({}, role))
 

@@ -43,7 +43,7 @@ class _Version(argparse.Action):
 def parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="stovetop",
-        description="Run code in clean sandboxes that are kept warm.",
+        description="Keep sandboxes and git worktrees warm, and hand one over at once.",
         allow_abbrev=False,
     )
     parser.add_argument("--config", metavar="FILE", help=_CONFIG)
@@ -109,6 +109,8 @@ def _batch(sub: argparse.ArgumentParser) -> None:
 
 def _claim(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("pool", metavar="POOL", nargs="?", help=_POOL)
+    sub.add_argument("-b", "--branch", help="for a worktree: a new, an existing or a remote branch")
+    sub.add_argument("--start", metavar="COMMIT", help="where a new branch begins (default: base)")
     sub.add_argument(
         "-e",
         "--env",
@@ -127,14 +129,24 @@ def _claim(sub: argparse.ArgumentParser) -> None:
     )
     sub.add_argument("--idempotency-key", metavar="KEY", help="the same key gives the same lease")
     sub.add_argument(
-        "--expiry", type=_duration, default=3600.0, help="it ends if unused this long (default: 1h)"
+        "--expiry",
+        type=_duration,
+        help="it ends if unused this long (default: 1h; a worktree, never)",
     )
-    _timeout(sub, "the pool's claim_timeout, 5m")
+    _timeout(sub, "the pool's claim_timeout")
     _json(sub, "the lease as JSON")
 
 
 def _release(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("lease", metavar="LEASE", help="as `stovetop claim` printed it")
+    sub.add_argument("lease", metavar="LEASE_OR_PATH", help="as `stovetop claim` printed it")
+    sub.add_argument(
+        "--force", action="store_true", help="drop unsaved work, after saving it to a ref"
+    )
+
+
+def _hook(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("event", choices=("worktree-create", "worktree-remove"))
+    sub.add_argument("pool", metavar="POOL", nargs="?", help=_POOL)
 
 
 def _serve(sub: argparse.ArgumentParser) -> None:
@@ -175,9 +187,10 @@ _COMMANDS = {
     "serve": (_serve, "run the daemon in the foreground"),
     "down": (_down, "stop the daemon"),
     "status": (_status, "show the daemon's pools, and why any is short"),
-    "claim": (_claim, "take a slot from the daemon, and print its lease"),
+    "claim": (_claim, "take a slot, and print its lease; for a worktree, its path"),
     "exec": (_exec, "run a command or code in a lease"),
-    "release": (_release, "end a lease"),
+    "release": (_release, "end a lease; a worktree with unsaved work is held"),
+    "hook": (_hook, "serve Claude Code's WorktreeCreate or WorktreeRemove hook"),
     "doctor": (_doctor, "check that this machine can run sandboxes, and say how it limits them"),
 }
 

@@ -39,6 +39,7 @@ async def _through_daemon(
             return None
         raise
     try:
+        daemons.refuse_unnamed(args.pool, lease["pool"], not lease.get("path"))
         for path, content in files.items():
             await daemon.write_file(lease["id"], path, content)
         # The daemon releases it when the call ends, even if this process is killed.

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import json
+import os
 import sys
 import time
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from ..client import failover
 from ..client.api import Daemon
 from ..client.endpoint import UnreachableError
 from ..client.waits import finish
+from ..config import search, state
 from . import daemons
 
 if TYPE_CHECKING:
@@ -23,7 +25,12 @@ _COUNTS = ("hot", "warm", "building", "leased", "held", "waiting")
 
 def main(args: argparse.Namespace) -> int:
     named = daemons.named(args.config)
-    first = finish(failover.first_answer(named))
+    try:
+        first = finish(failover.first_answer(named))
+    except UnreachableError as error:
+        if daemons.can_do_without(error):
+            _show_without_daemon(args)
+        raise
     views = _changes(named, first) if args.watch else iter([first])
     with contextlib.suppress(KeyboardInterrupt):  # It is how a watch is meant to end.
         if args.json:
@@ -32,6 +39,27 @@ def main(args: argparse.Namespace) -> int:
         else:
             _show(views, args.watch)
     return 0
+
+
+def on_disk(folder: str) -> list[dict[str, Any]]:
+    """The worktrees that are leased or held, which need no daemon."""
+    if not os.path.isdir(os.path.join(folder, search.SLOTS)):
+        return []
+    from . import worktrees_cold
+
+    return worktrees_cold.listed(folder)
+
+
+def describe(worktree: dict[str, Any]) -> str:
+    branch = f" on {worktree['branch']}" if worktree["branch"] else ""
+    reason = f": {worktree['reason']}" if worktree["reason"] else ""
+    return _plain(f"{worktree['state']:6} {worktree['path']}{branch}{reason}")
+
+
+def _show_without_daemon(args: argparse.Namespace) -> None:
+    if worktrees := on_disk(state.state_folder(search.find(args.config))):
+        view = {"pools": [], "worktrees": worktrees}
+        print(json.dumps(view) if args.json else "\n".join(map(describe, worktrees)), flush=True)
 
 
 def _changes(named: list[Daemon], view: dict[str, Any]) -> Iterator[dict[str, Any]]:
@@ -89,6 +117,8 @@ def _remarks(view: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for pool in view["pools"]:
         if pool["why_short"]:
             yield f"{pool['name']} is short: {pool['why_short']}", "yellow"
+    for worktree in view.get("worktrees", ()):
+        yield describe(worktree), "yellow" if worktree["state"] == "held" else ""
     if about := view["daemon"]:
         for warning in about["warnings"]:
             yield warning, "red"

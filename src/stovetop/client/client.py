@@ -8,7 +8,8 @@ from ..engine import arguments
 from ..engine.arguments import Duration, PathText
 from ..engine.bridge import OnCaller
 from ..engine.claiming import Claiming
-from ..engine.lease import Lease
+from ..engine.lease import Lease, release_or_warn
+from ..engine.live_lease import Request
 from ..errors import PoolClosedError
 from . import api, endpoint, failover, renewal
 from .endpoint import Endpoint
@@ -67,7 +68,7 @@ class _Daemons:
     async def close(self) -> None:
         self._closed = True
         for lease in self._leases.copy():
-            await lease.release()
+            await release_or_warn(lease)
         for each in self.endpoints:
             each.close()
 
@@ -86,6 +87,8 @@ class Client:
         self,
         pool: str | None = None,
         *,
+        branch: str | None = None,
+        start: str | None = None,
         env: Mapping[str, str] | None = None,
         role: str | None = None,
         needs: Sequence[str] = (),
@@ -93,7 +96,8 @@ class Client:
         idempotency_key: str | None = None,
     ) -> Lease:
         """Take a slot from the pool of that name or role; by default, the only or `default` one."""
-        fields = _fields(pool, env, role, needs, timeout, idempotency_key)
+        request = arguments.request(env, role, timeout, needs, branch, start)
+        fields = _fields(pool, request, idempotency_key)
         return Lease(finish(self._daemons.claim(pool, fields)), _InThisThread())
 
     def pools(self) -> list[dict[str, Any]]:
@@ -131,6 +135,8 @@ class AsyncClient:
         self,
         pool: str | None = None,
         *,
+        branch: str | None = None,
+        start: str | None = None,
         env: Mapping[str, str] | None = None,
         role: str | None = None,
         needs: Sequence[str] = (),
@@ -138,7 +144,8 @@ class AsyncClient:
         idempotency_key: str | None = None,
     ) -> Claiming:
         """Use as `async with client.claim() as lease`, or as `lease = await client.claim()`."""
-        fields = _fields(pool, env, role, needs, timeout, idempotency_key)
+        request = arguments.request(env, role, timeout, needs, branch, start)
+        fields = _fields(pool, request, idempotency_key)
         return Claiming(lambda: self._daemons.claim(pool, fields))
 
     async def pools(self) -> list[dict[str, Any]]:
@@ -162,15 +169,8 @@ class _InThisThread:
         return finish(work(on_caller))
 
 
-def _fields(
-    pool: str | None,
-    env: Mapping[str, str] | None,
-    role: str | None,
-    needs: Sequence[str],
-    timeout: Duration,
-    key: str | None,
-) -> dict[str, Any]:
+def _fields(pool: str | None, request: Request, key: str | None) -> dict[str, Any]:
     for value, what in ((pool, "pool"), (key, "idempotency_key")):
         if value is not None:
             check_word(value, what)
-    return {**arguments.request(env, role, timeout, needs)._asdict(), "idempotency_key": key}
+    return {**request._asdict(), "idempotency_key": key}

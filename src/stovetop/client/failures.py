@@ -19,6 +19,7 @@ CODES: dict[str, tuple[int, type[errors.StovetopError]]] = {
     "lease_ended": (410, errors.LeaseEndedError),
     "unknown_lease": (404, errors.LeaseEndedError),
     "no_such_file": (404, errors.MissingFileError),
+    "held": (409, errors.UnsavedWorkError),
     "file_failed": (409, errors.FileError),
     "no_isolation": (503, errors.IsolationError),
     "build_failed": (503, errors.BuildError),

@@ -1,12 +1,12 @@
 """A lease of a daemon's, in the shape that `Lease` and `AsyncLease` build on."""
 
-import contextlib
 import dataclasses
 import errno
 import os
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
+from ..backends import Place
 from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Tier
 from ..engine.live_lease import ended_error
@@ -25,6 +25,10 @@ class RemoteLease:
         self.tier: Tier = granted["tier"]
         self.role: str | None = granted["role"]
         self.expiry: float | None = granted["expiry"]
+        self.place: Place | None = None
+        if path := granted.get("path"):
+            name = os.path.basename(path)
+            self.place = Place(name, path, granted["branch"], granted["mcpServers"])
         self.daemon = daemon
         self.ended: str | None = None  # the error's message, once it is known to have ended
         self.on_gone: Callable[[RemoteLease], None] | None = None
@@ -56,13 +60,19 @@ class RemoteLease:
         self.check()
         await self._use(self.daemon.write_file(self.id, path, data, more))
 
-    async def release(self) -> None:
-        """If the daemon cannot be told, the lease ends all the same, for want of renewal."""
+    async def release(self, force: bool = False) -> list[str]:
+        """If the daemon cannot be told, a sandbox ends all the same, for want of renewal."""
+        saved: list[str] = []
         if not self._is_gone and os.getpid() == self._pid:
-            self.ended = self.ended or str(ended_error(self.id))
-            with contextlib.suppress(DaemonError, LeaseEndedError):
-                await self.daemon.release(self.id)
+            earlier, self.ended = self.ended, self.ended or str(ended_error(self.id))
+            try:
+                saved = await self.daemon.release(self.id, force and bool(self.place))
+            except (DaemonError, LeaseEndedError) as error:
+                if self.place and isinstance(error, DaemonError):
+                    self.ended = earlier
+                    raise
             self._gone()
+        return saved
 
     def check(self) -> None:
         if os.getpid() != self._pid:
@@ -75,7 +85,8 @@ class RemoteLease:
             return await request
         except LeaseEndedError as error:
             self.ended = self.ended or str(error)
-            self._gone()
+            if not self.place:  # A worktree may be held, and yet to be released.
+                self._gone()
             raise
 
     def _gone(self) -> None:

@@ -77,7 +77,10 @@ def _renew_at(lease: RemoteLease) -> float:
 @atexit.register
 def _release_all() -> None:
     with _changed:
-        held = [(r.to, [x.id for x in r.due if not x.ended]) for r in _renewers.values()]
+        # An agent that this program started may go on working in a worktree.
+        held = [
+            (r.to, [x.id for x in r.due if not (x.ended or x.place)]) for r in _renewers.values()
+        ]
     for daemon, leases in held:
         for lease in leases:
             try:

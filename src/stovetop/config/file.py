@@ -14,9 +14,10 @@ from . import search, text
 from .sandbox import Sandbox
 from .server import Limits, ServerSettings, TokenSettings
 from .settings import PoolSettings, Template, absolute, refuse_unknown
+from .worktree import Worktree
 
 OWNER = "owner"  # the name of the daemon's own token
-_TEMPLATES: dict[str, type[Template]] = {Sandbox.backend: Sandbox}
+_TEMPLATES: dict[str, type[Template]] = {kind.backend: kind for kind in (Sandbox, Worktree)}
 _TABLES = ("server", "limits", "tokens", "defaults", "pools")
 _PATHS = ("tls_cert", "tls_key", "secret_file")
 
@@ -58,11 +59,10 @@ class Config(NamedTuple):
         roles = {role: name for role, name in self.roles.items() if name in pools}
         return self._replace(pools=pools, roles=roles)
 
-    def pool(self, name: str | None) -> tuple[PoolConfig, str | None]:
-        """Likewise, with the pool's settings, and with the file named in any error."""
+    def named(self, name: str | None) -> tuple[str, str | None]:
+        """As `resolve`, with the file named in any error."""
         with within(self.path or f"no {search.NAME} was found"):
-            name, role = self.resolve(name)
-        return self.pools[name], role
+            return self.resolve(name)
 
 
 def load(given: str | None = None) -> Config:
@@ -145,6 +145,7 @@ def _pool(defaults: dict[str, Any], own: dict[str, Any], folder: str) -> PoolCon
     refuse_unknown(own, _pool_keys(kind))
     template = {key: keys[key] for key in kind.__struct_fields__ if key in keys}
     settings = {key: keys[key] for key in PoolSettings.__struct_fields__ if key in keys}
+    settings = {**kind.pool_defaults, **settings}
     located = kind.locate(template, folder)
     try:
         return PoolConfig(kind(**located), PoolSettings(**settings), frozenset(keys))

@@ -2,19 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import msgspec
 from msgspec import Meta
 
 from ..errors import ConfigError
-from .settings import Size, Template, absolute, check_env
+from .settings import PathText, Size, Template, absolute, check_env
 from .units import byte_count, show_bytes
-
-if TYPE_CHECKING:
-    PathText = str | os.PathLike[str]
-else:
-    PathText = str  # A Path has become a str by the time that types are checked.
 
 _MIN_MEMORY = 16 * 2**20
 

@@ -4,13 +4,18 @@ import difflib
 import functools
 import os
 from collections.abc import Collection, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Self, TypedDict
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypedDict
 
 import msgspec
 from msgspec import Meta
 
 from ..errors import ClaimRefusedError, ConfigError
 from .units import byte_count, seconds
+
+if TYPE_CHECKING:
+    PathText = str | os.PathLike[str]
+else:
+    PathText = str  # A Path has become a str by the time that types are checked.
 
 Duration = Annotated[float | str, Meta(extra={"check": seconds})]
 Size = Annotated[int | str, Meta(extra={"check": byte_count})]
@@ -42,6 +47,8 @@ class Template(Settings, frozen=True, kw_only=True):
     """What an environment is: a backend and its settings."""
 
     backend: ClassVar[str]
+    isolates: ClassVar[bool] = True  # If not, its holder can do all that the pool's user can.
+    pool_defaults: ClassVar[Mapping[str, Any]] = {}
 
     @classmethod
     def locate(cls, keys: dict[str, Any], folder: str) -> dict[str, Any]:
@@ -57,6 +64,7 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
     """docs/configuration.md explains each of these."""
 
     size: Count = 3
+    reuse: Literal["never", "reset"] = "never"
     max_leases: Positive | None = None
     wait: Duration = "100ms"
     claim_timeout: Duration = "5m"
@@ -73,6 +81,8 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
     price_per_slot_hour: Annotated[float, Meta(ge=0, le=1e12)] = 0.0
 
     def __post_init__(self) -> None:
+        if self.reuse not in ("never", "reset"):
+            raise ConfigError(f'reuse: write "never" or "reset", not {self.reuse!r}')
         super().__post_init__()
         for name in ("ttl", "health_interval", "build_timeout", "lease_expiry"):
             if seconds(getattr(self, name)) == 0:
@@ -96,6 +106,7 @@ class PoolKeys(TypedDict, total=False):
     """PoolSettings as keyword arguments, for editors and type checkers."""
 
     size: int
+    reuse: Literal["never", "reset"]
     max_leases: int | None
     wait: float | str
     claim_timeout: float | str
@@ -159,4 +170,6 @@ def _plain(value: object) -> object:
     """Python callers may give a Path wherever a file would hold a string."""
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -1,4 +1,4 @@
-"""What the core asks of whoever runs it. Build, Check and Destroy must each be answered."""
+"""What the core asks of whoever runs it. Build, Check, Reset and Destroy must be answered."""
 
 from typing import Literal, NamedTuple
 
@@ -15,6 +15,13 @@ class Check(NamedTuple):
     """Answer with `ready` or `died`."""
 
     slot: Slot
+
+
+class Reset(NamedTuple):
+    """End the lease on the slot, and clean it. Answer with `ready` or `died`."""
+
+    slot: Slot
+    reason: str
 
 
 class Destroy(NamedTuple):
@@ -34,4 +41,4 @@ class Refuse(NamedTuple):
     why: Literal["timeout", "closed", "build"]
 
 
-Effect = Build | Check | Destroy | Grant | Refuse
+Effect = Build | Check | Reset | Destroy | Grant | Refuse

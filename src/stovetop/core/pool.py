@@ -24,20 +24,23 @@ from collections.abc import Iterable
 
 from ..config.settings import PoolSettings
 from ..config.units import seconds, show_seconds
-from .effects import Build, Check, Destroy, Effect, Grant, Refuse
+from .builds import Builds
+from .effects import Build, Check, Destroy, Effect, Grant, Refuse, Reset
 from .limits import Room
 from .states import State
 from .stats import Stats
 from .table import Claim, Slot, Table, Tier
 from .timers import Timers
 
+ADOPTED = -1  # the generation of a slot that this pool did not build
 MAX_CHECKS = 4  # health checks at a time
-MIN_BACKOFF, MAX_BACKOFF = 0.1, 30.0
 REFILL_DELAY = 0.01
 SURPLUS_LIFE = 30.0  # how long a slot beyond `size` is kept, in case another claim comes
+RESET_SURPLUS_LIFE = 600.0  # Likewise one that was reset, since its pool has asked for reuse.
 _CLOSED, _OUTDATED = "the pool was closed", "its template changed"
 _START = operator.attrgetter("started")
-_UNLEASED = (State.BUILDING, State.WARMING, State.STAGED, State.HOT, State.CHECKING)
+_IN_UPKEEP = (State.CHECKING, State.RESETTING)
+_UNLEASED = (State.BUILDING, State.WARMING, State.STAGED, State.HOT, *_IN_UPKEEP)
 _ENDED = (State.DESTROYING, State.HELD, State.GONE)
 
 
@@ -71,13 +74,9 @@ class PoolCore:
         self._effects: list[Effect] = []
 
         self._proven = False  # whether the staged template has built
-        self._backoff = 0.0
-        self._retry_at = -math.inf
+        self._past = Builds(rng)
         self._quiet_until = -math.inf
         self._refill_at = math.inf  # when a refill that is being held back may start
-        self._build_time: float | None = None
-        self._build_failures = 0
-        self._last_error: str | None = None
         self._served: Counter[str] = Counter(hot=0, warm=0, building=0, cold=0)
 
     # What the pool's owner does
@@ -85,6 +84,7 @@ class PoolCore:
     def configure(self, settings: PoolSettings) -> None:
         """All but the size. Slots and leases keep the lifetimes that they were given."""
         self._max_leases = settings.max_leases or math.inf
+        self._reuses = settings.reuse == "reset"
         self._max_builds = settings.max_builds
         self._wait = seconds(settings.wait)
         self._ttl = seconds(settings.ttl)
@@ -119,7 +119,7 @@ class PoolCore:
         assert self.staging is not None
         self.generation, staged, self._staged = self.staging, self._staged, {}
         self.unstage()
-        self._backoff, self._retry_at, self._last_error = 0.0, -math.inf, None
+        self._past.forgive()
         for slot in self._unleased():
             if slot not in staged:
                 claim = slot.claim
@@ -168,8 +168,24 @@ class PoolCore:
             self.table.move(slot, "unused")
             self._park(slot, now)
 
-    def release(self, slot: Slot, reason: str) -> None:
-        self._destroy(slot, reason)
+    def release(self, slot: Slot, reason: str, can_reset: bool = False) -> None:
+        wanted = self._reuses and self.size and slot.generation == self.generation
+        if can_reset and wanted and not self.closed and slot.state is State.LEASED:
+            self._unlink(slot)
+            self._slot_timers.clear(slot)
+            self.table.move(slot, "reset")
+            self._effects.append(Reset(slot, reason))
+        elif slot.state is not State.RESETTING:
+            self._destroy(slot, reason)
+
+    def adopt(self, claim: Claim) -> Slot:
+        """A slot for a lease that another process granted, at `claim.started`."""
+        slot = claim.slot = Slot(claim.started, ADOPTED, State.LEASED, claim)
+        slot.lease_timeout = self._lease_timeout
+        self._slot_timers.set(slot, claim.started + slot.lease_timeout)
+        self.table.add(slot)
+        self._room.used += 1
+        return slot
 
     def reclaim(self, claim: Claim) -> None:
         """The slot that `claim` got was dead before its first use: it goes first for another."""
@@ -188,48 +204,49 @@ class PoolCore:
         if slot.state in _ENDED:
             return
         if slot.state is State.WARMING:
-            took = now - slot.started
-            self._build_time = (
-                took if self._build_time is None else 0.8 * self._build_time + 0.2 * took
-            )
+            self._past.took(now - slot.started)
             self._spare.pop(slot, None)
-            # Slots that were born together must not all be replaced together.
-            slot.retire_at = now + self._ttl * self._rng.uniform(0.75, 0.95)
-            slot.expire_at = now + self._ttl
+            slot.born = now
+            self._set_lifetime(slot)
         slot.check_at = now + self._health_interval * self._rng.uniform(0.9, 1.1)
         if slot in self._staged:
             self.table.move(slot, "stage")
             self._proven = True
             return
         if slot.state is State.WARMING:
-            self._backoff, self._retry_at, self._last_error = 0.0, -math.inf, None
+            self._past.forgive()
+        was = slot.state
         self.table.move(slot, "ready")
         if slot.claim:
             self._grant(slot.claim, slot, "cold", now)
+        elif was is State.RESETTING:
+            self._park_again(slot, now)
+        elif was is State.CHECKING and self.table.idle - len(self._retiring) <= self.size:
+            self._schedule(slot, now)
         else:
             self._park(slot, now)
 
     def failed(self, slot: Slot, error: str, now: float) -> None:
         if slot.state in _ENDED:
             return
-        self._build_failures += 1
+        self._past.failures += 1
         if slot in self._staged:
             self._destroy(slot, "its build failed")
             self.unstage()
             return
-        self._last_error = error
-        if now >= self._retry_at:  # Builds that fail together count as one failure.
-            self._backoff = min(MAX_BACKOFF, max(MIN_BACKOFF, 2 * self._backoff))
-            self._retry_at = now + self._backoff * self._rng.uniform(0.8, 1.0)
+        self._past.back_off(error, now)
         if slot.claim:
             self._refuse(Refuse(slot.claim, "build"))
         self._destroy(slot, "its build failed")
 
     def died(self, slot: Slot, cause: str, now: float) -> None:
         if slot.state in (State.HOT, State.CHECKING):
-            # Slots that die as soon as they are built must not be rebuilt in a tight loop.
-            self._retry_at = max(self._retry_at, now + MIN_BACKOFF)
+            self._past.pause(now)
         self._destroy(slot, cause)
+
+    def stale(self, slot: Slot) -> None:
+        if slot.state is State.HOT:
+            self._unchecked[slot] = None
 
     def destroyed(self, slot: Slot) -> None:
         self.table.move(slot, "destroyed")
@@ -237,6 +254,7 @@ class PoolCore:
 
     def held(self, slot: Slot) -> None:
         self.table.move(slot, "hold")
+        self._room.used -= 1
 
     # Decisions
 
@@ -268,19 +286,19 @@ class PoolCore:
         claims = itertools.chain([self.trial] if self.trial else [], self._cold)
         return itertools.islice(claims, max(0, self._max_builds - self._builds()))
 
-    def stats(self, limits: dict[str, str]) -> Stats:
+    def stats(self, limits: dict[str, str], held: int = 0) -> Stats:
         return Stats(
             size=self.size,
             hot=self.table.idle,
             warm=0,
             building=self._builds(),
             leased=len(self.table[State.LEASED]),
-            held=len(self.table[State.HELD]),
+            held=held,
             waiting=len(self._queued) + len(self._admitted),
             claims=dict(self._served),
-            build_failures=self._build_failures,
-            build_time=self._build_time,
-            last_error=self._last_error,
+            build_failures=self._past.failures,
+            build_time=self._past.usual_time,
+            last_error=self._past.last_error,
             limits=limits,
         )
 
@@ -288,7 +306,7 @@ class PoolCore:
         while self._admitted and (slot := self.table.oldest_hot()):
             self._grant(next(iter(self._admitted)), slot, "building", now)
         # A build or a check that failed leaves someone hoping for nothing.
-        while len(self._hoping) > len(self._spare) + len(self.table[State.CHECKING]):
+        while len(self._hoping) > len(self._spare) + self._in_upkeep():
             self._go_cold(next(iter(self._hoping)))
         leased = self.table[State.LEASED]
         while self._queued and len(leased) + len(self._admitted) < self._max_leases:
@@ -309,13 +327,13 @@ class PoolCore:
 
     def _worth_waiting(self, now: float) -> bool:
         """Whether a slot that nobody else hopes for should be ready within `wait`."""
-        place = len(self._hoping) - len(self.table[State.CHECKING])
+        place = len(self._hoping) - self._in_upkeep()
         if not self._wait or place >= len(self._spare):
             return False
-        if place < 0 or self._build_time is None:
+        if place < 0 or self._past.usual_time is None:
             return True
         # A build that has begun is expected sooner than a cold start, which has not.
-        return list(self._spare)[place].started + self._build_time <= now + self._wait
+        return list(self._spare)[place].started + self._past.usual_time <= now + self._wait
 
     def _build(self, now: float) -> None:
         while (claim := min(self.unbuilt(), key=_START, default=None)) and self._has_room(claim):
@@ -326,12 +344,12 @@ class PoolCore:
                 del self._cold[claim]
                 claim.slot = self._start(Slot(now, self.generation, claim=claim))
         self._stage(now)
-        if now < (allowed_at := max(self._retry_at, self._quiet_until)):
+        if now < (allowed_at := max(self._past.retry_at, self._quiet_until)):
             self._refill_at = allowed_at
             return
         # Refill leaves a place for a cold start, and while builds fail it tries one at a time.
-        most = 1 if self._backoff else max(1, self._max_builds - 1)
-        fresh = self.table.idle - len(self._retiring)
+        most = 1 if self._past.backoff else max(1, self._max_builds - 1)
+        fresh = self.table.idle + len(self.table[State.RESETTING]) - len(self._retiring)
         wanted = min(most, self.size + len(self._hoping) - fresh)
         while len(self._spare) < wanted and self._builds() < self._max_builds:
             if not self._has_room(None):
@@ -359,9 +377,12 @@ class PoolCore:
             self._destroy(slot, "it made room for its replacement")
 
     def _maintain(self) -> None:
-        while self._unchecked and len(self.table[State.CHECKING]) < MAX_CHECKS:
+        # A check can be slow, so half of the idle slots stay free for claims.
+        most = min(MAX_CHECKS, max(1, self.table.idle // 2))
+        while self._unchecked and len(self.table[State.CHECKING]) < most:
             slot, _ = self._unchecked.popitem(last=False)
             self.table.move(slot, "check")
+            slot.check_at = math.inf
             self._effects.append(Check(slot))
 
     def _claim_is_due(self, claim: Claim, now: float) -> None:
@@ -387,6 +408,9 @@ class PoolCore:
     def _builds(self) -> int:
         return len(self.table[State.BUILDING]) + len(self.table[State.WARMING])
 
+    def _in_upkeep(self) -> int:
+        return sum(len(self.table[state]) for state in _IN_UPKEEP)
+
     def _unleased(self) -> list[Slot]:
         return [slot for state in _UNLEASED for slot in self.table[state]]
 
@@ -404,6 +428,18 @@ class PoolCore:
             else:
                 slot.retire_at, slot.expire_at = now, min(slot.expire_at, now + SURPLUS_LIFE)
         self._schedule(slot, now)
+
+    def _park_again(self, slot: Slot, now: float) -> None:
+        """A slot that was reset is next in line, so that steady claims need no builds."""
+        self._set_lifetime(slot)
+        if self.table.idle - len(self._admitted) - len(self._retiring) > self.size:
+            slot.retire_at, slot.expire_at = now, min(slot.expire_at, now + RESET_SURPLUS_LIFE)
+        self._schedule(slot, now)
+
+    def _set_lifetime(self, slot: Slot) -> None:
+        # Slots that were born together must not all be replaced together.
+        slot.retire_at = slot.born + self._ttl * self._rng.uniform(0.75, 0.95)
+        slot.expire_at = slot.born + self._ttl
 
     def _schedule(self, slot: Slot, now: float) -> None:
         due = min(slot.check_at, slot.expire_at)

@@ -1,7 +1,8 @@
 """A slot's life. Every legal move is a row of MOVES, and nothing else changes a slot's state.
 
 A slot is in the table from before it is built until it is known to be gone. No move leads out of
-LEASED to a state that can be claimed, except `unused`, for a slot that its claimant never got.
+LEASED to a state that can be claimed, except `unused`, for a slot that its claimant never got,
+and `reset`. A held slot leaves the table: it is on disk, and no longer the pool's to decide on.
 """
 
 import enum
@@ -14,6 +15,7 @@ class State(enum.StrEnum):
     HOT = "hot"
     CHECKING = "checking"  # reserved for a health check
     LEASED = "leased"
+    RESETTING = "resetting"  # being cleaned for another holder
     DESTROYING = "destroying"
     HELD = "held"  # it has unsaved work, and waits for a person
     GONE = "gone"
@@ -33,7 +35,10 @@ MOVES: dict[tuple[State, str], State] = {
     (State.CHECKING, "ready"): State.HOT,
     (State.CHECKING, "destroy"): State.DESTROYING,
     (State.LEASED, "unused"): State.HOT,
+    (State.LEASED, "reset"): State.RESETTING,
     (State.LEASED, "destroy"): State.DESTROYING,
+    (State.RESETTING, "ready"): State.HOT,
+    (State.RESETTING, "destroy"): State.DESTROYING,
     (State.DESTROYING, "destroyed"): State.GONE,
     (State.DESTROYING, "hold"): State.HELD,
 }

@@ -18,6 +18,7 @@ class Slot:
     generation: int  # which of the pool's successive templates it is built from
     state: State = State.BUILDING
     claim: Claim | None = None  # its holder, or the claim that it is being built for
+    born: float = math.inf  # when it was first ready
     retire_at: float = math.inf  # from then on, it serves only until its replacement is ready
     expire_at: float = math.inf
     check_at: float = math.inf
@@ -54,13 +55,14 @@ class Table:
 
     def move(self, slot: Slot, event: str) -> None:
         state = after(slot.state, event)
+        is_back = slot.state in (State.LEASED, State.RESETTING)
         del self._by_state[slot.state][slot]
         slot.state = state
-        if state is not State.GONE:
+        if state not in (State.GONE, State.HELD):
             self.add(slot)
         if state in (State.HOT, State.CHECKING):
             self._idle[slot] = None  # A check does not cost a slot its place.
-            if event == "unused":
+            if is_back:
                 self._idle.move_to_end(slot, last=False)
         else:
             self._idle.pop(slot, None)

@@ -17,15 +17,21 @@ Command = str | Sequence[PathText]
 
 
 def request(
-    env: Mapping[str, str] | None, role: str | None, timeout: Duration, needs: Sequence[str] = ()
+    env: Mapping[str, str] | None,
+    role: str | None,
+    timeout: Duration,
+    needs: Sequence[str] = (),
+    branch: str | None = None,
+    start: str | None = None,
 ) -> Request:
-    if role is not None:
-        check_word(role, "role")
+    for word, what in ((role, "role"), (branch, "branch"), (start, "start")):
+        if word is not None:
+            check_word(word, what)
     if not isinstance(needs, list | tuple | set | frozenset):
         raise ConfigError(f'needs must be a list, as in ["gpu"], not a {type(needs).__name__}')
     for need in needs:
         check_word(need, "each of needs")
-    return Request(_env(env), role, duration(timeout), tuple(needs))
+    return Request(_env(env), role, duration(timeout), tuple(needs), branch, start)
 
 
 def code_call(code: str, stdin: Data | None, timeout: Duration) -> Call:

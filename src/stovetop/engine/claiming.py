@@ -32,4 +32,4 @@ class Claiming(Coroutine[Any, Any, AsyncLease]):
         return self._lease
 
     async def __aexit__(self, *exc_info: object) -> None:
-        await self._lease.release()
+        await self._lease.__aexit__(*exc_info)

@@ -2,19 +2,17 @@
 
 import asyncio
 import contextlib
-import logging
 import math
 import os
 import random
-from collections.abc import AsyncIterator, Callable, Coroutine
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Coroutine
 from typing import Any
 
 from .. import backends
-from ..backends import Assignment, Backend, LiveSlot, SlotLostError, UnsavedWorkError, Usage
+from ..backends import Assignment, Backend, Ending, Home, LiveSlot, Order, SlotLostError, Usage
 from ..config.settings import PoolSettings, Template
 from ..config.units import seconds, unless_never
-from ..core.effects import Build, Check, Destroy, Effect, Grant, Refuse
+from ..core.effects import Build, Check, Destroy, Effect, Grant, Refuse, Reset
 from ..core.limits import Room
 from ..core.pool import PoolCore
 from ..core.states import State
@@ -22,28 +20,14 @@ from ..core.stats import Stats
 from ..core.table import Claim, Slot
 from ..errors import ConfigError, IsolationError, PoolClosedError, PoolTimeoutError, StovetopError
 from . import failures
+from .entry import SlotEntry
 from .generations import Generations
 from .observer import Observer
-
-log = logging.getLogger("stovetop")
 
 FORKED = "this pool belongs to the process that this one was forked from; make a new one here"
 _BUILD_TRIES = 2  # A build that is hit by a death elsewhere, such as its parent's, gets another.
 _GIVE_UP_AFTER = 3  # failed builds in a row, for `wait_ready`
-
-
-@dataclass(eq=False)
-class SlotEntry:
-    """All that the engine knows of one slot."""
-
-    slot: Slot
-    id: str = field(default_factory=lambda: os.urandom(6).hex())
-    live: LiveSlot | None = None
-    work: asyncio.Task[None] | None = None  # its build or its check
-    ended: str | None = None  # why it is being destroyed
-    on_end: Callable[[], None] | None = None  # its holder's, told once `ended` is set
-    unsaved: UnsavedWorkError | None = None
-    gone: asyncio.Event = field(default_factory=asyncio.Event)
+_MIN_TIME = 5.0  # to check a claim or hand a slot over, even for a claim that cannot wait
 
 
 class Group:
@@ -79,6 +63,7 @@ class Engine:
         self.core = PoolCore(settings, random.Random(), self._group.room)
         self._entries: dict[Slot, SlotEntry] = {}
         self._waiters: dict[Claim, asyncio.Future[SlotEntry]] = {}
+        self._assignments: dict[Claim, Assignment] = {}  # of the waiters
         self._watchers: list[asyncio.Future[None]] = []
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
@@ -147,37 +132,36 @@ class Engine:
     ) -> SlotEntry:
         """A slot for `claim`, in place of `dead` if it had one that died unused."""
         self.check_caller()
+        if not dead and not self.core.closed:
+            await self._in_time(claim, self._backend().vet(assignment))
         while True:
-            granted: asyncio.Future[SlotEntry] = self.loop.create_future()
-            self._waiters[claim] = granted
-            if dead:
-                self.core.died(dead.slot, "it died before its first use", self.loop.time())
-                self.core.reclaim(claim)
-            else:
-                self.core.claim(claim)
-            self._step()
-            try:
-                entry = await granted
-            except asyncio.CancelledError:
-                self._withdraw(claim)
-                if granted.done() and not granted.cancelled():
-                    granted.exception()  # A refusal came at the same moment; it has been seen.
-                raise
+            entry = await self._granted(claim, assignment, dead)
             try:
                 assert entry.live
-                if entry.ended:
-                    raise SlotLostError(entry.ended)
-                await entry.live.assign(assignment)
+                if not entry.ended:
+                    await self._in_time(claim, entry.live.assign(assignment))
+                    return entry
             except SlotLostError:
-                dead = entry
+                pass
+            except ConfigError:
+                self._withdraw(claim)
+                raise
             except BaseException:
                 self.end(entry, "its claim did not complete")
                 raise
-            else:
-                return entry
+            dead = entry
             if self.loop.time() >= claim.deadline:
                 self.end(entry, "it died before its first use")
                 raise self._refusal(Refuse(claim, "timeout"))
+
+    def adopt(self, claim: Claim, live: LiveSlot) -> SlotEntry:
+        """Take up a slot that another process leased."""
+        slot = self.core.adopt(claim)
+        entry = self._entries[slot] = SlotEntry(slot)
+        entry.take(live)
+        self._generations.slots[slot.generation] += 1
+        self._step()
+        return entry
 
     def fail_waiter(self, claim: Claim, error: StovetopError) -> None:
         """If `claim` is waiting for a slot, end the wait with `error`."""
@@ -185,10 +169,15 @@ class Engine:
             waiter.set_exception(error)
             self._withdraw(claim)
 
-    def end(self, entry: SlotEntry, reason: str) -> None:
-        """End a lease, and start to destroy its slot."""
-        self.core.release(entry.slot, reason)
-        self._step()
+    def end(self, entry: SlotEntry, reason: str, ending: Ending = Ending.IMPOSED) -> None:
+        """End a lease, and start to reset or destroy its slot."""
+        if not entry.ended:
+            entry.ending = ending
+            asked = ending in (Ending.RELEASED, Ending.FORCED)
+            self.core.release(
+                entry.slot, reason, bool(asked and entry.live and entry.live.can_reset)
+            )
+            self._step()
 
     async def wait_ready(self, timeout: float | None) -> None:
         self.check_caller()
@@ -206,7 +195,7 @@ class Engine:
             raise PoolClosedError("the pool is closed")
 
     def stats(self) -> Stats:
-        return self.core.stats(self._generations.backends[self.core.generation].limits())
+        return self.core.stats(self._backend().limits(), self._backend().held())
 
     async def usage(self) -> Usage:
         return await self._generations.usage()
@@ -229,6 +218,38 @@ class Engine:
             raise PoolClosedError(FORKED)
         if asyncio.get_running_loop() is not self.loop:
             raise PoolClosedError("this pool belongs to another event loop; make a new one here")
+
+    def _backend(self) -> Backend:
+        return self._generations.backends[self.core.generation]
+
+    async def _in_time(self, claim: Claim, step: Coroutine[Any, Any, None]) -> None:
+        deadline = max(claim.deadline, self.loop.time() + _MIN_TIME)
+        try:
+            async with asyncio.timeout_at(unless_never(deadline)):
+                await step
+        except TimeoutError:
+            raise self._refusal(Refuse(claim, "timeout")) from None
+
+    async def _granted(
+        self, claim: Claim, assignment: Assignment, dead: SlotEntry | None
+    ) -> SlotEntry:
+        granted: asyncio.Future[SlotEntry] = self.loop.create_future()
+        self._waiters[claim], self._assignments[claim] = granted, assignment
+        if dead:
+            self.core.died(dead.slot, "it died before its first use", self.loop.time())
+            self.core.reclaim(claim)
+        else:
+            self.core.claim(claim)
+        self._step()
+        try:
+            return await granted
+        except asyncio.CancelledError:
+            self._withdraw(claim)
+            if granted.done() and not granted.cancelled():
+                granted.exception()  # A refusal came at the same moment; it has been seen.
+            raise
+        finally:
+            del self._assignments[claim]
 
     def _withdraw(self, claim: Claim) -> None:
         self._waiters.pop(claim, None)
@@ -276,15 +297,16 @@ class Engine:
                 entry.work = self._spawn(self._build(entry))
             case Check(slot):
                 self._entries[slot].work = self._spawn(self._check(self._entries[slot]))
+            case Reset(slot, reason):
+                entry = self._entries[slot]
+                entry.work = self._spawn(self._reset(entry))
+                entry.end(reason)
             case Destroy(slot, reason):
                 entry = self._entries[slot]
-                entry.ended = reason
                 if entry.work and entry.work is not asyncio.current_task():
                     entry.work.cancel()
                 self._spawn(self._destroy(entry, reason))
-                if on_end := entry.on_end:
-                    entry.on_end = None
-                    on_end()
+                entry.end(reason)
 
     async def _build(self, entry: SlotEntry) -> None:
         limit = seconds(self.settings.build_timeout)
@@ -310,11 +332,14 @@ class Engine:
 
     async def _make(self, entry: SlotEntry) -> None:
         backend = self._generations.backends[entry.slot.generation]
+        slot = entry.slot
+        assignment = self._assignments.get(slot.claim) if slot.claim else None
+        order = Order(lambda cause: self._died(slot, cause), lambda: self._stale(slot), assignment)
         for tries_left in reversed(range(_BUILD_TRIES)):
             try:
-                entry.live = await backend.build(lambda cause: self._died(entry, cause))
-                self.core.built(entry.slot)
-                await entry.live.warm()
+                entry.take(made := await backend.build(order))
+                self.core.built(slot)
+                await made.warm()
                 return
             except SlotLostError:
                 if not tries_left:
@@ -325,43 +350,61 @@ class Engine:
 
     async def _check(self, entry: SlotEntry) -> None:
         assert entry.live
+        await self._upkeep(entry, entry.live.check(), "it failed a health check")
+
+    async def _reset(self, entry: SlotEntry) -> None:
+        assert entry.live
+        if not await entry.vacate():
+            self.core.died(entry.slot, "it has unsaved work", self.loop.time())
+            entry.work = None
+            self._step()
+            return
+        self._tell_vacated(entry)
+        entry.gone.set()
+        anew = self._entries[entry.slot] = SlotEntry(entry.slot, entry.id, entry.live, entry.work)
+        if await self._upkeep(anew, entry.live.reset(), "it could not be reset"):
+            self._observer.reset(entry.id)
+
+    async def _upkeep(self, entry: SlotEntry, work: Coroutine[Any, Any, None], fault: str) -> bool:
+        """It may take as long as a build, since it may have to repeat a part of one."""
         try:
-            await entry.live.check()
+            async with asyncio.timeout(unless_never(seconds(self.settings.build_timeout))):
+                await work
         except Exception as error:
-            self.core.died(entry.slot, f"it failed a health check: {error}", self.loop.time())
+            cause = f"{fault}: {str(error) or type(error).__name__}"
+            self.core.died(entry.slot, cause, self.loop.time())
         else:
             self.core.ready(entry.slot, self.loop.time())
-        entry.work = None
+        entry.work, is_fit = None, entry.slot.state is not State.DESTROYING
         self._step()
+        return is_fit
 
-    def _died(self, entry: SlotEntry, cause: str) -> None:
+    def _died(self, slot: Slot, cause: str) -> None:
         # A holder learns of a death from the next request, and a build from its own failure.
-        if entry.slot.state in (State.STAGED, State.HOT, State.CHECKING):
-            self.core.died(entry.slot, cause, self.loop.time())
+        if slot.state in (State.STAGED, State.HOT, State.CHECKING):
+            self.core.died(slot, cause, self.loop.time())
             self._step()
+
+    def _stale(self, slot: Slot) -> None:
+        self.core.stale(slot)
+        self._step()
 
     async def _destroy(self, entry: SlotEntry, reason: str) -> None:
         started = self.loop.time()
-        try:
-            if entry.work:
-                await asyncio.wait([entry.work])
-            if entry.live:
-                await entry.live.destroy()
-        except UnsavedWorkError as unsaved:
-            entry.unsaved = unsaved
-            log.warning("stovetop: a slot is held: %s", unsaved)
-        except Exception:
-            log.exception("stovetop: a slot could not be destroyed")
-        finally:
-            entry.gone.set()
+        await entry.dispose()
         del self._entries[entry.slot]
         (self.core.held if entry.unsaved else self.core.destroyed)(entry.slot)
-        if not entry.unsaved:
+        self._tell_vacated(entry)
+        if not entry.unsaved and entry.ending is not Ending.LEFT:
             self._observer.destroyed(entry.id, reason, self.loop.time() - started)
         self._generations.slots[entry.slot.generation] -= 1
         if entry.slot.generation != self.core.generation:
             self._close_spent_backends()
         self._step()
+
+    def _tell_vacated(self, entry: SlotEntry) -> None:
+        held = str(entry.unsaved) if entry.unsaved else None
+        self._observer.vacated(entry.id, entry.saved, held, entry.ending is not Ending.IMPOSED)
 
     def _close_spent_backends(self) -> None:
         for backend in self._generations.take_spent((self.core.generation, self.core.staging)):
@@ -404,9 +447,9 @@ class Engine:
 
 @contextlib.asynccontextmanager
 async def running(
-    template: Template, settings: PoolSettings, max_slots: int | None = None
+    template: Template, settings: PoolSettings, home: Home, max_slots: int | None = None
 ) -> AsyncIterator[Engine]:
-    engine = Engine(backends.create(template, settings), settings, Group(max_slots))
+    engine = Engine(backends.create(template, settings, home), settings, Group(max_slots))
     try:
         yield engine
     finally:

@@ -5,13 +5,16 @@ import codecs
 import contextlib
 import functools
 import inspect
+import logging
 import threading
 from collections.abc import Awaitable, Callable, Mapping
-from typing import BinaryIO, Protocol, Self, TypeVar
+from pathlib import Path
+from typing import Any, BinaryIO, Protocol, Self, TypeVar
 
+from ..backends import Place
 from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Tier
-from ..errors import ConfigError, PoolClosedError
+from ..errors import ConfigError, PoolClosedError, UnsavedWorkError
 from . import arguments
 from .arguments import Command, Data, Duration, PathText
 from .bridge import OnCaller
@@ -20,6 +23,7 @@ T = TypeVar("T")
 OnText = Callable[[str], object] | None
 
 _CHUNK = 1 << 20
+log = logging.getLogger("stovetop")
 
 
 class Backing(Protocol):
@@ -28,6 +32,7 @@ class Backing(Protocol):
     id: str
     tier: Tier
     role: str | None
+    place: Place | None
 
     async def run(self, call: Call) -> Result: ...
 
@@ -35,7 +40,7 @@ class Backing(Protocol):
 
     async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None: ...
 
-    async def release(self) -> None: ...
+    async def release(self, force: bool = False) -> list[str]: ...
 
     def check(self) -> None:
         """Raise LeaseEndedError if it is known to have ended."""
@@ -63,6 +68,26 @@ class _Handle:
     @property
     def role(self) -> str | None:
         return self._live.role
+
+    @property
+    def path(self) -> Path:
+        """A worktree's folder."""
+        return Path(self._place().path)
+
+    @property
+    def branch(self) -> str | None:
+        """The branch that a worktree was on when it was claimed."""
+        return self._place().branch
+
+    @property
+    def mcp_servers(self) -> dict[str, dict[str, Any]]:
+        """What an agent's settings need under `mcpServers`, to reach a worktree's servers."""
+        return self._place().mcp_servers
+
+    def _place(self) -> Place:
+        if not self._live.place:
+            raise AttributeError("only a worktree's lease has a path, a branch or mcp_servers")
+        return self._live.place
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.id} tier={self.tier}>"
@@ -109,14 +134,14 @@ class AsyncLease(_Handle):
     async def download(self, path: PathText, file: BinaryIO) -> None:
         await _download(self._live, path, file, asyncio.to_thread)
 
-    async def release(self) -> None:
-        await self._live.release()
+    async def release(self, *, force: bool = False) -> list[str]:
+        return await self._live.release(force)
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
-        await self.release()
+        await release_or_warn(self._live)
 
 
 class Lease(_Handle):
@@ -178,16 +203,22 @@ class Lease(_Handle):
         """As `read_file`, into an open file, a piece at a time."""
         self._call(functools.partial(_download, self._live, path, file))
 
-    def release(self) -> None:
-        """Kill every process in the slot and drop its files. Doing it twice is harmless."""
+    def release(self, *, force: bool = False) -> list[str]:
+        """Kill every process in the slot and drop its files. Doing it twice is harmless.
+
+        A worktree with unsaved work is held, and this raises UnsavedWorkError. With `force`, that
+        work is saved to the refs that this returns, and then dropped.
+        """
         with contextlib.suppress(PoolClosedError):
-            self._runner.attend(lambda _: self._live.release())
+            return self._runner.attend(lambda _: self._live.release(force))
+        return []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exc_info: object) -> None:
-        self.release()
+        with contextlib.suppress(PoolClosedError):
+            self._runner.attend(lambda _: release_or_warn(self._live))
 
     def _run(self, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
         if on_stdout is on_stderr is None:
@@ -222,6 +253,14 @@ class _TextSink:
             pending := self._callback(text)
         ):
             await pending
+
+
+async def release_or_warn(live: Backing) -> None:
+    """For the end of a block, where a held slot is no failure and must not hide one."""
+    try:
+        await live.release()
+    except UnsavedWorkError as held:
+        log.warning("stovetop: %s", held)
 
 
 async def run_with_text(live: Backing, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:

@@ -2,15 +2,20 @@
 
 import asyncio
 import errno
+import math
 import os
+import time
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple, Self, TypeVar
 
-from ..backends import Assignment, LiveSlot, SlotLostError
+from ..backends import Assignment, Ending, LiveSlot, Place, SlotLostError
 from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Claim, Tier
-from ..errors import LeaseEndedError, StovetopError
-from .engine import Engine, SlotEntry
+from ..errors import LeaseEndedError, PoolClosedError, StovetopError
+from ..store.worktrees import Holder, Terms
+from . import failures
+from .engine import Engine
+from .entry import SlotEntry
 
 T = TypeVar("T")
 
@@ -24,12 +29,25 @@ class Request(NamedTuple):
     role: str | None = None
     timeout: float | None = None
     needs: tuple[str, ...] = ()
+    branch: str | None = None
+    start: str | None = None
+
+    @classmethod
+    def of(cls, holder: Holder) -> Self:
+        request = cls(**{"env": {}, **holder.request})
+        return request._replace(needs=tuple(request.needs))
+
+    def assignment(self) -> Assignment:
+        role = {} if self.role is None else {"STOVETOP_ROLE": self.role}
+        return Assignment(self.env | role, self.branch, self.start)
 
 
 class LiveLease:
     def __init__(self, engine: Engine, request: Request, claim: Claim, entry: SlotEntry) -> None:
         assert claim.tier
         self.id = os.urandom(12).hex()
+        self.claimed_at = time.time()
+        self.place: Place | None = None  # A lease that has one can outlive this process.
         self.role = request.role
         self.tier: Tier = claim.tier
         self._engine = engine
@@ -55,10 +73,36 @@ class LiveLease:
         return self._released or (None if self._replaced else self._entry.ended)
 
     @classmethod
-    async def claim(cls, engine: Engine, request: Request) -> Self:
+    async def claim(cls, engine: Engine, request: Request, terms: Terms | None = None) -> Self:
         engine.settings.check_needs(request.needs)
         claim = engine.new_claim(request.timeout)
-        return cls(engine, request, claim, await engine.acquire(claim, _assignment(request)))
+        lease = cls(engine, request, claim, await engine.acquire(claim, request.assignment()))
+        try:
+            lease.keep(terms)
+        except OSError as error:
+            lease.abandon("it could not be stored")
+            raise StovetopError(f"the lease could not be stored: {error}") from None
+        return lease
+
+    @classmethod
+    def adopt(cls, engine: Engine, live: LiveSlot, holder: Holder) -> Self:
+        """Carry on a lease that another process granted."""
+        age = max(0, time.time() - holder.claimed_at)
+        claim = Claim(engine.loop.time() - age, math.inf, tier=holder.tier)
+        lease = cls(engine, Request.of(holder), claim, engine.adopt(claim, live))
+        lease.id, lease.claimed_at, lease.place = holder.id, holder.claimed_at, live.place
+        live.resume(lease._request.assignment())
+        return lease
+
+    def holder(self, terms: Terms | None) -> Holder:
+        request = self._request._replace(timeout=None)._asdict() if terms else {}
+        return Holder(self.id, self.tier, self.claimed_at, request, terms)
+
+    def keep(self, terms: Terms | None) -> None:
+        """With `terms`, a lease that can outlive this process does."""
+        if (live := self._entry.live) and live.place and not self.ended:
+            live.keep(self.holder(terms))
+            self.place = live.place
 
     async def run(self, call: Call) -> Result:
         if call.timeout is None:
@@ -71,25 +115,37 @@ class LiveLease:
     async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None:
         await self._use(lambda slot: slot.write_file(path, data, more))
 
-    async def release(self) -> None:
-        """Return once the slot is gone. Cancelling this does not stop that."""
+    async def release(self, force: bool = False) -> list[str]:
+        """Return once the slot is gone, or held. Cancelling this does not stop that."""
         if os.getpid() != self._engine.pid:
-            return
+            return []
         self._engine.check_caller()
-        first = not self._released
-        self.abandon()
-        await self._entry.gone.wait()
-        if first and self._entry.unsaved:
-            raise self._entry.unsaved
+        entry, ending = self._entry, Ending.FORCED if force else Ending.RELEASED
+        again = bool(self.ended)
+        self.abandon(_RELEASED, ending)
+        await entry.gone.wait()
+        if again and entry.unsaved:
+            await asyncio.shield(entry.try_again(ending))
+        if entry.unsaved:
+            raise failures.anew(entry.unsaved)
+        return list(entry.saved)
 
-    def abandon(self, reason: str = _RELEASED) -> None:
-        """Release without waiting."""
+    def abandon(self, reason: str = _RELEASED, ending: Ending | None = None) -> None:
+        """End it without waiting. Any other reason than a release is imposed on its holder."""
+        ending = ending or (Ending.RELEASED if reason is _RELEASED else Ending.IMPOSED)
         self._released = self._released or reason
         self._engine.fail_waiter(self._claim, ended_error(self.id, reason))
-        self._engine.end(self._entry, reason)
+        self._engine.end(self._entry, reason, ending)
         self._tell_end()
 
+    def leave(self) -> None:
+        """Let go of a lease that outlives this process."""
+        self.on_end = None
+        self.abandon("this process has let go of it", Ending.LEFT)
+
     def check(self) -> None:
+        if self._entry.ending is Ending.LEFT:
+            raise PoolClosedError("the daemon is stopping; the lease goes on with the next one")
         if reason := self.ended:
             raise ended_error(self.id, reason)
 
@@ -130,7 +186,7 @@ class LiveLease:
         self._replaced = replaced = asyncio.Event()
         self._claim = Claim(self._engine.loop.time(), deadline)
         try:
-            assignment = _assignment(self._request)
+            assignment = self._request.assignment()
             self._entry = await self._engine.acquire(self._claim, assignment, dead=self._entry)
             self._entry.on_end = self._tell_end
         finally:
@@ -145,8 +201,3 @@ class LiveLease:
 
 def ended_error(lease: str, reason: str = _RELEASED) -> LeaseEndedError:
     return LeaseEndedError(f"lease {lease} has ended: {reason}. Claim a new one.")
-
-
-def _assignment(request: Request) -> Assignment:
-    role = {} if request.role is None else {"STOVETOP_ROLE": request.role}
-    return Assignment(request.env | role)

@@ -14,5 +14,13 @@ class Observer:
     def build_failed(self, error: str) -> None:
         log.info("a slot could not be built: %s", error)
 
+    def vacated(self, slot: str, saved: list[str], held: str | None, was_asked: bool) -> None:
+        """`held` says what is unsaved. A holder who asked for the end has been told."""
+        if held and not was_asked:
+            log.warning("stovetop: %s", held)
+
+    def reset(self, slot: str) -> None:
+        pass
+
     def destroyed(self, slot: str, reason: str, took: float) -> None:
         log.debug("destroyed a slot: %s", reason)

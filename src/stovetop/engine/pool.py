@@ -38,13 +38,18 @@ class Pool:
     def claim(
         self,
         *,
+        branch: str | None = None,
+        start: str | None = None,
         env: Mapping[str, str] | None = None,
         role: str | None = None,
         needs: Sequence[str] = (),
         timeout: Duration = None,
     ) -> Lease:
-        """Take a slot. Its code and commands see `env`, and `role` as STOVETOP_ROLE."""
-        request = arguments.request(env, role, timeout, needs)
+        """Take a slot. Its code and commands see `env`, and `role` as STOVETOP_ROLE.
+
+        A worktree is on `branch`, which if it is new begins at `start`, or else at `base`.
+        """
+        request = arguments.request(env, role, timeout, needs, branch, start)
         live = self._bridge.call(
             lambda: LiveLease.claim(self._engine, request), undo=LiveLease.abandon
         )
@@ -67,7 +72,7 @@ class Pool:
             return self._engine.stats()
 
     def close(self) -> None:
-        """End every lease and destroy every slot. Doing it twice is harmless."""
+        """End every lease, and destroy every slot that has no unsaved work. Twice is harmless."""
         with contextlib.suppress(PoolClosedError):
             self._bridge.call(self._engine.close)
         self._bridge.close()
@@ -90,13 +95,15 @@ class AsyncPool:
     def claim(
         self,
         *,
+        branch: str | None = None,
+        start: str | None = None,
         env: Mapping[str, str] | None = None,
         role: str | None = None,
         needs: Sequence[str] = (),
         timeout: Duration = None,
     ) -> Claiming:
         """Use as `async with pool.claim() as lease`, or as `lease = await pool.claim()`."""
-        request = arguments.request(env, role, timeout, needs)
+        request = arguments.request(env, role, timeout, needs, branch, start)
         return Claiming(lambda: LiveLease.claim(self._running(), request))
 
     async def wait_ready(self, timeout: Duration = None) -> None:
@@ -128,7 +135,7 @@ def _prepare(template: Template, keys: PoolKeys) -> tuple[backends.Backend, Pool
         raise ConfigError(f"a pool needs a template such as Sandbox(), not {template!r}")
     for key in set(template.__struct_fields__).intersection(keys):
         raise ConfigError(f"{key} belongs to the template: {type(template).__name__}({key}=...)")
-    settings = PoolSettings.from_keys(keys)
+    settings = PoolSettings.from_keys({**template.pool_defaults, **keys})
     return backends.create(template, settings), settings
 
 

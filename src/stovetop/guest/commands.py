@@ -22,10 +22,10 @@ def run(
     note = ""
     try:
         try:
-            pid = _spawn(argv, env, fields[2], fds)
+            pid = spawn(argv, env, fields[2], fds)
         except BlockingIOError:
             os.write(fds[1], f"[stovetop] {crowd.cull(max_processes)}".encode())
-            pid = _spawn(argv, env, fields[2], fds)
+            pid = spawn(argv, env, fields[2], fds)
     except OSError as error:
         code = 127 if error.errno == errno.ENOENT else 126
         note = f"{os.fsdecode(error.filename or argv[0])}: {error.strerror}\n"
@@ -40,7 +40,8 @@ def run(
     return [b"%d" % code, note.encode()]
 
 
-def _spawn(argv: list[str], env: dict[str, str], cwd: bytes, fds: list[int]) -> int:
+def spawn(argv: list[str], env: dict[str, str], cwd: bytes, fds: list[int]) -> int:
+    """`fds` are its stdout, its stderr and any stdin."""
     if not cwd:
         return os.posix_spawn(
             _find(argv[0], env),
@@ -56,7 +57,7 @@ def _spawn(argv: list[str], env: dict[str, str], cwd: bytes, fds: list[int]) -> 
         os.chmod(workspace, os.stat(workspace).st_mode | stat.S_IXUSR)
     os.chdir(cwd)
     try:
-        return _spawn(argv, env, b"", fds)
+        return spawn(argv, env, b"", fds)
     finally:
         os.chdir(workspace)
 

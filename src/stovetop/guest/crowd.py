@@ -1,8 +1,13 @@
-"""Recovery from runaway forking, which would leave a slot unable to start anything."""
+"""Recovery from runaway forking, which would leave a slot unable to start anything.
+
+A slot with no pid namespace of its own has `max_processes` 0, and is never culled: there, the
+signal would reach every process of the user's.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import signal
 import time
@@ -11,11 +16,13 @@ import time
 def cull_if_full(max_processes: int) -> str:
     """If the slot is about full of processes, cull them and say so."""
     # The processes of a fork bomb come and go, so their number hovers just under the limit.
-    return cull(max_processes) if _count() >= max(4, max_processes * 0.9) else ""
+    return cull(max_processes) if max_processes and _count() >= max(4, max_processes * 0.9) else ""
 
 
 def cull(max_processes: int) -> str:
     """Kill every process in the slot but this one and init, and say so."""
+    if not max_processes:
+        raise BlockingIOError(errno.EAGAIN, "no further process can be started")
     # -1 stays within the slot's pid namespace, and the kernel lets no fork race past it.
     with contextlib.suppress(ProcessLookupError):
         os.kill(-1, signal.SIGKILL)

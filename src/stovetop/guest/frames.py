@@ -28,12 +28,15 @@ WRITE = 4  # path, offset, bytes
 PING = 5
 STOP = 6  # ends the command that is running; has no answer of its own
 
-# To the jail.
+# To a process that forks guests.
 START = 7  # the plan, as JSON
 NAMESPACES = 8  # answered with the pidfd of a new slot's init
-FORK = 9  # guest id, occasion; with init, socket, stdout, stderr, cgroups
+FORK = 9  # guest id, occasion; with socket, stdout, stderr, and a sandbox's init and cgroups
 SIGNAL = 10  # guest id, signal number; answered with SIGNAL once it is sent
+SERVER = 14  # name, and TAKE or BORROW; answered with the socket of that MCP server
+END = 15  # kill every process of the slot; answered by hanging up
 
+TAKE, BORROW = b"take", b"borrow"
 FIRST, AFTER_CRASH = b"first", b"after a crash"  # occasions for a FORK
 
 # To the host.

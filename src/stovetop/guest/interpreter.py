@@ -106,6 +106,19 @@ class Interpreter:
         _fflush(None)
 
 
+def plain_interpreter() -> Interpreter:
+    """Leave this process looking as it does under `python -c`."""
+    package = __name__.partition(".")[0]
+    for name in [name for name in sys.modules if name.partition(".")[0] == package]:
+        del sys.modules[name]
+    sys.path_importer_cache.clear()  # It describes the host's folders.
+    sys.path.insert(0, "")
+    for stream in (sys.stdout, sys.stderr):
+        # A crash then loses no finished line, and lines keep their order with a child's.
+        stream.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    return Interpreter()
+
+
 def ignore_signal(number: int, frame: object) -> None:
     """Unlike SIG_IGN, a handler is not passed on to the programs that we start."""
 

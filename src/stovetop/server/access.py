@@ -53,7 +53,7 @@ class Tokens:
         else:
             self._add(_read(path := folder.secret(state.TOKEN)), path, Caller(OWNER))
         for name, settings in config.tokens.items():
-            pools = None if settings.pools is None else frozenset(settings.pools)
+            pools = _pools(config, settings)
             with within(f"{config.path}: token {name!r}"):
                 self._add(
                     *_secret(name, settings, folder), Caller(name, pools, settings.max_leases)
@@ -90,6 +90,14 @@ def refuse_foreign_page(headers: Mapping[str, str]) -> None:
     origin = headers.get("Origin")
     if origin is not None and origin.partition("://")[2] != headers.get("Host"):
         raise failure("forbidden", "a web page from another origin cannot use this API")
+
+
+def _pools(config: Config, token: TokenSettings) -> frozenset[str] | None:
+    """A pool with no isolation gives away the daemon's user, so a token must name it."""
+    if token.pools is not None:
+        return frozenset(token.pools)
+    isolated = frozenset(name for name, pool in config.pools.items() if pool.template.isolates)
+    return None if len(isolated) == len(config.pools) else isolated
 
 
 def _secret(name: str, settings: TokenSettings, folder: Folder) -> tuple[str, str]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from aiohttp import web
 
 from ..client.failures import code_of, failure
+from ..config.units import seconds, unless_never
 from ..engine import arguments
 from ..errors import ConfigError, LeaseEndedError
 from . import bodies, calls, events, metrics
@@ -23,6 +24,7 @@ from .messages import (
     LimitsView,
     Overview,
     PoolView,
+    Released,
     RenewBody,
 )
 from .pools import ServedPool
@@ -82,6 +84,7 @@ async def list_pools(visit: Visit) -> web.StreamResponse:
     )
     overview = Overview(
         pools=[_view(visit, pool) for pool in pools],
+        worktrees=service.worktrees.visible_to(caller),
         limits=LimitsView(service.pools.group.room.used, limits.max_slots, limits.memory_bytes()),
         draining=service.stopping.is_set(),
         daemon=daemon if caller.is_owner else None,
@@ -99,7 +102,7 @@ async def claim(visit: Visit) -> web.StreamResponse:
     body = await bodies.small(visit.request, ClaimBody)
     pool, role = visit.pool()
     role = role if body.role is None else body.role
-    request = arguments.request(body.env, role, body.timeout, body.needs)
+    request = arguments.request(body.env, role, body.timeout, body.needs, body.branch, body.start)
     key = body.idempotency_key or visit.request.headers.get("Idempotency-Key")
     if key and len(key) > MAX_NAME:
         raise ConfigError(f"an idempotency key has at most {MAX_NAME} characters")
@@ -130,12 +133,12 @@ async def renew(visit: Visit) -> web.StreamResponse:
 
 
 async def release(visit: Visit) -> web.StreamResponse:
-    try:
-        await (await visit.lease()).live.release()
-    except LeaseEndedError as error:
-        if code_of(error) != "lease_ended":
-            raise
+    await _release(visit, force=False)
     return web.Response(status=204)
+
+
+async def force_release(visit: Visit) -> web.StreamResponse:
+    return bodies.answer(Released(await _release(visit, force=True)))
 
 
 async def run_code(visit: Visit) -> web.StreamResponse:
@@ -166,6 +169,18 @@ async def reload(visit: Visit) -> web.StreamResponse:
 async def shut_down(visit: Visit) -> web.StreamResponse:
     visit.service.stop(now=visit.request.query.get("now") == "true")
     return web.Response(status=204)
+
+
+async def _release(visit: Visit, force: bool) -> list[str]:
+    try:
+        lease = await visit.lease()
+    except LeaseEndedError as error:
+        name = visit.request.match_info["id"]
+        saved = await visit.service.worktrees.release(visit.caller, name, force)
+        if saved is None and code_of(error) != "lease_ended":
+            raise
+        return saved or []
+    return await lease.live.release(force)
 
 
 def _expiry(given: float | str | None) -> float | None:
@@ -199,4 +214,5 @@ def _view(visit: Visit, pool: ServedPool) -> PoolView:
         last_error=stats.last_error,
         max_leases=min(filter(None, caps), default=None),
         timeout=timeout if "timeout" in given else None,
+        lease_expiry=unless_never(seconds(settings.lease_expiry)),
     )

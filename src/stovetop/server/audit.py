@@ -6,7 +6,7 @@ import itertools
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -47,9 +47,14 @@ class Audit:
         self._unwritten.append(Event(self._last_id, now, kind, **texts))
         self._recorded.set()
 
-    async def begin(self) -> None:
+    async def begin(self, lasting: Collection[str], worktree_pools: Collection[str]) -> None:
         """Account for the leases that the last daemon left. Raises if that cannot be written."""
         for lease in await self._in_thread(self._journal.open_leases):
+            if lease["lease"] in lasting:
+                continue
+            if lease["pool"] in worktree_pools:
+                self.record("release", **lease, reason="it ended while no daemon was running")
+                continue
             reason = "the daemon died, and its slot with it"
             self.record("release", **lease, reason=reason)
             self.record("destroy", pool=lease["pool"], slot=lease["slot"], reason=reason)

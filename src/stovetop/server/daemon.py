@@ -14,6 +14,7 @@ from ..config import file, state
 from ..config.file import Config
 from ..config.units import seconds, show_seconds, unless_never
 from ..store.journal import Journal
+from ..store.worktrees import scan
 from . import memory
 from .access import ON_SOCKET
 from .audit import Audit
@@ -24,6 +25,7 @@ from .service import Service, stamp_of
 log = logging.getLogger(__name__)
 
 _TICK = 1.0
+_DRAIN_TICK = 0.02
 
 
 def serve(path: Path | None, folder: str, on_serving: Callable[[], None]) -> None:
@@ -43,7 +45,10 @@ async def _serve(config: Config, stamp: object, place: str, on_serving: Callable
         stack.callback(folder.leave)
         audit = Audit(Journal(folder.file(state.DATABASE)), config.server.max_events)
         stack.callback(audit.close)
-        await audit.begin()
+        lasting = {
+            record.holder.id for _, record in scan(place) if record.holder and record.lasting
+        }
+        await audit.begin(lasting, [n for n, p in config.pools.items() if not p.template.isolates])
         service = Service(config.path, folder, audit)
         listeners = await stack.enter_async_context(Listeners(service, folder))
         stack.push_async_callback(_close, service)
@@ -55,6 +60,7 @@ async def _serve(config: Config, stamp: object, place: str, on_serving: Callable
             tasks = [
                 group.create_task(_obey(signals, service)),
                 group.create_task(_tick(service, folder, listeners)),
+                group.create_task(_tend_worktrees(service)),
                 group.create_task(memory.watch(service.pools)),
             ]
             await service.stopping.wait()
@@ -83,20 +89,36 @@ async def _tick(service: Service, folder: Folder, listeners: Listeners) -> None:
     service.stop()
 
 
+async def _tend_worktrees(service: Service) -> None:
+    service.worktrees.empty_trash()
+    while True:
+        await service.tend_worktrees()
+        await asyncio.sleep(_TICK)
+
+
 async def _drain(service: Service) -> None:
+    def awaited() -> int:
+        """A worktree's lease goes on without us, so only its calls are waited for."""
+        leases = service.leases.visible_to(ON_SOCKET)
+        return sum(lease.is_busy or not lease.live.place for lease in leases)
+
+    service.pools.refuse_claims()
     patience = seconds(service.config.server.drain_timeout)
-    if leases := len(service.leases.visible_to(ON_SOCKET)):
+    if count := awaited():
         limit = "" if patience == math.inf else f" for up to {show_seconds(patience)}"
-        log.info("stopping: waiting%s for %d leases; signal again to end them", limit, leases)
-    waits = [asyncio.ensure_future(end) for end in (service.pools.drain(), service.hurried.wait())]
-    await asyncio.wait(waits, timeout=unless_never(patience), return_when=asyncio.FIRST_COMPLETED)
-    for wait in waits:
-        wait.cancel()
+        log.info("stopping: waiting%s for %d leases; signal again to end them", limit, count)
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(unless_never(patience)):
+            while awaited() and not service.hurried.is_set():
+                await asyncio.sleep(_DRAIN_TICK)
 
 
 async def _close(service: Service) -> None:
     for lease in service.leases.visible_to(ON_SOCKET):
-        lease.live.abandon("the daemon was stopped")
+        if lease.live.place:
+            lease.live.leave()
+        else:
+            lease.live.abandon("the daemon was stopped")
     await service.pools.close()
     service.audit.record("stop")
     await service.audit.finish()

@@ -7,10 +7,12 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 
+from ..backends import LiveSlot
 from ..client.failures import code_of, failure
-from ..config.units import seconds
+from ..config.units import seconds, unless_never
 from ..engine.live_lease import LiveLease, Request, ended_error
 from ..errors import PoolClosedError, StovetopError
+from ..store.worktrees import Holder, Terms
 from .access import Caller
 from .audit import Audit
 from .metrics import Metrics
@@ -33,6 +35,7 @@ class Leases:
         self._audit = audit
         self._metrics = metrics
         self._by_id: dict[str, ServedLease] = {}
+        self._by_worktree: dict[str, ServedLease] = {}
         self._by_key: dict[tuple[str, str], _Keyed] = {}
         self._by_token: Counter[str] = Counter()  # with claims that are waiting
         self._waiting: Counter[str] = Counter()  # by pool
@@ -59,7 +62,7 @@ class Leases:
                 await first.settled.wait()
         keyed = self._by_key[name] = _Keyed(asked)
         try:
-            keyed.lease = await self._claim(caller, pool, request, expiry, name)
+            keyed.lease = await self._claim(caller, pool, request, expiry, key)
         except BaseException:
             del self._by_key[name]
             raise
@@ -67,9 +70,21 @@ class Leases:
             keyed.settled.set()
         return keyed.lease, True
 
+    def adopt(self, pool: ServedPool, slot: LiveSlot, holder: Holder) -> ServedLease:
+        """Serve a lease that another process granted."""
+        terms = holder.terms
+        assert terms
+        self._by_token[terms.token] += 1
+        lease = self._serve(LiveLease.adopt(pool.engine, slot, holder), pool, terms, "adopt")
+        if terms.key:
+            keyed = _Keyed((pool.name, Request.of(holder)))
+            keyed.lease = lease
+            self._by_key.setdefault((terms.token, terms.key), keyed)
+        return lease
+
     async def find(self, caller: Caller, name: str) -> ServedLease:
         """Another token's lease gets the same answer as one that never was."""
-        if lease := self._by_id.get(name):
+        if lease := self._by_id.get(name) or self._by_worktree.get(name):
             if caller.sees(lease.token):
                 return lease
         elif (ending := await self._audit.ending(name)) and caller.sees(ending.token or ""):
@@ -85,27 +100,36 @@ class Leases:
         pool: ServedPool,
         request: Request,
         expiry: float | None,
-        key: tuple[str, str] | None,
+        key: str | None,
     ) -> ServedLease:
         started = time.perf_counter()
         about = {"pool": pool.name, "token": caller.token, "role": request.role}
         self._by_token[caller.token] += 1
+        expiry = expiry or seconds(pool.config.settings.lease_expiry)
+        terms = Terms(caller.token, unless_never(expiry), key)
         try:
-            live = await self._acquire(caller, pool, request)
+            live = await self._acquire(caller, pool, request, terms)
         except BaseException as error:
             self._by_token[caller.token] -= 1
             if isinstance(error, StovetopError):
                 self._metrics.claim_failures.labels(pool.name, code_of(error)).inc()
                 self._audit.record("refuse", **about, reason=str(error))
             raise
-        expiry = expiry or seconds(pool.config.settings.lease_expiry)
-        lease = self._by_id[live.id] = ServedLease(live, pool.name, caller.token, expiry)
-        live.on_end = lambda reason: self._forget(lease, key, reason)
-        self._audit.record("claim", **about, lease=live.id, slot=live.slot, tier=live.tier)
         self._metrics.claimed(pool.name, live.tier, time.perf_counter() - started)
+        return self._serve(live, pool, terms, "claim")
+
+    def _serve(self, live: LiveLease, pool: ServedPool, terms: Terms, event: str) -> ServedLease:
+        lease = self._by_id[live.id] = ServedLease(live, pool.name, terms)
+        if live.place:
+            self._by_worktree[live.place.name] = lease
+        live.on_end = lambda reason: self._forget(lease, terms.key, reason)
+        about = {"pool": pool.name, "token": terms.token, "role": live.role, "tier": live.tier}
+        self._audit.record(event, **about, lease=live.id, slot=live.slot)
         return lease
 
-    async def _acquire(self, caller: Caller, pool: ServedPool, request: Request) -> LiveLease:
+    async def _acquire(
+        self, caller: Caller, pool: ServedPool, request: Request, terms: Terms
+    ) -> LiveLease:
         caller.check_pool(pool.name)
         if self._by_token[caller.token] > (caller.max_leases or math.inf):
             raise failure(
@@ -114,7 +138,7 @@ class Leases:
             )
         try:
             with self._queued(pool.name):
-                return await LiveLease.claim(pool.engine, request)
+                return await LiveLease.claim(pool.engine, request, terms)
         except PoolClosedError:
             removed = self._pools.by_name.get(pool.name) is not pool
             why = f"pool {pool.name!r} was removed" if removed else "the daemon is stopping"
@@ -130,11 +154,13 @@ class Leases:
         finally:
             self._waiting[pool] -= 1
 
-    def _forget(self, lease: ServedLease, key: tuple[str, str] | None, reason: str) -> None:
+    def _forget(self, lease: ServedLease, key: str | None, reason: str) -> None:
         live = lease.live
         del self._by_id[live.id]
-        if key:
-            del self._by_key[key]
+        if live.place:
+            del self._by_worktree[live.place.name]
+        if key and (keyed := self._by_key.get((lease.token, key))) and keyed.lease is lease:
+            del self._by_key[lease.token, key]
         self._by_token[lease.token] -= 1
         lease.ended()
         about = {"pool": lease.pool, "token": lease.token, "lease": live.id, "slot": live.slot}

@@ -1,12 +1,14 @@
 """The API's JSON. The OpenAPI document is made from these, and docs/http.md explains them."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
 
+from ..backends import Place
 from ..backends.calls import Result
 from ..core.table import Tier
+from ..store.worktrees import Holder
 
 MAX_NAME = 256
 Name = Annotated[str, Meta(max_length=MAX_NAME)]
@@ -14,6 +16,8 @@ Duration = Annotated[float | str, Meta(description='Seconds, or text such as "30
 
 
 class ClaimBody(msgspec.Struct, forbid_unknown_fields=True):
+    branch: Annotated[str, Meta(max_length=4096)] | None = None
+    start: Annotated[str, Meta(max_length=4096)] | None = None
     env: dict[str, str] = {}
     role: Name | None = None
     needs: Annotated[list[Name], Meta(max_length=64)] = []
@@ -65,6 +69,8 @@ class StreamLine(msgspec.Struct, omit_defaults=True):
 
 
 class LeaseView(msgspec.Struct):
+    """Only a worktree's has the last three."""
+
     id: str
     pool: str
     role: str | None
@@ -72,6 +78,36 @@ class LeaseView(msgspec.Struct):
     token: str
     claimed_at: float
     expiry: float | None
+    path: str | msgspec.UnsetType = msgspec.UNSET
+    branch: str | msgspec.UnsetType | None = msgspec.UNSET
+    mcp_servers: dict[str, dict[str, Any]] | msgspec.UnsetType = msgspec.field(
+        default=msgspec.UNSET, name="mcpServers"
+    )
+
+
+def lease_view(holder: Holder, pool: str, place: Place | None) -> LeaseView:
+    terms = holder.terms
+    assert terms
+    role = holder.request["role"]
+    view = LeaseView(
+        holder.id, pool, role, holder.tier, terms.token, holder.claimed_at, terms.expiry
+    )
+    if place:
+        view.path, view.branch, view.mcp_servers = place.path, place.branch, place.mcp_servers
+    return view
+
+
+class Released(msgspec.Struct):
+    saved: list[str]
+
+
+class WorktreeView(msgspec.Struct):
+    path: str
+    pool: str | None
+    state: Literal["leased", "held"]
+    lease: str | None
+    branch: str | None
+    reason: str | None
 
 
 class LeaseList(msgspec.Struct):
@@ -98,6 +134,7 @@ class PoolView(msgspec.Struct):
     last_error: str | None
     max_leases: int | None
     timeout: Duration | None
+    lease_expiry: float | None
 
 
 class LimitsView(msgspec.Struct):
@@ -119,6 +156,7 @@ class Overview(msgspec.Struct):
     """`daemon` is null for every token but the owner's."""
 
     pools: list[PoolView]
+    worktrees: list[WorktreeView]
     limits: LimitsView
     draining: bool
     daemon: DaemonView | None

@@ -51,7 +51,8 @@ class ServedPool:
 
 
 class Pools:
-    def __init__(self, observe: Callable[[str], PoolObserver]) -> None:
+    def __init__(self, observe: Callable[[str], PoolObserver], home: backends.Home) -> None:
+        self._home = home
         self.by_name: dict[str, ServedPool] = {}
         self.group = Group()
         self.pressure = Pressure(self.group.room)
@@ -69,7 +70,8 @@ class Pools:
             known = self.by_name.get(name)
             if rebuild or not known or _template(known.config) != _template(pool):
                 with within(config.path), within(f"pool {name!r}"):
-                    made[name] = backends.create(pool.template, pool.settings)
+                    home = self._home._replace(pool=name)
+                    made[name] = backends.create(pool.template, pool.settings, home)
         rolling = [pool for name, pool in self.by_name.items() if name in made]
         room, cap = self.group.room, self.group.room.max_slots
         room.max_slots = max(cap, config.limits.max_slots or math.inf)
@@ -100,8 +102,10 @@ class Pools:
             self.group.step()
         return evicted
 
-    async def drain(self) -> None:
-        await asyncio.gather(*(engine.drain() for engine in self.group.engines))
+    def refuse_claims(self) -> None:
+        for engine in self.group.engines:
+            engine.core.drain()
+        self.group.step()
 
     async def close(self) -> None:
         await asyncio.gather(*(engine.close() for engine in self.group.engines))

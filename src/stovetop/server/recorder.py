@@ -27,6 +27,16 @@ class Recorder(PoolObserver):
             log.warning("pool %r: %s", self._pool, error)
             self._audit.record("build_failed", pool=self._pool, reason=error)
 
+    def vacated(self, slot: str, saved: list[str], held: str | None, was_asked: bool) -> None:
+        for ref in saved:
+            self._audit.record("save", pool=self._pool, slot=slot, reason=ref)
+        if held:
+            log.warning("pool %r: %s", self._pool, held)
+            self._audit.record("hold", pool=self._pool, slot=slot, reason=held)
+
+    def reset(self, slot: str) -> None:
+        self._audit.record("reset", pool=self._pool, slot=slot)
+
     def destroyed(self, slot: str, reason: str, took: float) -> None:
         self._metrics.cleanup_time.labels(self._pool).observe(took)
         self._audit.record("destroy", pool=self._pool, slot=slot, reason=reason)

@@ -22,6 +22,7 @@ from .messages import (
     LeaseView,
     Overview,
     PoolView,
+    Released,
     RenewBody,
     StreamLine,
 )
@@ -65,6 +66,9 @@ ROUTES: dict[Handler, Operation] = {
         f"GET {_LEASE}", "One lease", gives={JSON: LeaseView}),
     api.release: Operation(
         f"DELETE {_LEASE}", "Release a lease", status=204),
+    api.force_release: Operation(
+        f"POST {_LEASE}/force_release", "Release a lease, and drop its unsaved work once that is "
+        "saved to a ref", gives={JSON: Released}),
     api.renew: Operation(
         f"POST {_LEASE}/renew", "Keep a lease from expiring", takes={JSON: RenewBody},
         gives={JSON: LeaseView}),

@@ -3,13 +3,15 @@
 import asyncio
 import contextlib
 import math
-import time
 from collections.abc import AsyncIterator, Iterator
+
+import msgspec
 
 from ..client.failures import failure
 from ..config.units import show_seconds, unless_never
 from ..engine.live_lease import LiveLease
-from .messages import LeaseView
+from ..store.worktrees import Terms
+from .messages import LeaseView, lease_view
 
 MAX_REQUESTS = 1024  # in progress on one lease
 _STALL = 1.0
@@ -18,19 +20,28 @@ _STALL = 1.0
 class ServedLease:
     """It expires unless it is renewed or used. A call counts as use until its time-out."""
 
-    def __init__(self, live: LiveLease, pool: str, token: str, expiry: float) -> None:
+    def __init__(self, live: LiveLease, pool: str, terms: Terms) -> None:
         self.live = live
         self.pool = pool
-        self.token = token
-        self._claimed_at = time.time()
+        self.token = terms.token
+        self._terms = terms
         self._loop = asyncio.get_running_loop()
         self._calls: list[float] = []  # their deadlines
         self._transfers: set[asyncio.Timeout] = set()
         self._timer: asyncio.TimerHandle | None = None
-        self.set_expiry(expiry)
+        self._start_expiry()
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._calls or self._transfers)
 
     def set_expiry(self, expiry: float) -> None:
-        self._expiry = expiry
+        self._terms = msgspec.structs.replace(self._terms, expiry=unless_never(expiry))
+        self.live.keep(self._terms)
+        self._start_expiry()
+
+    def _start_expiry(self) -> None:
+        self._expiry = self._terms.expiry or math.inf
         self.renew()
         self._set_timer(math.inf if self.live.ended else self._expires_at)
 
@@ -38,10 +49,7 @@ class ServedLease:
         self._expires_at = self._loop.time() + self._expiry
 
     def view(self) -> LeaseView:
-        live, expiry = self.live, unless_never(self._expiry)
-        return LeaseView(
-            live.id, self.pool, live.role, live.tier, self.token, self._claimed_at, expiry
-        )
+        return lease_view(self.live.holder(self._terms), self.pool, self.live.place)
 
     @contextlib.contextmanager
     def calling(self, timeout: float) -> Iterator[None]:

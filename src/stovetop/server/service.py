@@ -7,6 +7,7 @@ import os
 import ssl
 from pathlib import Path
 
+from ..backends import Home
 from ..config import file, search
 from ..config.file import Config
 from ..errors import ConfigError, PoolClosedError, StovetopError
@@ -18,6 +19,7 @@ from .metrics import Metrics
 from .pools import Pools
 from .recorder import Recorder
 from .served_lease import ServedLease
+from .worktrees import Worktrees
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +29,10 @@ class Service:
         self.path = path
         self.audit = audit
         self.metrics = Metrics()
-        self.pools = Pools(functools.partial(Recorder, audit, self.metrics))
+        home = Home(folder.path, self.config_name())
+        self.pools = Pools(functools.partial(Recorder, audit, self.metrics), home)
         self.leases = Leases(self.pools, audit, self.metrics)
+        self.worktrees = Worktrees(folder.path, self.pools, self.leases, audit)
         self.tokens: Tokens  # set by `apply`
         self.tls: ssl.SSLContext | None = None
         self.url: str | None = None
@@ -50,8 +54,14 @@ class Service:
         await self.pools.apply(config, rebuild)
         self.tokens, self.tls, self._stamp = tokens, tls, stamp
         self.audit.keep = config.server.max_events
+        self.worktrees.adopt()
         for lease in self.leases.visible_to(ON_SOCKET):
             self.enforce_access(lease)
+
+    async def tend_worktrees(self) -> None:
+        for lease in self.worktrees.adopt():
+            self.enforce_access(lease)
+        await self.worktrees.tend()
 
     def enforce_access(self, lease: ServedLease) -> None:
         """End a lease that its token could no longer claim."""

@@ -43,7 +43,7 @@ class Journal:
     def append(self, events: Sequence[Event], keep: int) -> None:
         """Add `events`, and drop the oldest beyond `keep`."""
         ended = {event.lease for event in events if event.kind == "release"}
-        begun = [e for e in events if e.kind == "claim" and e.lease not in ended]
+        begun = [e for e in events if e.kind in ("claim", "adopt") and e.lease not in ended]
         with database.explained(self.path), self._database as db:
             count = self._count + db.executemany(_INSERT, map(astuple, events)).rowcount
             db.executemany("DELETE FROM leases WHERE id = ?", ((lease,) for lease in ended))

@@ -5,10 +5,10 @@ import sys
 from ...config.sandbox import Sandbox
 from ...config.settings import PoolSettings
 from ...errors import IsolationError
-from .. import Backend
+from .. import Backend, Home
 
 
-def create(template: Sandbox, settings: PoolSettings) -> Backend:
+def create(template: Sandbox, settings: PoolSettings, home: Home) -> Backend:
     if sys.platform != "linux":
         raise IsolationError(
             f"a sandbox needs Linux's namespaces, and this is {sys.platform}. "

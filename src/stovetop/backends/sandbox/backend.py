@@ -2,12 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
 
 from ...config.sandbox import Sandbox
 from ...config.settings import PoolSettings
 from ...config.units import byte_count
-from .. import Usage
+from ...errors import ConfigError
+from .. import Assignment, Backend, Order, Usage
 from . import cgroups, view
 from .jail import Jail
 from .slot import SandboxSlot
@@ -15,7 +15,7 @@ from .slot import SandboxSlot
 log = logging.getLogger("stovetop")
 
 
-class SandboxBackend:
+class SandboxBackend(Backend):
     def __init__(self, template: Sandbox, settings: PoolSettings) -> None:
         view.check(template)
         self._template = template
@@ -27,7 +27,11 @@ class SandboxBackend:
         self._past_cpu = 0.0
         self._say_limits()
 
-    async def build(self, on_death: Callable[[str], None]) -> SandboxSlot:
+    async def vet(self, assignment: Assignment) -> None:
+        if assignment.branch is not None or assignment.start is not None:
+            raise ConfigError("this pool has sandboxes, and only a worktree has a branch")
+
+    async def build(self, order: Order) -> SandboxSlot:
         if not self._jails or self._jails[-1].lost:
             self._jails = [jail for jail in self._jails if not jail.gone]
             self._jails.append(Jail(self._template, self._hierarchies))
@@ -40,7 +44,7 @@ class SandboxBackend:
             if not self._builds and not jail.ready:
                 jail.stop()  # Every build has given up on it, so it may be stuck in `warmup`.
         init = await jail.new_init()
-        return SandboxSlot(jail, init, self._template, self._max_output, on_death)
+        return SandboxSlot(jail, init, self._template, self._max_output, order.on_death)
 
     def limits(self) -> dict[str, str]:
         return cgroups.enforcers(self._hierarchies) | {"disk": "tmpfs"}

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import itertools
 import json
 import os
 import socket
@@ -17,6 +16,7 @@ from ...guest import frames
 from ...guest.jail import linux
 from .. import SlotLostError, Usage, descriptors, pipes
 from ..channel import Channel
+from ..forks import Forks
 from ..outcome import describe_exit
 from ..wire import Frame, Wire
 from . import cgroups, diagnosis, usage, view
@@ -46,9 +46,7 @@ class Jail:
         self._error: Exception | None = None
         self._keeper: subprocess.Popen[bytes] | None = None
         self._inits: deque[asyncio.Future[int]] = deque()
-        self._signals: deque[asyncio.Future[None]] = deque()
-        self._channels: dict[bytes, Channel] = {}
-        self._ids = itertools.count()
+        self._forks = Forks(lambda frame, fds: self._parent.send(frame, fds))
         self._life = self._loop.create_task(self._live())
 
     @property
@@ -88,27 +86,13 @@ class Jail:
         if self.lost:
             raise SlotLostError(PARENT_DIED)
         with contextlib.ExitStack() as undo:
-            ours, theirs = map(undo.enter_context, socket.socketpair())
-            fds = [os.dup(init)]
-            undo.callback(os.close, fds[0])
-            streams = pipes.outlets(max_output, undo)
-            fds += [stream.writer for stream in streams]
+            undo.callback(os.close, slot := os.dup(init))
+            lent = [slot]
             for door in cgroup.doors:
-                fds.append(os.open(door, os.O_WRONLY))
-                undo.callback(os.close, fds[-1])
+                lent.append(os.open(door, os.O_WRONLY))
+                undo.callback(os.close, lent[-1])
             undo.pop_all()
-        fds.insert(1, theirs.detach())
-        name = b"%d" % next(self._ids)
-
-        def send_signal(number: int) -> asyncio.Future[None]:
-            sent: asyncio.Future[None] = self._loop.create_future()
-            self._signals.append(sent)
-            self._parent.send(frames.pack(frames.SIGNAL, name, b"%d" % number))
-            return sent
-
-        channel = self._channels[name] = Channel(ours, streams, send_signal, on_close, max_output)
-        self._parent.send(frames.pack(frames.FORK, name, occasion), fds)
-        return channel
+        return self._forks.start(occasion, lent, on_close, max_output)
 
     async def usage(self) -> Usage:
         if not self._keeper or self.gone:
@@ -145,10 +129,7 @@ class Jail:
             for init in self._inits:
                 if not init.done():
                     init.set_exception(SlotLostError(PARENT_DIED))
-            while self._channels:
-                self._channels.popitem()[1].exited(None)
-            while self._signals:
-                self._signals.pop().set_result(None)
+            self._forks.lose()
             self.cgroups.remove()
 
     async def _keep(self, interpreter: str, plan: bytes) -> None:
@@ -209,11 +190,9 @@ class Jail:
             self.stop()
 
     def _from_parent(self, frame: Frame) -> None:
-        if frame.kind == frames.EXITED:
-            self._channels.pop(frame.fields[0]).exited(int(frame.fields[1]))
-        elif frame.kind == frames.SIGNAL:
-            self._signals.popleft().set_result(None)
-        elif frame.kind == frames.DONE:
+        if self._forks.hear(frame):
+            return
+        if frame.kind == frames.DONE:
             self.ready = True
             self._started.set()
         else:

@@ -52,7 +52,7 @@ class Confinement:
         """Never returns, whatever happens: the code above this call is the parent's."""
         try:
             first = occasion == frames.FIRST
-            slot, channel, stdout, stderr, *cgroups = fds
+            channel, stdout, stderr, slot, *cgroups = fds
             host = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM, 0, channel)
             host.setblocking(True)
             try:

@@ -12,10 +12,9 @@ import resource
 import select
 import signal
 import socket
-import sys
 
 from .. import frames
-from ..interpreter import Interpreter, ignore_signal
+from ..interpreter import ignore_signal, plain_interpreter
 from . import anchor, identity, linux, root, warming
 from .confine import Confinement
 from .plan import Plan
@@ -38,7 +37,7 @@ def main(plan: Plan, as_root: bool, host: socket.socket, anchor_host: socket.soc
 
     folders = root.Folders(plan)
     folders.mount_for_warming()
-    interpreter = _plain_interpreter()
+    interpreter = plain_interpreter()
     inheritance = warming.warm(plan, interpreter)
     folders.freeze()
 
@@ -65,19 +64,6 @@ def _enter_template(plan: Plan, as_root: bool, namespaces: int) -> None:
     linux.Filter(bytes.fromhex(plan.parent_filter)).load()
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # The anchor holds one per slot.
-
-
-def _plain_interpreter() -> Interpreter:
-    """Leave the interpreter looking as it does under `python -c`."""
-    package = __name__.partition(".")[0]
-    for name in [name for name in sys.modules if name.partition(".")[0] == package]:
-        del sys.modules[name]
-    sys.path_importer_cache.clear()  # It describes the host's folders.
-    sys.path.insert(0, "")
-    for stream in (sys.stdout, sys.stderr):
-        # A crash then loses no finished line, and lines keep their order with a child's.
-        stream.reconfigure(line_buffering=True)  # type: ignore[union-attr]
-    return Interpreter()
 
 
 def _silence(*fds: int) -> None:
@@ -116,14 +102,14 @@ def _serve(host: socket.socket, confinement: Confinement, anchor_pid: int) -> No
                 host.sendall(frames.pack(frames.SIGNAL))
                 continue
             try:
-                linux.setns(fds[0], linux.NEWPID)  # This moves only our later children.
+                linux.setns(fds[3], linux.NEWPID)  # This moves only our later children.
                 pid = os.fork()
                 if pid == 0:
                     confinement.become_guest(fds, argument, (host.detach(), children))
                 guests[pid] = guest
             except OSError as error:
                 with contextlib.suppress(OSError):
-                    os.write(fds[1], frames.failure(error))
+                    os.write(fds[0], frames.failure(error))
                 host.sendall(frames.pack(frames.EXITED, guest, b"256"))
             for passed in fds:
                 os.close(passed)

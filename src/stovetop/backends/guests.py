@@ -6,13 +6,12 @@ go to other guests, one for each request in progress.
 """
 
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
-from ...guest import frames
-from .. import SlotLostError
-from ..channel import Channel, GuestGoneError
-from . import cgroups, diagnosis
-from .jail import PARENT_DIED, Jail
+from ..guest import frames
+from . import SlotLostError
+from .channel import Channel, GuestGoneError
+from .wire import Frame
 
 T = TypeVar("T")
 
@@ -21,34 +20,38 @@ _TRIES = 3
 _MAX_IDLE = 2
 
 
+class Parent(Protocol):
+    """The process that forks a slot's guests."""
+
+    @property
+    def lost(self) -> str | None:
+        """Why it will fork no more, if it will not."""
+
+    def fork(self, occasion: bytes) -> Channel: ...
+
+
 class Guests:
-    def __init__(
-        self, jail: Jail, init: int, max_output: int, on_hangup: Callable[[], None]
-    ) -> None:
-        self.cgroup: cgroups.Group | None = None
+    def __init__(self, parent: Parent) -> None:
         self.interpreter: Channel | None = None
         self.used = False  # whether any request may have reached the slot
         self.notes = ""  # what the next result must tell the holder
-        self._jail = jail
-        self._init = init
-        self._max_output = max_output
-        self._on_hangup = on_hangup
+        self._parent = parent
         self._all: list[Channel] = []
         self._idle: list[Channel] = []
         self._busy = 0
         self._crashed = False  # whether a guest has died in mid-request, since the last fork
         self._closed = False
 
-    async def start(self) -> None:
+    async def start(self) -> Frame:
+        """The first guest's greeting, which is FAILED if it could not be set up."""
         guest = self._fork(frames.FIRST)
         greeting = await guest.greeting(PATIENCE)
-        if self._jail.lost:
-            raise self._lost(PARENT_DIED)
+        if self._parent.lost:
+            raise self._lost()
         if not greeting:
             raise self._lost(f"its first process {guest.how_it_ended()}")
-        if greeting.kind == frames.FAILED:
-            raise diagnosis.explain(greeting)
         self._idle.append(guest)
+        return greeting
 
     async def check(self, timeout: float) -> None:
         if not await self._idle[0].ask(frames.pack(frames.PING), timeout):
@@ -85,7 +88,7 @@ class Guests:
             self.used |= reached
             self._crashed |= guest.ended
         if self._closed or (guest.ended and guest.status is None):
-            raise self._lost(PARENT_DIED)
+            raise self._lost()
         return answer
 
     def close(self) -> None:
@@ -107,14 +110,11 @@ class Guests:
         return guest  # If it was killed as it started, its first request will find that out.
 
     def _fork(self, occasion: bytes) -> Channel:
-        if self._closed or self._jail.lost:
-            raise self._lost(PARENT_DIED)
-        self.cgroup = self.cgroup or self._jail.cgroups.take()
-        guest = self._jail.fork(
-            self._init, self.cgroup, occasion, self._on_hangup, self._max_output
-        )
+        if self._closed or self._parent.lost:
+            raise self._lost()
+        guest = self._parent.fork(occasion)
         self._all = [old for old in self._all if not old.spent] + [guest]
         return guest
 
-    def _lost(self, cause: str) -> SlotLostError:
-        return SlotLostError(cause, self.used)
+    def _lost(self, cause: str | None = None) -> SlotLostError:
+        return SlotLostError(cause or self._parent.lost or "it has ended", self.used)

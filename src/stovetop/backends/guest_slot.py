@@ -1,0 +1,116 @@
+"""A holder's calls and files, for a slot whose guests serve them."""
+
+import asyncio
+import dataclasses
+import errno
+import functools
+
+from ..config.units import show_bytes
+from ..errors import FileError, MissingFileError
+from ..guest import frames
+from .calls import Call, Result, Sink, Source
+from .channel import Channel, GuestGoneError
+from .guests import PATIENCE, Guests, Parent
+from .outcome import number
+from .turns import Turns
+
+_MIN_READ_LIMIT = 1 << 30
+_KILLED = "The process that was handling the file was killed"
+
+
+class GuestSlot:
+    def __init__(self, parent: Parent, commands: int, disk: int | None = None) -> None:
+        """`commands` may run at once. `disk` is the room for its files, if that is limited."""
+        self.guests = Guests(parent)
+        self.env: dict[str, str] = {}  # the claim's, which travels with the first request
+        self._disk = disk
+        self._code = Turns(1)
+        self._commands = Turns(commands)
+        self._files = asyncio.Lock()
+
+    async def run(self, call: Call) -> Result:
+        guests = self.guests
+        if call.code is None:
+            result = await self._commands.run(call, self._execute)
+        else:
+            result = await self._code.run(call, self._interpret)
+        if guests.notes:
+            notes, guests.notes = guests.notes, ""
+            result = dataclasses.replace(result, stderr=notes + result.stderr)
+            if call.on_stderr:
+                await call.on_stderr(notes.encode())
+        return result
+
+    async def read_file(self, path: str, sink: Sink) -> None:
+        # A sparse file can be of any size, whatever the disk's.
+        limit = max(_MIN_READ_LIMIT, self._disk) if self._disk else None
+        offset = 0
+
+        async def read(guest: Channel) -> None:
+            nonlocal offset
+            if offset:  # The guest that had the file open is gone, and the rest may have changed.
+                raise FileError(errno.EIO, _KILLED, path)
+            while True:
+                chunk = await self._transfer(frames.READ, path, offset, b"", guest)
+                offset += len(chunk)
+                if limit and offset > limit:
+                    raise FileError(errno.EFBIG, f"File is larger than {show_bytes(limit)}", path)
+                if chunk:
+                    await sink(chunk)
+                if len(chunk) < frames.CHUNK:
+                    return
+
+        async with self._files:
+            await self.guests.ask_any(read)
+
+    async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
+        offset = 0
+        async with self._files:
+            while True:
+                for start in range(0, len(data) or 1, frames.CHUNK):
+                    chunk = data[start : start + frames.CHUNK]
+                    write = functools.partial(self._transfer, frames.WRITE, path, offset, chunk)
+                    await self.guests.ask_any(write)
+                    offset += len(chunk)
+                if not more or not (data := await more()):
+                    return
+
+    async def _execute(self, call: Call) -> Result:
+        return await self.guests.ask_any(lambda guest: guest.run(call, {**self.env, **call.env}))
+
+    async def _interpret(self, call: Call) -> Result:
+        guests = self.guests
+
+        async def run(guest: Channel) -> Result:
+            env = {} if guest is guests.interpreter else self.env
+            guests.interpreter = guest
+            result = await guest.run(call, env)
+            if guest.ended:  # The result says so. If there is none, the next call's will.
+                guests.interpreter = None
+            return result
+
+        if earlier := guests.interpreter:
+            try:
+                return await guests.ask(earlier, run)
+            except GuestGoneError:
+                guests.interpreter = None
+                guests.notes += (
+                    f"[stovetop] The interpreter {earlier.how_it_ended()} before this call, so "
+                    "its variables are lost.\n"
+                )
+        return await guests.ask_any(run)
+
+    async def _transfer(
+        self, kind: int, path: str, offset: int, data: bytes, guest: Channel
+    ) -> bytes:
+        frame = frames.pack(kind, frames.encode(path), b"%d" % offset, data)
+        reply = await guest.ask(frame, PATIENCE)
+        if reply is None:
+            raise FileError(errno.EIO, _KILLED, path)
+        first, message, *_ = *reply.fields, b"", b""
+        if reply.kind == frames.DONE:
+            return first
+        code, text = number(first), message[:200].decode("utf-8", "replace")
+        if code == errno.ENOSPC and self._disk:
+            text += f" (the slot's `disk` is {show_bytes(self._disk)})"
+        raise (MissingFileError if code == errno.ENOENT else FileError)(code, text, path)

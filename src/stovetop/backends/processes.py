@@ -1,0 +1,51 @@
+"""Processes, their memory and their processor time, read from /proc. This blocks."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+
+_TICKS = os.sysconf("SC_CLK_TCK")
+
+
+def descendants(pid: int) -> Iterator[int]:
+    waiting = children(pid)
+    while waiting:
+        yield (child := waiting.pop())
+        waiting += children(child)
+
+
+def children(pid: int) -> list[int]:
+    with contextlib.suppress(OSError):
+        threads = os.listdir(f"/proc/{pid}/task")
+        return [int(word) for tid in threads for word in _read(pid, f"task/{tid}/children").split()]
+    return []
+
+
+def memory(pid: int) -> int:
+    """Its share of the pages that no file backs. The kernel can take the others back."""
+    rollup = _read(pid, "smaps_rollup") or _read(pid, "status")  # A process can hide the first.
+    sizes = re.findall(rb"^(?:Pss_Anon|Pss_Shmem|RssAnon|RssShmem):\s*(\d+)", rollup, re.MULTILINE)
+    return 1024 * sum(map(int, sizes))
+
+
+def cpu(pid: int) -> float:
+    """Its own time, and that of the children that it has waited for."""
+    return sum(map(int, _read(pid, "stat").rpartition(b")")[2].split()[11:15])) / _TICKS
+
+
+def _read(pid: int, name: str) -> bytes:
+    with contextlib.suppress(OSError), open(f"/proc/{pid}/{name}", "rb", buffering=0) as file:
+        return file.readall()
+    return b""
+
+
+def working_in(folder: str) -> int | None:
+    """Some other process whose current folder is that one, or in it."""
+    with contextlib.suppress(FileNotFoundError):
+        for pid in map(int, filter(str.isdecimal, os.listdir("/proc"))):
+            with contextlib.suppress(OSError):
+                where = f"{os.readlink(f'/proc/{pid}/cwd')}/"
+                if where.startswith(f"{folder}/") and pid != os.getpid():
+                    return pid
+    return None

@@ -1,0 +1,143 @@
+"""Builds a repository's worktrees, and watches for its base to move."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import re
+import shutil
+import time
+import weakref
+
+import msgspec
+
+from ...config.settings import PoolSettings
+from ...config.units import byte_count
+from ...config.worktree import Worktree
+from ...errors import BuildError, StovetopError
+from ...store.worktrees import Record, SlotFolder, scan
+from .. import Assignment, Backend, Home, Order, Usage, processes
+from . import branches, leftovers, trash
+from .branches import Plan
+from .git import environment
+from .repository import Repository
+from .slot import Recipe, WorktreeSlot
+
+log = logging.getLogger("stovetop")
+
+_WATCH_EVERY = 1.0
+_PLAN_LIFE = 0.05  # A claim that has waited longer than this looks at the branches again.
+_PLANS_AT_ONCE = 8
+_MAX_HELD_UNUSED = 10
+
+
+class WorktreeBackend(Backend):
+    def __init__(self, template: Worktree, settings: PoolSettings, home: Home) -> None:
+        self._repo = Repository(
+            os.fspath(template.repo), template.base, environment() | dict(template.env)
+        )
+        env = {"STOVETOP_REPO": self._repo.git.folder}
+        env |= {} if template.lfs else {"GIT_LFS_SKIP_SMUDGE": "1"}
+        self._record = Record(
+            pool=home.pool,
+            repo=self._repo.common,
+            env=env | dict(template.env),
+            max_output=byte_count(settings.max_output),
+            servers=msgspec.to_builtins(template.servers()),
+        )
+        self._recipe = Recipe(template, self._repo, self._plan, bool(settings.size))
+        self._home = home
+        self._slots: weakref.WeakSet[WorktreeSlot] = weakref.WeakSet()
+        self._plans: weakref.WeakKeyDictionary[Assignment, Plan] = weakref.WeakKeyDictionary()
+        self._planning = asyncio.Semaphore(_PLANS_AT_ONCE)
+        self._sweep: asyncio.Task[None] | None = None
+        self._watch: asyncio.Task[None] | None = None
+        self._cpu = 0.0
+
+    async def vet(self, assignment: Assignment) -> None:
+        self._plans[assignment] = await self._plan(assignment)
+
+    async def build(self, order: Order) -> WorktreeSlot:
+        if not self._watch:
+            self._sweep = asyncio.create_task(self._clear_up())
+            self._watch = asyncio.create_task(self._keep_watch())
+        unused = sum(not record.holder for record in self._held())
+        if unused >= _MAX_HELD_UNUSED and not order.assignment:
+            raise BuildError(
+                f"{unused} worktrees were changed while idle and are held, so no more are built "
+                "ahead. Have git ignore what changes, and release them; `stovetop status` has them"
+            )
+        folder = SlotFolder(self._home.state, f"{self._label()}-{os.urandom(4).hex()}")
+        record = msgspec.structs.replace(self._record)
+        try:
+            folder.create(record, self._home.config)
+            self._hide_from_repository(folder)
+        except OSError as error:
+            folder.unlock()
+            shutil.rmtree(folder.path, ignore_errors=True)
+            raise BuildError(
+                f"a worktree cannot be made in {folder.state}: {error.strerror}; make room there, "
+                "or set STOVETOP_STATE_DIR to another folder"
+            ) from None
+        self._slots.add(slot := WorktreeSlot(folder, record, self._recipe, order))
+        return slot
+
+    def held(self) -> int:
+        return len(self._held())
+
+    def limits(self) -> dict[str, str]:
+        return {}
+
+    async def usage(self) -> Usage:
+        def measure() -> Usage:
+            pids = [pid for keeper in keepers for pid in (keeper, *processes.descendants(keeper))]
+            self._cpu = max(self._cpu, sum(map(processes.cpu, pids)))
+            return Usage(sum(map(processes.memory, pids)), self._cpu)
+
+        keepers = [slot.keeper.pid for slot in self._slots if slot.keeper and slot.keeper.pid]
+        return await asyncio.to_thread(measure)
+
+    async def close(self) -> None:
+        if self._watch and self._sweep:
+            self._watch.cancel()
+            await asyncio.wait([self._watch, self._sweep])
+        await trash.settle()
+
+    async def _plan(self, assignment: Assignment) -> Plan:
+        vetted = self._plans.pop(assignment, None)
+        if vetted and time.monotonic() < vetted.made_at + _PLAN_LIFE:
+            return vetted
+        async with self._planning:
+            return await branches.plan(self._repo, assignment.branch, assignment.start)
+
+    def _held(self) -> list[Record]:
+        ours = (self._home.pool, self._repo.common)
+        records = (record for _, record in scan(self._home.state))
+        return [each for each in records if each.held and (each.pool, each.repo) == ours]
+
+    def _label(self) -> str:
+        """Git renames a worktree's own folder if that has unusual characters."""
+        name = os.path.basename(self._repo.git.folder).removesuffix(".git")
+        return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:32] or "repo"
+
+    def _hide_from_repository(self, folder: SlotFolder) -> None:
+        if f"{folder.state}/".startswith(f"{self._repo.git.folder}/"):
+            for path in (folder.tree, folder.path):
+                with open(os.path.join(os.path.dirname(path), ".gitignore"), "w") as file:
+                    file.write("*\n")
+
+    async def _clear_up(self) -> None:
+        trash.empty(self._home.state)
+        await leftovers.sweep(
+            self._home.state, lambda _, __, held: log.warning("stovetop: %s", held)
+        )
+
+    async def _keep_watch(self) -> None:
+        while True:
+            await asyncio.sleep(_WATCH_EVERY)
+            if any(slot.is_idle for slot in self._slots):
+                with contextlib.suppress(StovetopError):  # A claim or a health check will say why.
+                    tip = await self._repo.tip()
+                    for slot in [slot for slot in self._slots if slot.is_idle]:
+                        if slot.commit != tip or not slot.seems_untouched():
+                            slot.order.on_stale()

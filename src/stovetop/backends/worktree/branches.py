@@ -1,0 +1,128 @@
+"""From what a claim asks for, to the commit and the branch that its worktree gets."""
+
+import asyncio
+import re
+import time
+from typing import NamedTuple
+
+from ...errors import ConfigError
+from .git import Git, GitError
+from .repository import Repository, locked
+
+_HEADS, _REMOTES = "refs/heads/", "refs/remotes/"
+# The rules of git-check-ref-format, checked here because that would cost each claim a process.
+_BAD_NAME = re.compile(
+    r"^$|^-|^(HEAD|@)\Z|[\x00-\x20\x7f~^:?*\[\\]|\.\.|@\{|(^|/)[./]|\.lock(/|\Z)|[./]\Z"
+)
+_MAX_PART = 250  # bytes in a file's name, less ".lock"
+
+
+class Plan(NamedTuple):
+    made_at: float
+    commit: str
+    branch: str | None = None
+    exists: bool = False
+    upstream: str | None = None
+
+
+async def plan(repo: Repository, branch: str | None, start: str | None) -> Plan:
+    """Raises ConfigError if it cannot be had."""
+    now = time.monotonic()
+    if branch is None:
+        return Plan(now, await _start(repo, start))
+    _check_name(branch)
+    # Side by side, since starting git is most of a claim's time.
+    commit, refs = await asyncio.gather(
+        _start(repo, start), _refs_near(repo, branch), return_exceptions=True
+    )
+    if isinstance(refs, BaseException):
+        raise refs
+    if isinstance(commit, BaseException):
+        raise commit
+    upstream = None
+    if _HEADS + branch not in refs and _REMOTES + branch in refs:
+        upstream, branch = _REMOTES + branch, branch.partition("/")[2]
+        _check_name(branch)
+        refs |= await _refs_near(repo, branch)
+    if _HEADS + branch in refs:
+        if start is not None:
+            raise ConfigError(f"branch {branch!r} exists already, so it takes no start point")
+        await _refuse_in_use(repo, branch)
+        return Plan(now, refs[_HEADS + branch], branch, exists=True)
+    _refuse_clash(branch, refs)
+    if start is None and (upstream := upstream or _on_a_remote(branch, refs)):
+        return Plan(now, refs[upstream], branch, upstream=upstream)
+    return Plan(now, commit, branch)
+
+
+async def take(git: Git, common: str, wanted: Plan) -> bool:
+    """Put a worktree that is at the plan's commit on its branch. False if that has moved since."""
+    if wanted.branch is None:
+        return True
+    try:
+        if not wanted.exists and not wanted.upstream:
+            # With no start point git skips the index, and this takes a tenth of the time.
+            await git("switch", "--quiet", "--no-track", "--create", wanted.branch)
+            return True
+        async with locked(common):
+            ref = wanted.upstream or _HEADS + wanted.branch
+            if await git.maybe("rev-parse", "--verify", "--quiet", ref) != wanted.commit:
+                return False
+            how = (
+                ["--track", "--create", wanted.branch, ref] if wanted.upstream else [wanted.branch]
+            )
+            await git("switch", "--quiet", "--no-guess", *how)
+    except GitError as error:
+        if "unable to write" in error.said.lower() or "No space" in error.said:
+            raise
+        raise ConfigError(f"branch {wanted.branch!r} cannot be had: {error.said}") from None
+    return True
+
+
+def _check_name(branch: str) -> None:
+    longest = max(len(part.encode("utf-8", "surrogateescape")) for part in branch.split("/"))
+    if _BAD_NAME.search(branch) or longest > _MAX_PART or branch.startswith("refs/"):
+        raise ConfigError(
+            f"{branch[:100]!r} cannot be a branch's name; write as in fix-login or team/fix-login"
+        )
+
+
+async def _start(repo: Repository, start: str | None) -> str:
+    if start is None:
+        return await repo.tip()
+    try:
+        return await repo.commit(start)
+    except GitError:
+        raise ConfigError(
+            f"{start[:100]!r} is no commit in {repo.git.folder}; if it is a remote's, fetch it"
+        ) from None
+
+
+async def _refs_near(repo: Repository, branch: str) -> dict[str, str]:
+    patterns = (_HEADS + branch.partition("/")[0], _REMOTES + branch, f"{_REMOTES}*/{branch}")
+    listed = await repo.git("for-each-ref", "--format=%(refname) %(objectname)", *patterns)
+    return {ref: commit for ref, _, commit in (x.partition(" ") for x in listed.split("\n") if x)}
+
+
+async def _refuse_in_use(repo: Repository, branch: str) -> None:
+    async with locked(repo.common):
+        where = await repo.git("for-each-ref", "--format=%(worktreepath)", _HEADS + branch)
+    # A bare repository's HEAD names a branch too.
+    if where and where != repo.common:
+        raise ConfigError(
+            f"branch {branch!r} is checked out at {where}; work there, or branch off it"
+        )
+
+
+def _refuse_clash(branch: str, refs: dict[str, str]) -> None:
+    for other in (ref.removeprefix(_HEADS) for ref in refs if ref.startswith(_HEADS)):
+        if other.startswith(f"{branch}/") or branch.startswith(f"{other}/"):
+            raise ConfigError(f"git cannot have branch {branch!r} beside {other!r}; choose another")
+
+
+def _on_a_remote(branch: str, refs: dict[str, str]) -> str | None:
+    found = [ref for ref in refs if ref.startswith(_REMOTES) and ref.split("/", 3)[3:] == [branch]]
+    if len(found) > 1 and f"{_REMOTES}origin/{branch}" not in found:
+        names = " or ".join(ref.removeprefix(_REMOTES) for ref in found)
+        raise ConfigError(f"several remotes have branch {branch!r}; ask for {names}")
+    return f"{_REMOTES}origin/{branch}" if len(found) > 1 else next(iter(found), None)

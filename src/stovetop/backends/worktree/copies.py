@@ -1,0 +1,146 @@
+"""Bringing untracked files from the user's checkout: those of `copy` and `.worktreeinclude`."""
+
+import asyncio
+import contextlib
+import glob
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+
+from ...errors import ConfigError
+from .. import SlotLostError
+from .git import GitError
+from .made import Mark, mark
+from .repository import Repository
+
+_INCLUDE = ".worktreeinclude"
+_MAX_WATCHED = 200  # at a claim; any others are looked at in health checks
+
+
+class Copies:
+    def __init__(self, repo: Repository, patterns: Sequence[str], tree: str) -> None:
+        self._repo = repo
+        self._source = repo.git.folder
+        self._patterns = [os.path.normpath(pattern) for pattern in patterns]
+        self._tree = tree
+        self._copied: dict[str, tuple[Mark, Mark]] = {}  # as the source was, and as its copy was
+        self._watched: dict[str, Mark] = {}
+
+    def are_current(self) -> bool:
+        """Quick enough for a claim."""
+        return all(self._original(path) == known for path, known in self._watched.items())
+
+    @property
+    def any(self) -> bool:
+        return bool(self._copied)
+
+    def forget_if(self, path: str, as_built: Mark) -> bool:
+        """If that is a copy which `setup` left as it was, remove it, to be brought again."""
+        if path not in self._copied or self._copied[path][1] != as_built:
+            return False
+        del self._copied[path]
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(os.path.join(self._tree, path))
+        return True
+
+    async def bring(self, was_tracked: Sequence[str] = ()) -> list[str]:
+        """Returns the paths that it changed. `was_tracked` are those that a checkout replaced."""
+        for path in was_tracked:
+            self._copied.pop(path, None)
+        watched = {path: self._original(path) for path in (_INCLUDE, *self._patterns)}
+        included = await self._included()
+        changed = await asyncio.to_thread(self._bring, included)
+        known = {path: original for path, (original, _) in self._copied.items()}
+        self._watched = dict([*watched.items(), *known.items()][:_MAX_WATCHED])
+        return changed
+
+    async def _included(self) -> list[str]:
+        """By that file's convention, those that match it and that git ignores."""
+        git = self._repo.git
+        if not self._repo.has_checkout or not os.path.isfile(f"{self._source}/{_INCLUDE}"):
+            return []
+        asked = await git.paths("ls-files", "-z", "-o", "-i", f"--exclude-from={_INCLUDE}")
+        try:
+            files = (f"./{path}" for path in asked if not path.endswith("/"))
+            return [
+                path[2:] for path in await git.paths("check-ignore", "-z", "--stdin", stdin=files)
+            ]
+        except GitError as error:
+            if error.said != "it exited with code 1":  # which means that none is ignored
+                raise
+            return []
+
+    def _bring(self, included: list[str]) -> list[str]:
+        found = dict.fromkeys([*self._matches(), *included])
+        wanted = [path for path in found if not self._is_in_virtualenv(path)]
+        changed = []
+        for path in dict.fromkeys([*self._copied, *wanted]):
+            original = self._original(path) if path in found else None
+            target = os.path.join(self._tree, path)
+            if known := self._copied.get(path):
+                if known[0] == original:
+                    continue
+                if known[1] != mark(target):
+                    raise SlotLostError(f"{path} has changed both in it and in the repository")
+                self.forget_if(path, known[1])
+                changed.append(path)
+            if original and _is_free(target):
+                self._copy(path, target)
+                self._copied[path] = original, mark(target)
+                changed.append(path)
+        return changed
+
+    def _matches(self) -> Iterator[str]:
+        for pattern in self._patterns:
+            if os.path.exists(os.path.join(self._source, pattern, "pyvenv.cfg")):
+                raise ConfigError(
+                    f"copy: {pattern} is a virtualenv, and a copy of one goes on using its old "
+                    "path; make it in `setup` instead"
+                )
+            is_literal = os.path.lexists(os.path.join(self._source, pattern))
+            found = glob.iglob(
+                glob.escape(pattern) if is_literal else pattern,
+                root_dir=self._source,
+                recursive=True,
+                include_hidden=True,
+            )
+            for path in found:
+                yield from self._files_in(os.path.normpath(path))
+
+    def _files_in(self, path: str) -> Iterator[str]:
+        full = os.path.join(self._source, path)
+        if ".git" in path.split("/") or f"{self._tree}/".startswith(f"{full}/"):
+            return
+        if os.path.islink(full) or os.path.isfile(full):
+            yield path
+        elif os.path.isdir(full):
+            for name in os.listdir(full):
+                yield from self._files_in(os.path.join(path, name))
+
+    def _is_in_virtualenv(self, path: str) -> bool:
+        while path := os.path.dirname(path):
+            if os.path.exists(os.path.join(self._source, path, "pyvenv.cfg")):
+                return True
+        return False
+
+    def _original(self, path: str) -> Mark:
+        return mark(os.path.join(self._source, path))
+
+    def _copy(self, path: str, target: str) -> None:
+        source = os.path.join(self._source, path)
+        os.makedirs(os.path.dirname(target), exist_ok=True)
+        if not os.path.islink(source):
+            shutil.copy2(source, target)
+            return
+        # A link that leads out of the repository must lead to the same place from the worktree.
+        link = os.readlink(source)
+        leads_out = os.path.normpath(os.path.join(os.path.dirname(path), link)).startswith("../")
+        os.symlink(os.path.realpath(source) if leads_out else link, target)
+
+
+def _is_free(target: str) -> bool:
+    """A tracked file is never replaced, and nothing is written through a tracked link."""
+    parent = os.path.dirname(target)
+    while not os.path.lexists(parent):
+        parent = os.path.dirname(parent)
+    return os.path.isdir(parent) and os.path.realpath(parent) == parent and not mark(target)

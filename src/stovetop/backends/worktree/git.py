@@ -1,0 +1,130 @@
+"""Running git, so that no setting or variable of the user's changes what a command means."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import subprocess
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from ...errors import BuildError, ConfigError
+
+# Each would lead git to another repository. A hook that calls stovetop has some of them set.
+_LOCAL = frozenset(
+    f"GIT_{name}"
+    for name in (
+        *("DIR", "WORK_TREE", "IMPLICIT_WORK_TREE", "COMMON_DIR", "INDEX_FILE", "PREFIX"),
+        *("OBJECT_DIRECTORY", "ALTERNATE_OBJECT_DIRECTORIES", "QUARANTINE_PATH", "NAMESPACE"),
+        *("CONFIG", "GRAFT_FILE", "SHALLOW_FILE", "REFLOG_ACTION"),
+    )
+)
+_SETTINGS = [
+    word
+    for setting in (
+        "core.hooksPath=/dev/null",
+        "core.fsmonitor=false",
+        "core.ignoreStat=false",
+        "submodule.recurse=false",
+        "gc.auto=0",
+        "maintenance.auto=false",
+        "log.showSignature=false",
+    )
+    for word in ("-c", setting)
+]
+_VARIABLES = {"GIT_TERMINAL_PROMPT": "0", "LC_ALL": "C"}
+_GRACE = 2.0  # for git to remove its lock files
+
+
+class GitError(BuildError):
+    def __init__(self, message: str, said: str = "") -> None:
+        super().__init__(message)
+        self.said = said
+
+
+def environment() -> dict[str, str]:
+    """Ours, for any process of a slot."""
+    return {k: v for k, v in os.environ.items() if k not in _LOCAL and k != "STOVETOP_TOKEN"}
+
+
+class Git(NamedTuple):
+    """One working tree or repository. It never looks above `folder` for another."""
+
+    folder: str
+    env: Mapping[str, str]
+    git_dir: str | None = None
+
+    def but(self, **variables: str) -> "Git":
+        return self._replace(env={**self.env, **variables})
+
+    def within(self, path: str) -> "Git":
+        return Git(os.path.join(self.folder, path), self.env)
+
+    async def __call__(self, *args: str, stdin: Iterable[str] | None = None) -> str:
+        """What it printed. Each item of `stdin` is ended with a NUL."""
+        data = None if stdin is None else b"".join(os.fsencode(item) + b"\0" for item in stdin)
+        try:
+            process = await asyncio.create_subprocess_exec(
+                *self._command(args),
+                stdin=subprocess.DEVNULL if data is None else subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                env=self._variables(),
+                start_new_session=True,  # Ctrl-C is ours to handle, and nothing may prompt.
+            )
+        except OSError as error:
+            raise GitError(f"git cannot be started: {error.strerror}") from None
+        try:
+            out, err = await process.communicate(data)
+        except asyncio.CancelledError:
+            await _stop(process)
+            raise
+        return _answer(args, process.returncode, out, err)
+
+    async def paths(self, *args: str, stdin: Iterable[str] | None = None) -> list[str]:
+        """For a command that is given -z."""
+        return (await self(*args, stdin=stdin)).split("\0")[:-1]
+
+    async def maybe(self, *args: str) -> str:
+        """For a command whose failure means that there is nothing to print."""
+        try:
+            return await self(*args)
+        except GitError:
+            return ""
+
+    def now(self, *args: str) -> str:
+        """Without an event loop."""
+        try:
+            done = subprocess.run(
+                self._command(args), input=b"", capture_output=True, env=self._variables()
+            )
+        except FileNotFoundError:
+            raise ConfigError("worktrees need git, and it is not on PATH; install it") from None
+        return _answer(args, done.returncode, done.stdout, done.stderr)
+
+    def _command(self, args: Iterable[str]) -> list[str]:
+        where = [f"--git-dir={self.git_dir}", "--work-tree=."] if self.git_dir else []
+        return ["git", "-C", self.folder, *where, *_SETTINGS, *args]
+
+    def _variables(self) -> dict[str, str]:
+        return {**self.env, **_VARIABLES, "GIT_CEILING_DIRECTORIES": os.path.dirname(self.folder)}
+
+
+def _answer(args: tuple[str, ...], code: int | None, out: bytes, err: bytes) -> str:
+    if not code:
+        return os.fsdecode(out).removesuffix("\n")
+    lines = err.decode("utf-8", "replace").splitlines()
+    faults = [line.partition(": ")[2] for line in lines if line.startswith(("fatal: ", "error: "))]
+    said = "; ".join((faults or lines[-1:] or [f"it exited with code {code}"])[:3])
+    command = next(word for word in args if word[0] != "-" and "=" not in word)
+    raise GitError(f"git {command} failed: {said}", said)
+
+
+async def _stop(process: asyncio.subprocess.Process) -> None:
+    for number in (signal.SIGTERM, signal.SIGKILL):
+        if process.returncode is None:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, number)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(process.communicate(), _GRACE)
+            return

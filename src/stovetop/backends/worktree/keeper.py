@@ -1,0 +1,107 @@
+"""The host's handle on a worktree's keeper, the parent of its guests and MCP servers."""
+
+import asyncio
+import contextlib
+import os
+import socket
+import sys
+from collections import deque
+from collections.abc import Mapping
+from typing import Self
+
+from ...config.state import SocketAddress
+from ...errors import BuildError
+from ...guest import frames, local
+from ...guest.local.record import SOCKET
+from ...store.worktrees import SlotFolder
+from .. import SlotLostError, descriptors
+from ..channel import Channel
+from ..forks import Forks
+from ..wire import Frame, Wire
+from .trash import detach
+
+_MAIN = f"{local.__path__[0]}/__main__.py"
+_DIED = "the process that runs its commands has ended"
+_PATIENCE = 10.0
+
+
+def relay_command(folder: SlotFolder, lease: str, server: str) -> list[str]:
+    return [sys.executable, "-I", "-S", _MAIN, "relay", folder.path, folder.tree, lease, server]
+
+
+class Keeper:
+    def __init__(self, sock: socket.socket, max_output: int, pid: int | None = None) -> None:
+        self.pid = pid  # if this process started it
+        self._max_output = max_output
+        self._gone = asyncio.Event()
+        self._asked: deque[asyncio.Future[Frame]] = deque()
+        self._wire = Wire(sock, self._hear, self._hung_up, max_frame=4096, accept_fds=True)
+        self._forks = Forks(self._wire.send)
+        descriptors.make_room_beyond(sock.fileno())
+
+    @classmethod
+    def start(cls, folder: SlotFolder, env: Mapping[str, str], max_output: int) -> Self:
+        ours, theirs = socket.socketpair()
+        with ours, theirs, open(folder.file("keeper.log"), "wb") as log:
+            # No bytecode, since `import` in a holder's code would leave untracked files.
+            python = [sys.executable, "-P", "-B", "-X", "utf8", _MAIN]
+            argv = [*python, "keeper", folder.path, folder.tree, str(theirs.fileno())]
+            pid, _ = detach(argv, env=env, pass_fds=[theirs.fileno()], stderr=log)
+            return cls(ours.dup(), max_output, pid)
+
+    @classmethod
+    def find(cls, folder: SlotFolder, max_output: int) -> Self | None:
+        """One that an earlier host left running."""
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as sock:
+            sock.setblocking(False)
+            with SocketAddress(folder.file(SOCKET)) as address:
+                sock.connect(address)
+            return cls(sock.dup(), max_output)
+        return None
+
+    @property
+    def lost(self) -> str | None:
+        return _DIED if self._gone.is_set() else None
+
+    def fork(self, occasion: bytes) -> Channel:
+        return self._forks.start(occasion, (), lambda: None, self._max_output)
+
+    async def borrow(self, server: str) -> socket.socket:
+        """The socket of an MCP server that no agent has taken, which is started if need be."""
+        if self.lost:
+            raise SlotLostError(_DIED)
+        self._asked.append(answer := asyncio.get_running_loop().create_future())
+        self._wire.send(frames.pack(frames.SERVER, server.encode(), frames.BORROW))
+        frame = await answer
+        if not frame.fds:
+            raise BuildError(b"".join(frame.fields[1:]).decode("utf-8", "replace"))
+        return socket.socket(fileno=frame.fds[0])
+
+    async def end(self) -> None:
+        """Return once every process of the slot is dead."""
+        self._wire.send(frames.pack(frames.END))
+        try:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_PATIENCE):
+                    await self._gone.wait()
+        finally:
+            self.hang_up()
+
+    def hang_up(self) -> None:
+        self._wire.close()
+
+    def _hear(self, frame: Frame) -> None:
+        if self._forks.hear(frame):
+            return
+        if not (answer := self._asked.popleft()).done():
+            answer.set_result(frame)
+        else:
+            for fd in frame.fds:
+                os.close(fd)
+
+    def _hung_up(self) -> None:
+        self._gone.set()
+        self._forks.lose()
+        while self._asked:
+            if not (answer := self._asked.pop()).done():
+                answer.set_exception(SlotLostError(_DIED))

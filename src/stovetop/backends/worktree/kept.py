@@ -1,0 +1,216 @@
+"""A worktree as its record describes it: all that any process can do with one, pool or no pool.
+
+Only `destroy` deletes anything, and only once the record says that the worktree is disposable.
+"""
+
+import asyncio
+import contextlib
+import os
+import shlex
+import shutil
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import msgspec
+
+from ...errors import StovetopError, UnsavedWorkError
+from ...store.worktrees import Holder, Record, SlotFolder
+from .. import Assignment, Ending, LiveSlot, Place, SlotLostError, processes
+from ..calls import Call, Result, Sink, Source
+from ..guest_slot import GuestSlot
+from . import repository, saving, trash, unsaved
+from .git import Git, GitError, environment
+from .keeper import Keeper, relay_command
+
+T = TypeVar("T")
+
+VANISHED = "its folder is gone, and git has "
+_COMMANDS_AT_ONCE = 32
+_LOCK_PATIENCE = 30.0
+
+
+class KeptWorktree(LiveSlot):
+    """Make it with the folder's lock in hand."""
+
+    def __init__(self, folder: SlotFolder, record: Record) -> None:
+        self.folder = folder
+        self.record = record
+        self.admin = repository.admin_folder(record.repo, folder.name)
+        self.env = environment() | record.env
+        self.git = Git(folder.tree, self.env, self.admin)
+        self.keeper: Keeper | None = None
+        self.claim_env: dict[str, str] = {}
+        self.is_vacated = False
+        self.changing = asyncio.Lock()
+        self._guests: GuestSlot | None = None
+
+    @property
+    def place(self) -> Place:
+        folder, holder = self.folder, self.record.holder
+        servers = {}
+        for name in self.record.servers if holder else ():
+            command, *args = relay_command(folder, holder.id if holder else "", name)
+            servers[name] = {"command": command, "args": args}
+        return Place(folder.name, folder.tree, self.record.branch, servers)
+
+    def is_there(self) -> bool:
+        is_known = repository.registered_at(self.admin) == self.folder.tree
+        return is_known and os.path.isfile(os.path.join(self.folder.tree, ".git"))
+
+    def resume(self, assignment: Assignment) -> None:
+        self.claim_env = assignment.env
+
+    def keep(self, holder: Holder) -> None:
+        self.record.holder = holder
+        self.folder.write(self.record)
+
+    async def run(self, call: Call) -> Result:
+        return await self._use(lambda guests: guests.run(call))
+
+    async def read_file(self, path: str, sink: Sink) -> None:
+        await self._use(lambda guests: guests.read_file(path, sink))
+
+    async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
+        await self._use(lambda guests: guests.write_file(path, data, more))
+
+    async def vacate(self, ending: Ending) -> list[str]:
+        self.is_vacated = True
+        await self.end_processes()  # This also cuts short a `setup` that a claim is waiting for.
+        async with self.changing:
+            if not await self._take_back():
+                return []
+            await self.end_processes()
+            saved = [] if self.record.disposable else await self._settle_work(ending)
+            self.record.disposable, self.record.holder, self.record.held = True, None, None
+            with contextlib.suppress(OSError):  # A full disk must not stop us from freeing it.
+                self.folder.write(self.record)
+            return saved
+
+    async def destroy(self) -> None:
+        folder = self.folder
+        try:
+            await self.end_processes()
+            if not os.path.isdir(folder.path):
+                return
+            assert self.record.disposable
+            with contextlib.suppress(FileNotFoundError):
+                os.rename(folder.tree, folder.file("tree"))
+            # If the user has moved it with git, it is theirs now.
+            if os.path.isdir(self.admin) and not self._has_moved():
+                async with repository.locked(self.record.repo):
+                    try:
+                        os.rename(self.admin, folder.file("admin"))
+                    except OSError:
+                        await asyncio.to_thread(shutil.rmtree, self.admin)
+            trash.throw_away(folder.state, folder.path)
+        finally:
+            folder.unlock()
+
+    async def leave(self) -> None:
+        self.is_vacated = True
+        self._drop_guests()
+        if self.keeper:
+            self.keeper.hang_up()
+        self.folder.unlock()
+
+    def guests(self) -> GuestSlot:
+        """With a keeper, which is found or started if there is none."""
+        if self.is_vacated:
+            raise SlotLostError("its lease has ended")
+        if not (self._guests and self.keeper and not self.keeper.lost):
+            self._drop_guests()
+            most = self.record.max_output
+            self.keeper = Keeper.find(self.folder, most) or Keeper.start(
+                self.folder, self.env, most
+            )
+            self._guests = GuestSlot(self.keeper, _COMMANDS_AT_ONCE)
+        return self._guests
+
+    async def end_processes(self) -> None:
+        self._drop_guests()
+        keeper = self.keeper or Keeper.find(self.folder, self.record.max_output)
+        if keeper:
+            await keeper.end()
+        self.keeper = None
+
+    async def find_work(self) -> list[unsaved.Work]:
+        if repository.registered_at(self.admin) == self.folder.tree:
+            return await unsaved.Search(self.folder, self.record, self.git).run()
+        if os.path.isdir(self.folder.tree) and os.listdir(self.folder.tree):
+            raise GitError(f"the repository {self.record.repo} no longer knows it")
+        return []
+
+    async def _use(self, request: Callable[[GuestSlot], Awaitable[T]]) -> T:
+        if not os.path.isdir(self.folder.tree):
+            raise SlotLostError("its worktree was removed")
+        guests = self.guests()
+        guests.env = self.claim_env
+        try:
+            return await request(guests)
+        except SlotLostError as lost:
+            if self.is_vacated:
+                raise SlotLostError(str(lost)) from None
+            # The holder may be working in the folder, so the lease must not end or move.
+            raise StovetopError(f"the call was cut short: {lost}. The lease goes on.") from None
+
+    def _drop_guests(self) -> None:
+        if self._guests:
+            self._guests.guests.close()
+            self._guests = None
+
+    def _has_moved(self) -> bool:
+        return repository.registered_at(self.admin) not in (None, self.folder.tree)
+
+    async def _take_back(self) -> bool:
+        """Nobody has the lock of a held slot. False if another process has since removed it."""
+        if not self.record.held:
+            return os.path.isdir(self.folder.path)
+        return await take_lock(self.folder)
+
+    async def _settle_work(self, ending: Ending) -> list[str]:
+        """Return if nothing would be lost with the worktree; else hold it."""
+        tree = self.folder.tree
+        lead = "" if os.path.lexists(tree) else VANISHED
+        try:
+            found = await self.find_work()
+        except (GitError, OSError) as error:
+            fix = "Take what you need from it, delete the folder, and release it again."
+            raise self._hold(f"{lead}what git cannot read ({error})", fix) from None
+        what = lead + unsaved.describe(found)
+        if found and ending is Ending.FORCED:
+            try:
+                top = self.git._replace(folder=self.admin)
+                return await saving.save(found, top, self.folder.name)
+            except (GitError, OSError) as error:
+                raise self._hold(what, f"That could not be saved to a ref: {error}") from None
+        if found:
+            force = f"`stovetop release --force {shlex.quote(tree)}`"
+            raise self._hold(
+                what, f"Release it again once that is safe; {force} saves it to a ref."
+            )
+        if ending is Ending.IMPOSED and self.record.holder and (pid := processes.working_in(tree)):
+            raise self._hold(f"process {pid} was working in it", "Release it when that is done.")
+        return []
+
+    def _hold(self, what: str, advice: str) -> UnsavedWorkError:
+        record = self.record
+        record.held = what
+        if record.holder:  # Its variables may be secrets.
+            record.holder = msgspec.structs.replace(record.holder, request={})
+        with contextlib.suppress(OSError):  # The next to find it will see the work for itself.
+            self.folder.write(record)
+        self.folder.unlock()
+        return UnsavedWorkError(f"{self.folder.tree} is held: {what}. {advice}")
+
+
+async def take_lock(folder: SlotFolder) -> bool:
+    """Wait for whoever is releasing it. False if it is gone."""
+    try:
+        async with asyncio.timeout(_LOCK_PATIENCE):
+            while not folder.lock():
+                await asyncio.sleep(0.01)
+    except FileNotFoundError:
+        return False
+    except TimeoutError:
+        raise UnsavedWorkError(f"another stovetop is busy with {folder.tree}; try again") from None
+    return True

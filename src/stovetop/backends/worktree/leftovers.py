@@ -1,0 +1,100 @@
+"""Worktrees that no process looks after: held ones, lasting leases, and what a crash left."""
+
+import contextlib
+import functools
+import logging
+import os
+from collections.abc import Callable
+from typing import Any
+
+from ...errors import StovetopError, UnsavedWorkError
+from ...store.worktrees import Record, SlotFolder, scan
+from .. import Ending
+from .kept import VANISHED, KeptWorktree, take_lock
+from .repository import admin_folder
+
+log = logging.getLogger("stovetop")
+
+
+def take(folder: SlotFolder, wanted: Callable[[Record], object]) -> KeptWorktree | None:
+    """The worktree, if nobody has it and it is still `wanted` once it is ours."""
+    with contextlib.suppress(FileNotFoundError):
+        if folder.lock():
+            if (record := folder.read()) and wanted(record):
+                return KeptWorktree(folder, record)
+            folder.unlock()
+    return None
+
+
+def find(state: str, name: str) -> tuple[SlotFolder, Record] | None:
+    """By its own name, or its lease's id."""
+    for folder, record in scan(state):
+        if name in (folder.name, _lease(record)):
+            return folder, record
+    return None
+
+
+def view(folder: SlotFolder, record: Record) -> dict[str, Any] | None:
+    """As `status` lists it. None for one that is idle."""
+    if not record.holder and not record.held:
+        return None
+    return {
+        "path": folder.tree,
+        "pool": record.pool,
+        "state": "held" if record.held else "leased",
+        "lease": _lease(record),
+        "branch": record.branch,
+        "reason": record.held,
+    }
+
+
+async def release(folder: SlotFolder, record: Record, force: bool) -> list[str]:
+    """Returns the refs that `force` saved. A worktree with no lease to end is left be."""
+    if not record.holder and not record.held:
+        return []
+    if not record.held and not record.lasting and not _try_lock(folder):
+        raise StovetopError(f"{folder.tree} is leased from a program's own Pool, which must end it")
+    if not await take_lock(folder):
+        return []
+    # While we waited it may have been reset, and leased again.
+    kept = take(folder, lambda now: now.held or _lease(now) == _lease(record))
+    return await _end(kept, Ending.FORCED if force else Ending.RELEASED) if kept else []
+
+
+async def sweep(state: str, on_held: Callable[[SlotFolder, Record, str], None]) -> None:
+    """Remove what a dead process left, and what has vanished. Whatever has work is held."""
+    for folder, record in list(scan(state)):
+        is_stray = functools.partial(_is_stray, folder)
+        if is_stray(record) and (kept := take(folder, is_stray)):
+            try:
+                await _end(kept, Ending.IMPOSED)
+            except UnsavedWorkError as held:
+                on_held(folder, record, str(held))
+            except OSError as error:
+                log.info("%s could not be removed: %s", folder.tree, error)
+
+
+def _lease(record: Record) -> str | None:
+    return record.holder.id if record.holder else None
+
+
+def _is_stray(folder: SlotFolder, record: Record) -> bool:
+    if os.path.lexists(folder.tree):
+        return not record.held and not record.lasting
+    was_looked_at = (record.held or "").startswith(VANISHED)
+    return not was_looked_at or not os.path.isdir(admin_folder(record.repo, folder.name))
+
+
+def _try_lock(folder: SlotFolder) -> bool:
+    with contextlib.suppress(FileNotFoundError):
+        return folder.lock()
+    return True
+
+
+async def _end(kept: KeptWorktree, ending: Ending) -> list[str]:
+    try:
+        saved = await kept.vacate(ending)
+        await kept.destroy()
+    finally:
+        kept.folder.unlock()
+    return saved

@@ -1,0 +1,211 @@
+"""A worktree in a pool: built ahead, kept at the tip of its base, and put on a claim's branch."""
+
+import asyncio
+import contextlib
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import NamedTuple
+
+from ...config.worktree import Worktree
+from ...errors import BuildError, ConfigError
+from ...store.worktrees import Record, SlotFolder
+from .. import Assignment, Ending, Order, SlotLostError, processes
+from ..calls import Call
+from . import branches, checkout, logs, mcp, reset, submodules, unsaved
+from .branches import Plan
+from .copies import Copies
+from .git import GitError
+from .kept import KeptWorktree
+from .made import Made
+from .repository import Repository
+
+_SETUP_LOG = "setup.log"
+_LOGGED = ("/bin/sh", "-c", 'exec /bin/sh -c -- "$1" >"$2" 2>&1', "sh")
+
+
+class Recipe(NamedTuple):
+    """What the slots of one backend share."""
+
+    template: Worktree
+    repo: Repository
+    plan: Callable[[Assignment], Awaitable[Plan]]
+    starts_guest: bool  # ahead of the first call
+
+
+class WorktreeSlot(KeptWorktree):
+    can_reset = True
+
+    def __init__(self, folder: SlotFolder, record: Record, recipe: Recipe, order: Order) -> None:
+        super().__init__(folder, record)
+        self.order = order
+        self.is_idle = False
+        self._recipe = recipe
+        self._template, self._repo = recipe.template, recipe.repo
+        self._copies = Copies(self._repo, self._template.patterns(), folder.tree)
+        self._git_settings: dict[str, bytes] = {}
+        self._stamp: object = None
+        self._was_forced = False
+
+    @property
+    def commit(self) -> str:
+        return self.record.commits[0]
+
+    def seems_untouched(self) -> bool:
+        """A glance, for a claim. It sees a use of git, and a file added or removed at the top."""
+        return self._stamp == self._new_stamp()
+
+    async def warm(self) -> None:
+        wanted = self.order.assignment
+        commit = (await self._recipe.plan(wanted)).commit if wanted else await self._repo.tip()
+        async with self._rebuilding():
+            await checkout.add(self._repo, self.git, commit)
+            await self._arrive(commit)
+            await self._copies.bring()
+            await self._install()
+        self._rest()
+
+    async def check(self) -> None:
+        async with self.changing:
+            await self._prove_untouched()
+            await self._catch_up(await self._repo.tip())
+            try:
+                await self._start_processes(mcp.PING_PATIENCE)
+            except (BuildError, SlotLostError):
+                await self.end_processes()
+                await self._start_processes(mcp.BOOT_PATIENCE)
+            self._rest()
+
+    async def assign(self, assignment: Assignment) -> None:
+        async with self.changing:
+            self.is_idle = False
+            try:
+                await self._hand_over(assignment)
+            except ConfigError:
+                self._rest()
+                raise
+
+    async def vacate(self, ending: Ending) -> list[str]:
+        self.is_idle = False
+        saved = await super().vacate(ending)
+        if ending is not Ending.IMPOSED and self.is_there():
+            # The branch must be free when the release returns, and a reset comes after that.
+            await checkout.ours(self.git).maybe("update-ref", "--no-deref", "HEAD", "HEAD")
+        self._was_forced = bool(saved)
+        return saved
+
+    async def reset(self) -> None:
+        if self._was_forced or not self.is_there():
+            raise SlotLostError("it was not clean")
+        if pid := processes.working_in(self.folder.tree):
+            raise SlotLostError(f"process {pid} is still working in it")
+        self.is_vacated, self.claim_env, self.record.branch = False, {}, None
+        async with self._rebuilding():
+            await checkout.detach_at(self.git, self.commit)
+            await self._arrive(self.commit)
+            await reset.clear(self.git, self.admin, self._git_settings)
+            made = await Made.load(self.folder)
+            for path in await made.remove_the_rest(self.git):
+                if not self._copies.forget_if(path, made.untracked.get(path)):
+                    raise SlotLostError(f"its holder changed {path}, which `setup` made")
+        await self._catch_up(await self._repo.tip())
+        await self._start_processes(mcp.BOOT_PATIENCE)
+        await self._prove_untouched()
+        self._rest()
+
+    async def _hand_over(self, assignment: Assignment) -> None:
+        while True:
+            plan = await self._recipe.plan(assignment)
+            is_current = plan.commit == self.commit and self._copies.are_current()
+            if not is_current or not self.seems_untouched():
+                await self._prove_untouched()
+                await self._catch_up(plan.commit)
+                await self._start_processes(mcp.BOOT_PATIENCE)
+            if await branches.take(checkout.ours(self.git), self._repo.common, plan):
+                break
+        self.record.branch, self.claim_env = plan.branch, assignment.env
+
+    async def _prove_untouched(self) -> None:
+        if not self.is_there():
+            raise SlotLostError("its worktree was removed")
+        try:
+            found, head = (
+                await self.find_work(),
+                await self.git("rev-parse", "HEAD", "--symbolic-full-name", "HEAD"),
+            )
+        except (GitError, OSError) as error:
+            raise SlotLostError(str(error)) from None
+        if found or head != f"{self.commit}\nHEAD":
+            raise SlotLostError(
+                f"someone has worked in it: {unsaved.describe(found) or 'HEAD moved'}"
+            )
+
+    async def _catch_up(self, commit: str) -> None:
+        """Call it straight after the worktree is known to have nobody's work."""
+        if commit == self.commit:
+            if copied := await self._copies.bring():
+                made = await Made.load(self.folder)
+                made.note(copied)
+                await made.store()
+            return
+        async with self._rebuilding():
+            move = await checkout.move(self.git, self.commit, commit)
+            await self._arrive(commit)
+            copied = await self._copies.bring(was_tracked=move.paths)
+            if move.was_forced or (
+                self._template.setup and move.touches(self._template.lock_files)
+            ):
+                await self._install()
+            else:
+                made = await Made.load(self.folder)
+                made.note(copied)
+                await made.note_changes(self.git, set(move.paths))
+                await made.store()
+
+    async def _arrive(self, commit: str) -> None:
+        self.record.commits = [commit]
+        if self._template.submodules:
+            self.record.commits += await submodules.update(checkout.ours(self.git), self._repo.own)
+
+    async def _install(self) -> None:
+        """Run `setup`, and note all that the pool has made."""
+        if setup := self._template.setup:
+            await self.end_processes()
+            argv = [*_LOGGED, setup, self.folder.file(_SETUP_LOG)]
+            result = await self.guests().run(Call(argv=argv))
+            await self.end_processes()  # What it left running would go on changing files.
+            if not result.ok:
+                printed = logs.quote(self.folder, _SETUP_LOG)
+                raise BuildError(f"`setup` exited with code {result.exit_code}. {printed}")
+        await self._start_processes(mcp.BOOT_PATIENCE)
+        made = Made(self.folder)
+        if setup or self.record.servers or self._copies.any:
+            await made.note_untracked(self.git)
+        await made.note_changes(self.git, among=None)
+        await made.store()
+        self._git_settings = reset.settings(self.admin)
+
+    async def _start_processes(self, patience: float) -> None:
+        if self._recipe.starts_guest and not (self.keeper and not self.keeper.lost):
+            await self.guests().guests.start()
+        if self.record.servers:
+            self.guests()
+            assert self.keeper
+            await mcp.ping_all(self.keeper, self.folder, list(self.record.servers), patience)
+
+    @contextlib.asynccontextmanager
+    async def _rebuilding(self) -> AsyncIterator[None]:
+        """If this fails or is cut short, the half-changed files must not be taken for work."""
+        self.record.disposable = True
+        self.folder.write(self.record)
+        yield
+        self.record.disposable = False
+        self.folder.write(self.record)
+        await asyncio.to_thread(self.folder.sync)
+
+    def _rest(self) -> None:
+        self.is_idle, self._stamp = True, self._new_stamp()
+
+    def _new_stamp(self) -> object:
+        with contextlib.suppress(OSError):
+            return os.stat(self.folder.tree).st_mtime_ns, os.stat(self.admin).st_mtime_ns
+        return None

@@ -1,0 +1,57 @@
+"""Deleting a worktree's files, which takes seconds, without making anyone wait."""
+
+import asyncio
+import contextlib
+import os
+import subprocess
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+_TRASH = "trash"
+# Package managers leave folders read-only. Files keep their modes, since a cache may share them.
+_DELETE = """rm -rf -- "$1" || {
+  find "$1" -type d ! -perm -700 -exec chmod u+rwx {} \\; ; rm -rf -- "$1"
+}"""
+_PATIENCE = 2.0
+
+_deleting: dict[str, threading.Thread] = {}
+
+
+def detach(argv: Sequence[str], **options: Any) -> tuple[int, threading.Thread]:
+    """Start a process that may outlive us. Returns its pid, and a thread that ends with it."""
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    process = subprocess.Popen(argv, cwd="/", start_new_session=True, **(quiet | options))
+    reaper = threading.Thread(target=process.wait, name="stovetop reaper", daemon=True)
+    reaper.start()
+    return process.pid, reaper
+
+
+def throw_away(state: str, folder: str) -> None:
+    """Move a folder of the state folder's out of sight, and start to delete it."""
+    os.makedirs(trash := os.path.join(state, _TRASH), mode=0o700, exist_ok=True)
+    os.rename(folder, target := os.path.join(trash, os.path.basename(folder)))
+    _delete(target)
+
+
+def empty(state: str) -> None:
+    """Start again on whatever an earlier deletion left."""
+    with contextlib.suppress(FileNotFoundError):
+        for name in os.listdir(os.path.join(state, _TRASH)):
+            _delete(os.path.join(os.path.realpath(state), _TRASH, name))
+
+
+async def settle() -> None:
+    """Give deletions a moment. Those of a large tree go on after this process has ended."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(_PATIENCE):
+            while any(reaper.is_alive() for reaper in list(_deleting.values())):
+                await asyncio.sleep(0.005)
+
+
+def _delete(path: str) -> None:
+    for done in [each for each, reaper in list(_deleting.items()) if not reaper.is_alive()]:
+        _deleting.pop(done, None)
+    if path not in _deleting:
+        with contextlib.suppress(OSError):  # It stays for the next `empty`.
+            _deleting[path] = detach(["nice", "/bin/sh", "-c", _DELETE, "sh", path])[1]

@@ -1,0 +1,33 @@
+"""How a pool's builds have been going, and so how soon it may start another."""
+
+import math
+import random
+
+MIN_BACKOFF, MAX_BACKOFF = 0.1, 30.0
+
+
+class Builds:
+    def __init__(self, rng: random.Random) -> None:
+        self.usual_time: float | None = None
+        self.failures = 0
+        self.last_error: str | None = None
+        self.backoff = 0.0
+        self.retry_at = -math.inf
+        self._rng = rng
+
+    def took(self, seconds: float) -> None:
+        usual = self.usual_time
+        self.usual_time = seconds if usual is None else 0.8 * usual + 0.2 * seconds
+
+    def forgive(self) -> None:
+        self.backoff, self.retry_at, self.last_error = 0.0, -math.inf, None
+
+    def back_off(self, error: str, now: float) -> None:
+        self.last_error = error
+        if now >= self.retry_at:  # Builds that fail together count as one failure.
+            self.backoff = min(MAX_BACKOFF, max(MIN_BACKOFF, 2 * self.backoff))
+            self.retry_at = now + self.backoff * self._rng.uniform(0.8, 1.0)
+
+    def pause(self, now: float) -> None:
+        """Slots that die as soon as they are built must not be rebuilt in a tight loop."""
+        self.retry_at = max(self.retry_at, now + MIN_BACKOFF)

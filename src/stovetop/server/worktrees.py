@@ -1,0 +1,71 @@
+"""The daemon's part in worktrees that outlive it: it takes up their leases, and lists them."""
+
+import asyncio
+import os
+
+from ..backends.worktree import leftovers, trash
+from ..config.file import OWNER
+from ..store.worktrees import Record, SlotFolder, scan
+from .access import ON_SOCKET, Caller
+from .audit import Audit
+from .leases import Leases
+from .messages import WorktreeView
+from .pools import Pools
+from .served_lease import ServedLease
+
+
+class Worktrees:
+    def __init__(self, state: str, pools: Pools, leases: Leases, audit: Audit) -> None:
+        self._state = state
+        self._pools = pools
+        self._leases = leases
+        self._audit = audit
+
+    def adopt(self) -> list[ServedLease]:
+        """The leases of an earlier daemon, and those that were claimed while there was none."""
+        adopted = []
+        for folder, record in scan(self._state):
+            pool = self._pools.by_name.get(record.pool or "")
+            if not pool or pool.engine.core.closed or pool.config.template.isolates:
+                continue
+            if record.lasting and (kept := leftovers.take(folder, lambda now: now.lasting)):
+                assert kept.record.holder
+                adopted.append(self._leases.adopt(pool, kept, kept.record.holder))
+        return adopted
+
+    async def tend(self) -> None:
+        for lease in self._leases.visible_to(ON_SOCKET):
+            if lease.live.place and not os.path.lexists(lease.live.place.path):
+                lease.live.abandon("its worktree was removed")
+        await leftovers.sweep(self._state, self._note_held)
+
+    def empty_trash(self) -> None:
+        trash.empty(self._state)
+
+    def visible_to(self, caller: Caller) -> list[WorktreeView]:
+        found = (each for each in scan(self._state) if caller.sees(_token(each[1])))
+        return [WorktreeView(**view) for each in found if (view := leftovers.view(*each))]
+
+    async def release(self, caller: Caller, name: str, force: bool) -> list[str] | None:
+        """For one that has no lease here, such as a held one. None if there is no such."""
+        found = leftovers.find(self._state, name)
+        if not found or not caller.sees(_token(found[1])):
+            return None
+        # If the caller hangs up, it must still end up either held or removed.
+        return await asyncio.shield(self._release(*found, force))
+
+    async def _release(self, folder: SlotFolder, record: Record, force: bool) -> list[str]:
+        saved = await leftovers.release(folder, record, force)
+        about = {"pool": record.pool, "slot": folder.name}
+        for ref in saved:
+            self._audit.record("save", **about, reason=ref)
+        if not os.path.exists(folder.path):
+            self._audit.record("destroy", **about, reason="it was released")
+        return saved
+
+    def _note_held(self, folder: SlotFolder, record: Record, held: str) -> None:
+        self._audit.record("hold", pool=record.pool, slot=folder.name, reason=held)
+
+
+def _token(record: Record) -> str:
+    return record.holder.terms.token if record.holder and record.holder.terms else OWNER

@@ -1,0 +1,146 @@
+"""What is stored of each worktree, so that any process can take it up when its own has gone.
+
+    STATE/worktrees/NAME/          the worktree
+    STATE/slots/NAME/record.json   a Record
+    STATE/slots/NAME/config        the path of the stovetop.toml that it comes from, if any
+
+Whoever looks after a slot holds a lock on its folder under `slots`. Nobody does for one that is
+held, or for a lease that has outlived its daemon.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from ..config.search import CONFIG_NOTE, SLOTS, WORKTREES
+from ..core.table import Tier
+
+FORMAT = 1
+RECORD = "record.json"
+
+
+class Terms(msgspec.Struct, frozen=True):
+    """What makes a lease go on without the process that granted it."""
+
+    token: str
+    expiry: float | None
+    key: str | None = None  # for idempotency
+
+
+class Holder(msgspec.Struct, frozen=True):
+    id: str
+    tier: Tier
+    claimed_at: float
+    request: dict[str, Any] = {}  # the claim's arguments; only with `terms`, which need them
+    terms: Terms | None = None
+
+
+class Record(msgspec.Struct, kw_only=True):
+    format: int = FORMAT
+    pool: str | None  # None for a program's own Pool
+    repo: str  # its common git folder
+    env: dict[str, str]
+    max_output: int
+    servers: dict[str, dict[str, Any]]
+    disposable: bool = True  # whether all that is in the worktree is known to be the pool's own
+    commits: list[str] = []  # that the pool checked out: the worktree's, then its submodules'
+    branch: str | None = None
+    holder: Holder | None = None
+    held: str | None = None  # what is unsaved
+
+    @property
+    def lasting(self) -> Terms | None:
+        return None if self.held or not self.holder else self.holder.terms
+
+
+class SlotFolder:
+    def __init__(self, state: str, name: str) -> None:
+        self.state = os.path.realpath(state)
+        self.name = name
+        self.path = os.path.join(self.state, SLOTS, name)
+        self.tree = os.path.join(self.state, WORKTREES, name)
+        self._lock: int | None = None
+
+    def file(self, name: str) -> str:
+        return os.path.join(self.path, name)
+
+    def create(self, record: Record, config: str | None) -> None:
+        for folder in (os.path.dirname(self.tree), os.path.dirname(self.path)):
+            os.makedirs(folder, mode=0o700, exist_ok=True)
+        os.mkdir(self.path, 0o700)
+        self.lock()
+        if config:
+            with open(self.file(CONFIG_NOTE), "wb") as note:
+                note.write(os.fsencode(config))
+        self.write(record)
+
+    def lock(self) -> bool:
+        """False if another has it. Raises FileNotFoundError if the slot is gone."""
+        if self._lock is None:
+            fd = os.open(self.path, os.O_RDONLY)
+            try:
+                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                os.stat(self.path)  # The last to have the lock may have removed it.
+            except OSError as error:
+                os.close(fd)
+                if isinstance(error, BlockingIOError):
+                    return False
+                raise
+            _locks.add(fd)
+            self._lock = fd
+        return True
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            _locks.discard(self._lock)
+            os.close(self._lock)
+            self._lock = None
+
+    def read(self) -> Record | None:
+        """None if it is gone, damaged or of a later format. Such a slot is never touched."""
+        with contextlib.suppress(OSError, ValueError), open(self.file(RECORD), "rb") as file:
+            record = msgspec.convert(json.load(file), Record)
+            return record if record.format <= FORMAT else None
+        return None
+
+    def write(self, record: Record) -> None:
+        # Python's own JSON, because a path or a variable need not be UTF-8.
+        with open(new := self.file(f"{RECORD}.new"), "w") as file:
+            file.write(json.dumps(msgspec.to_builtins(record)))
+        os.rename(new, self.file(RECORD))
+
+    def sync(self) -> None:
+        """Have the record outlast a loss of power. This blocks."""
+        for path in (self.file(RECORD), self.path):
+            fd = os.open(path, os.O_RDONLY)
+            try:
+                os.fsync(fd)
+            finally:
+                os.close(fd)
+
+
+def scan(state: str) -> Iterator[tuple[SlotFolder, Record]]:
+    try:
+        names = sorted(os.listdir(os.path.join(state, SLOTS)))
+    except OSError:
+        return
+    for name in names:
+        if record := (folder := SlotFolder(state, name)).read():
+            yield folder, record
+
+
+def _drop_locks() -> None:
+    """A fork of the host program must not keep its parent's slots locked."""
+    null = os.open(os.devnull, os.O_RDONLY)
+    while _locks:
+        os.dup2(null, _locks.pop(), inheritable=False)
+    os.close(null)
+
+
+_locks: set[int] = set()
+os.register_at_fork(after_in_child=_drop_locks)
