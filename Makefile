@@ -22,6 +22,7 @@ demo: .venv/.ready
 bench: .venv/.ready
 	$(BIN)/python bench/sandbox.py
 	$(BIN)/python bench/daemon.py
+	$(BIN)/python bench/worktree.py
 
 .venv/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("stovetop needs Python 3.11 or later; name one with PYTHON=")'

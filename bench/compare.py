@@ -23,8 +23,8 @@ ROUNDS = 5  # Ours and the peers take turns, so that a noisy minute falls on all
 class Row(NamedTuple):
     measure: str
     ours: str
-    bubblewrap: str = ""
-    python: str = ""
+    peer: str = ""
+    other_peer: str = ""
     ratio: str = ""
     target: str = ""
     met: bool | None = None
@@ -76,10 +76,15 @@ def main(*all_parts: Callable[[], Iterator[Row]]) -> None:
     with Pool(Sandbox(), size=0) as pool:
         limits = ", ".join(sorted(set(pool.stats().limits.values())))
     machine = f"Linux {platform.release()}, {CORES} cores, Python {platform.python_version()}"
-    columns = ("", "stovetop", "bubblewrap", "python -c", "ratio", "target", "")
-    table = Table(*columns, caption=f"{machine}; limits by {limits}", box=None)
+    rows: list[Row] = []
     for name in chosen:
         print(f"measuring {name}...", file=sys.stderr)
-        for *cells, met in parts[name]():
-            table.add_row(*map(str, cells), {True: "met", False: "MISSED", None: ""}[met])
+        rows += parts[name]()
+    show(rows, ("bubblewrap", "python -c"), f"{machine}; limits by {limits}")
+
+
+def show(rows: list[Row], peers: tuple[str, str], caption: str) -> None:
+    table = Table("", "stovetop", *peers, "ratio", "target", "", caption=caption, box=None)
+    for *cells, met in rows:
+        table.add_row(*map(str, cells), {True: "met", False: "MISSED", None: ""}[met])
     Console(width=120).print(table)

@@ -8,6 +8,7 @@ import zipfile
 
 import pytest
 
+from support import repos
 from support.machine import REPO
 
 SOURCE = REPO / "src/stovetop"
@@ -66,8 +67,10 @@ def test_it_runs_from_a_wheel_outside_the_checkout(sandboxes, tmp_path):
         for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     ],
 )
-def test_an_example_in_the_manual_prints_what_it_says(start, tmp_path, example):
+def test_an_example_in_the_manual_prints_what_it_says(start, has_git, tmp_path, example):
     env = start().env if "connect(" in example else None
+    if "Worktree(" in example:
+        tmp_path = repos.repository(tmp_path / "repo")
     command = [sys.executable, "-c", example]
     output = subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
     assert output.splitlines() == re.findall(r"print\(.*  # (.*)", example)
