@@ -385,3 +385,46 @@ async def test_a_slot_with_unsaved_work_is_held_and_does_not_starve_the_pool():
         pool.slots[0].unsaved = False
         await lease.release()
         assert pool.slots[0].destroyed_at is not None
+
+
+@on_virtual_time
+async def test_a_reset_slot_is_next_in_line_and_its_last_lease_stays_ended():
+    async with Scripted(size=1, reuse="reset") as pool:
+        pool.reset_time = 0.05
+        for _ in range(5):
+            await pool.full()
+            lease = await pool.claim()
+            assert await number(lease) == 0
+            await passes(2)
+            await lease.release()
+            await passes(60)
+        await pool.claim()
+        with pytest.raises(LeaseEndedError):
+            await number(lease)
+        await lease.release()
+        assert (len(pool.slots), pool.slots[0].resets, pool.stats().leased) == (2, 5, 1)
+
+
+@on_virtual_time
+async def test_a_reset_that_fails_or_is_cut_short_destroys_the_slot():
+    async with Scripted(size=1, reuse="reset") as pool:
+        pool.reset_time = 10
+        first, second = await pool.claim(), await pool.claim()
+        pool.slots[0].dead = True
+        await first.release()
+        await passes(11)
+        assert pool.slots[0].destroyed_at is not None
+        await second.release()
+    assert [slot.resets for slot in pool.slots[:2]] == [0, 0]
+
+
+@on_virtual_time
+async def test_slow_checks_leave_half_the_pool_for_claims():
+    async with Scripted(size=4) as pool:
+        await pool.full()
+        pool.check_time = 5
+        for slot in pool.slots:
+            slot.on_stale()
+        assert [(await pool.claim()).tier for _ in range(2)] == ["hot", "hot"]
+        await passes(6)
+        assert [slot.checks for slot in pool.slots[:4]] == [1, 1, 0, 0]

@@ -51,6 +51,7 @@ class Worktree(Template, frozen=True, kw_only=True):
     isolates: ClassVar[bool] = False
     # People and agents stay for days, and to install dependencies can take minutes.
     pool_defaults: ClassVar[Mapping[str, Any]] = {
+        "wait": "30m",  # A slot that is on its way is sooner than one that has yet to start.
         "ttl": "never",
         "lease_expiry": "never",
         "build_timeout": "30m",

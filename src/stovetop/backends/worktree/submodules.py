@@ -5,6 +5,8 @@ import os
 from . import index
 from .git import Git
 
+_FROM_FILES = ("-c", "protocol.file.allow=always")
+
 
 async def update(git: Git, users_own: str) -> list[str]:
     """Returns the commits that it checked out. `users_own` is the git folder to borrow from."""
@@ -15,12 +17,30 @@ async def update(git: Git, users_own: str) -> list[str]:
         # A sparse checkout may have left it out.
         if path in listed.submodules and os.path.isdir(os.path.join(git.folder, path)):
             source = os.path.join(users_own, "modules", name)
-            if not index.is_repository(git, path) and os.path.isdir(source) and "=" not in name:
-                await _clone_users_own(git, path, name, source)
-            await git("-c", "submodule.active=.", *_update(path))
+            await _check_out(git, path, name, source, listed.submodules[path])
             if index.is_repository(git, path):
                 commits += [listed.submodules[path], *await update(git.within(path), source)]
     return commits
+
+
+async def _check_out(git: Git, path: str, name: str, source: str, commit: str) -> None:
+    """The user's own copy needs no network, and has what they have not pushed."""
+    inner, can_borrow = git.within(path), os.path.isdir(source) and "=" not in name
+    if can_borrow and not index.is_repository(git, path):
+        await git.maybe(*_FROM_FILES, "-c", f"submodule.{name}.url={source}", *_update(path))
+        url = await Git(source, git.env, source).maybe("config", "remote.origin.url")
+        if url and index.is_repository(git, path):
+            await inner("config", "remote.origin.url", url)
+    has_commit = False
+    if index.is_repository(git, path):
+        is_filled = os.listdir(inner.folder) != [".git"]
+        if is_filled and await inner.maybe("rev-parse", "HEAD") == commit:
+            return
+        if can_borrow:
+            options = ("--no-tags", "--no-recurse-submodules")
+            await inner.maybe(*_FROM_FILES, "fetch", *options, source, commit)
+        has_commit = await inner.maybe("cat-file", "-t", commit) == "commit"
+    await git(*_update(path, *["--no-fetch"] * has_commit))
 
 
 async def _wanted(git: Git) -> dict[str, str]:
@@ -34,18 +54,6 @@ async def _wanted(git: Git) -> dict[str, str]:
     }
 
 
-async def _clone_users_own(git: Git, path: str, name: str, source: str) -> None:
-    """That needs no network. If it lacks the commit, the submodule's own remote is tried next."""
-    settings = (
-        "submodule.active=.",
-        "protocol.file.allow=always",
-        f"submodule.{name}.url={source}",
-    )
-    await git.maybe(*(word for setting in settings for word in ("-c", setting)), *_update(path))
-    url = await Git(source, git.env, source).maybe("config", "remote.origin.url")
-    if url and index.is_repository(git, path):
-        await git.within(path)("config", "remote.origin.url", url)
-
-
-def _update(path: str) -> tuple[str, ...]:
-    return "submodule", "--quiet", "update", "--checkout", "--force", "--", f":(literal){path}"
+def _update(path: str, *options: str) -> tuple[str, ...]:
+    command = ("submodule", "--quiet", "update", "--checkout", "--force")
+    return "-c", "submodule.active=.", *command, *options, "--", f":(literal){path}"

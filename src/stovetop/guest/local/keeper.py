@@ -28,39 +28,42 @@ def main(folder: str, tree: str, host: str) -> None:
     children.adopt_orphans()
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    keeper = Keeper(folder, tree, socket.socket(fileno=int(host)))
     try:
-        Keeper(folder, tree, socket.socket(fileno=int(host))).serve()
+        keeper.serve()
     finally:
+        keeper.door.close()  # Once a host has seen us go, it must not find us again.
         children.kill_all()
     os._exit(0)
 
 
 class Keeper:
     def __init__(self, folder: str, tree: str, host: socket.socket) -> None:
+        self._is_ending = False
         self._folder = folder
         self._tree = tree
         self._servers = Servers(tree)
         self._guests: dict[int, tuple[socket.socket, bytes]] = {}  # by pid: whose, and its id
         self._callers: dict[int, socket.socket] = {}
         self._waiting = select.poll()
-        self._door = socket.socket(socket.AF_UNIX)
+        self.door = socket.socket(socket.AF_UNIX)
         with contextlib.suppress(FileNotFoundError):
             os.unlink(record.SOCKET)
-        self._door.bind(record.SOCKET)
-        self._door.listen()
+        self.door.bind(record.SOCKET)
+        self.door.listen()
         self._woken, self._wake = socket.socketpair()
         self._wake.setblocking(False)
         signal.signal(signal.SIGCHLD, ignore_signal)
         signal.set_wakeup_fd(self._wake.fileno(), warn_on_full_buffer=False)
-        for sock in (self._door, self._woken):
+        for sock in (self.door, self._woken):
             self._waiting.register(sock, select.POLLIN)
         self._admit(host)
 
     def serve(self) -> None:
-        while os.path.isdir(self._folder):
+        while not self._is_ending and os.path.isdir(self._folder):
             for fd, _ in self._waiting.poll(_LOOK_EVERY):
-                if fd == self._door.fileno():
-                    self._admit(self._door.accept()[0])
+                if fd == self.door.fileno():
+                    self._admit(self.door.accept()[0])
                 elif fd == self._woken.fileno():
                     self._woken.recv(4096)
                 else:
@@ -81,8 +84,7 @@ class Keeper:
         try:
             kind, fields, fds = frames.receive(caller)
             if kind == frames.END:
-                children.kill_all()
-                os._exit(0)
+                self._is_ending = True
             elif kind == frames.FORK:
                 self._fork(caller, fields[0], fds)
             elif kind == frames.SERVER:
@@ -140,7 +142,7 @@ class Keeper:
             for number in (signal.SIGCHLD, signal.SIGTERM):
                 signal.signal(number, signal.SIG_DFL)
             servers = [server for _, server in self._servers.waiting.values()]
-            for sock in (self._door, self._woken, self._wake, *self._callers.values(), *servers):
+            for sock in (self.door, self._woken, self._wake, *self._callers.values(), *servers):
                 sock.close()
             os.setpgid(0, 0)
             for fd, to in ((stdout, 1), (stderr, 2)):

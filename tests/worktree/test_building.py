@@ -1,0 +1,146 @@
+"""`copy` and `setup`."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from stovetop import (
+    BuildError,
+    ConfigError,
+    Pool,
+    PoolClosedError,
+    PoolTimeoutError,
+    UnsavedWorkError,
+    Worktree,
+)
+from support.daemon import until
+from support.repos import branches, commit, git, head, worktrees, write
+
+
+def files(path):
+    found = (each.relative_to(path) for each in path.rglob("*") if not each.is_dir())
+    return sorted(set(map(str, found)) - {".git", ".gitignore", "a.txt", "src/b.txt", "deps.lock"})
+
+
+def test_copy_and_worktreeinclude_bring_untracked_files_only(repo, pool_of, tmp_path):
+    commit(repo, {".worktreeinclude": "*.key\n*.txt\n", ".gitignore": ".env\n*.key\n"})
+    write(repo, {".env": "1", "web/.env": "2", "local/x/y": "3", "a.txt": "edited", "other": ""})
+    write(repo, {"in.key": "", "not-ignored.txt": "", "venv/pyvenv.cfg": "", "venv/its.key": ""})
+    write(tmp_path, {"outside": "far"})
+    (repo / "link").symlink_to("../outside")
+    (repo / ".env").chmod(0o600)
+    copy = ["**/.env", Path("local"), "a.txt", "absent", "link"]
+    with (pool := pool_of(copy=copy, setup="cp .env seen")).claim() as lease:
+        brought = [".env", ".worktreeinclude", "in.key", "link", "local/x/y", "seen", "web/.env"]
+        assert files(lease.path) == brought
+        assert lease.exec("cat a.txt link; stat -c %a .env").stdout == "a\nfar600\n"
+    assert pool.stats().held == 0
+
+
+def test_a_claim_gets_the_copies_as_they_are_now(repo, pool_of):
+    write(repo, {".env": "old", "gone": ""})
+    pool = pool_of(size=1, copy=[".env", "gone", "new"])
+    write(repo, {".env": "newer", "gone": None, "new": ""})
+    with pool.claim() as lease:
+        assert files(lease.path) == [".env", "new"] and lease.read_file(".env") == b"newer"
+    assert not lease.path.exists()
+
+
+def test_a_virtualenv_is_made_at_its_final_path_and_never_copied(repo, pool_of):
+    setup = f"{sys.executable} -m venv --without-pip .venv"
+    with pool_of(size=1, setup=setup).claim(branch="b") as lease:
+        active = lease.exec(". .venv/bin/activate; python -c 'import sys; print(sys.prefix)'")
+        assert active.stdout == f"{lease.path}/.venv\n"
+    assert not lease.path.exists()
+    write(repo, {".venv/pyvenv.cfg": ""})
+    with pytest.raises(ConfigError, match=r"virtualenv.*make it in `setup`"):
+        pool_of(copy=[".venv"]).claim()
+
+
+def test_setup_runs_again_only_when_a_lock_file_changed(repo, pool_of, setups):
+    pool = pool_of(size=1, setup=setups)
+    (slot,) = worktrees(repo)
+    tip = commit(repo, {"a.txt": "later"})
+    until(lambda: head(slot) == tip)
+    git(repo, "branch", "old")
+    commit(repo, {"deps.lock": "2\n"})
+    until(lambda: setups.runs() == 2)
+    lease = pool.claim(branch="old")
+    assert lease.path == slot and lease.read_file("deps/installed") == b"1\n"
+    assert setups.runs(str(slot)) == 3
+
+
+def test_a_branch_that_tracks_what_the_pool_made_gets_its_own_version(repo, pool_of):
+    git(repo, "switch", "-c", "tracks")
+    commit(repo, {".env": "tracked", "a.txt": "theirs\n"})
+    git(repo, "switch", "main")
+    write(repo, {".env": "mine"})
+    pool = pool_of(size=1, copy=[".env"], setup="echo setup >> a.txt")
+    with pool.claim(branch="tracks") as lease:
+        assert lease.exec("cat .env a.txt").stdout == "trackedtheirs\nsetup\n"
+    assert not lease.path.exists()
+
+
+def test_what_setup_made_is_work_once_it_is_changed(repo, pool_of):
+    write(repo, {"copied": ""})
+    pool = pool_of(setup="touch made; echo more >> a.txt; rm src/b.txt", copy=["copied"])
+    for name in ("made", "a.txt", "copied"):
+        write((lease := pool.claim()).path, {name: "changed"})
+        with pytest.raises(UnsavedWorkError, match=rf"held: 1 \w+ file \({name}\)\."):
+            lease.release()
+    pool.claim().release()
+
+
+def test_a_failed_setup_shows_its_log_and_leaves_nothing(repo, state):
+    with Pool(Worktree(repo=repo, setup="seq 100; echo no luck >&2; exit 3"), size=0) as pool:
+        with pytest.raises(BuildError, match=r"(?s)exited with code 3.*100\n  no luck") as failed:
+            pool.claim(branch="b")
+        assert pool.stats().last_error == str(failed.value)
+    (log,) = state.glob("logs/*")
+    assert str(log) in str(failed.value) and log.read_text().startswith("1\n2\n")
+    assert (worktrees(repo), branches(repo), list(state.glob("[sw]*/*"))) == ([], ["main"], [])
+
+
+def test_a_branch_that_mends_a_broken_base_can_be_claimed(repo, pool_of):
+    git(repo, "branch", "mended")
+    commit(repo, {"a.txt": None})
+    assert pool_of(setup="cat a.txt").claim(branch="mended").branch == "mended"
+
+
+def test_a_close_during_a_claims_setup_leaves_no_branch_or_process(repo, pool_of, tmp_path):
+    git(repo, "branch", "slow")
+    commit(repo, {"deps.lock": "quick"})
+    setup = f"grep quick deps.lock || {{ touch half; echo $$ > {tmp_path}/pid; exec sleep 1000; }}"
+    pool = pool_of(size=1, setup=setup)
+    with ThreadPoolExecutor() as threads:
+        claim = threads.submit(pool.claim, branch="new", start="slow")
+        pid = until(lambda: (tmp_path / "pid").exists() and (tmp_path / "pid").read_text().strip())
+        pool.close()
+    assert isinstance(claim.exception(), PoolClosedError) and not Path(f"/proc/{pid}").exists()
+    assert (worktrees(repo), branches(repo)) == ([], ["main", "slow"])
+
+
+def test_a_setup_that_never_ends_is_stopped(repo, pool_of):
+    with pytest.raises(BuildError, match="build_timeout"):
+        pool_of(setup="sleep 1000", build_timeout="300ms").claim()
+    with pytest.raises(PoolTimeoutError):
+        pool_of(setup="sleep 1000").claim(timeout="100ms")
+
+
+@pytest.mark.parametrize(
+    ("keys", "says"),
+    [
+        ({"copy": ["../x"]}, "inside the repository"),
+        ({"copy": ["/etc/passwd"]}, "inside the repository"),
+        ({"copy": ".env"}, "copy: Expected `array`"),
+        ({"base": "--all"}, "names no commit"),
+        ({"mcp_servers": {"a/b": {"command": "x"}}}, "name it with letters"),
+        ({"mcp_servers": {"a": {"comand": "x"}}}, "did you mean 'command'"),
+        ({"mcp_servers": {"a": {"type": "http"}}}, "only a stdio server"),
+    ],
+)
+def test_a_bad_setting_names_the_fix(keys, says):
+    with pytest.raises(ConfigError, match=says):
+        Worktree(**keys)
