@@ -59,6 +59,18 @@ def test_a_virtualenv_is_made_at_its_final_path_and_never_copied(repo, pool_of):
         pool_of(copy=[".venv"]).claim()
 
 
+def test_a_slot_that_a_failed_claim_left_half_changed_goes_to_nobody(repo, pool_of, setups):
+    git(repo, "branch", "old")
+    commit(repo, {"deps.lock": "2\n"})
+    pool = pool_of(size=1, copy=["later"], setup=setups)
+    (slot,) = worktrees(repo)
+    write(repo, {"later/pyvenv.cfg": ""})
+    with pytest.raises(BuildError, match="virtualenv"):
+        pool.claim(branch="old")
+    write(repo, {"later/pyvenv.cfg": None})
+    assert pool.claim(branch="old").path != slot
+
+
 def test_setup_runs_again_only_when_a_lock_file_changed(repo, pool_of, setups):
     pool = pool_of(size=1, setup=setups)
     (slot,) = worktrees(repo)

@@ -1,6 +1,7 @@
 """The commands, which do the same with a daemon and without."""
 
 import json
+import shlex
 import signal
 import subprocess
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from support.daemon import COMMAND, until
-from support.repos import branches, commit, git, head, pool_config, worktrees, write
+from support.repos import branches, commit, git, head, pool_config, repository, worktrees, write
 
 
 @pytest.fixture(params=["daemon", "cold"])
@@ -90,6 +91,19 @@ def test_run_and_batch_use_worktrees_only_when_told_to(app):
     assert json.loads(app.command("batch", "-p", "app", "-", stdin=job).out)["stdout"] == "a\n"
 
 
+def test_run_says_when_its_worktree_is_held(app):
+    done = app.command("run", "-p", "app", "--", "touch", "left")
+    assert done.code == 0 and "is held: 1 untracked file (left)" in done.err
+
+
+def test_two_projects_that_share_a_state_folder_never_share_a_worktree(repo, app, tmp_path):
+    other = repository(tmp_path / "other", {"stovetop.toml": pool_config(".")})
+    asked = ("-b", "same", "--idempotency-key", "same")
+    ours, theirs = claim(app, *asked), claim(app, *asked, "--config", other / "stovetop.toml")
+    assert ours in worktrees(repo) and worktrees(other) == [theirs]
+    assert app.command("release", theirs).code == 0 and worktrees(other) == []
+
+
 def test_only_starting_the_pool_runs_its_setup(project, setups):
     cold = project(setup=setups)
     assert "follows refs/heads/main" in cold.command("doctor").out
@@ -110,7 +124,9 @@ def test_inside_a_worktree_commands_use_the_configuration_that_it_came_from(repo
     first = Path(stovetop(repo, "claim"))
     second = Path(stovetop(first / "src", "claim"))
     assert second.parent == first.parent and str(second) in stovetop(repo, "status")
-    stovetop(first / "src", "release", ".")
+    script = f"{shlex.join(COMMAND)} release . && {shlex.join(COMMAND)} status"
+    after = subprocess.run(script, shell=True, cwd=first / "src", capture_output=True, text=True)
+    assert "the current folder has been removed" in after.stderr
     assert worktrees(repo) == [second]
 
 

@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -103,6 +104,14 @@ def test_a_leased_or_held_worktree_that_vanishes_is_forgotten(repo, project):
     claim(daemon, branch="b")
 
 
+def test_a_second_release_does_not_wait_for_a_slot_that_has_gone_back_to_the_pool(project):
+    daemon = project(reuse="reset").start()
+    route, _ = claim(daemon)
+    with ThreadPoolExecutor() as threads:
+        answers = threads.map(lambda _: daemon.http("DELETE", route).status, range(4))
+    assert list(answers) == [204] * 4 and until(lambda: daemon.events(kind="reset"))
+
+
 def test_a_held_slot_takes_no_place_under_max_slots(project):
     daemon = project("[limits]\nmax_slots = 1").start()
     for _ in range(2):
@@ -146,6 +155,8 @@ def test_a_client_has_the_same_lease(repo, project):
         daemon.stop()
         with pytest.raises(DaemonError):
             lease.release()
+        with pytest.raises(KeyError), lease:
+            raise KeyError
         daemon.start()
         assert lease.exec("true").ok
     assert not lease.path.exists()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from stovetop import LeaseEndedError, StovetopError, UnsavedWorkError
+from stovetop import LeaseEndedError, PoolClosedError, StovetopError, UnsavedWorkError
 from support.daemon import until
 from support.machine import python, watching
 from support.repos import commit, git, head, repository, worktrees, write
@@ -226,6 +226,9 @@ def test_a_clean_slot_is_not_taken_from_a_process_that_is_in_it(repo, pool_of, e
             pool.close()
         until(lambda: pool.stats().held)
         assert worktrees(repo) == [lease.path]
+    if ending == "close":
+        with pytest.raises(PoolClosedError, match=f"stovetop release {lease.path}"):
+            lease.release()
 
 
 def test_a_killed_programs_slots_are_cleared_up_and_its_commits_kept(repo, pool_of):

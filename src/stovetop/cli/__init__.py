@@ -19,11 +19,20 @@ def main(argv: list[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python flushes once more as it exits.
         return 141
     except (StovetopError, OSError) as error:
-        print(f"stovetop: {error}", file=sys.stderr)
+        print(f"stovetop: {_explained(error)}", file=sys.stderr)
         if args.subcommand in PASS_THROUGH:
             return OWN_FAILURE
         return 2 if isinstance(error, ConfigError) else 1
     return code
+
+
+def _explained(error: Exception) -> object:
+    if isinstance(error, FileNotFoundError) and not error.filename:
+        try:
+            os.getcwd()
+        except FileNotFoundError:
+            return "the current folder has been removed, as a released worktree is; `cd` elsewhere"
+    return error
 
 
 def _fill_closed_streams() -> None:

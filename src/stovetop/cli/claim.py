@@ -39,6 +39,13 @@ def claim_and_print(
         text = json.dumps(lease) if as_json else lease.get("path") or lease["id"]
         stdio.write(1, os.fsencode(text) + b"\n")
 
+    if daemons.is_anothers(config):
+        from . import worktrees_cold
+
+        # It would make the branch in another project's repository.
+        if worktrees_cold.has_worktrees(config, pool):
+            worktrees_cold.claim(config, pool, fields, expiry, show)
+            return
     # It gets its long life only once we have it, in case we are killed or the answer is lost.
     first = {**fields, "expiry": min(_UNTIL_SEEN, _UNTIL_SEEN if expiry is None else expiry)}
     try:

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from typing import Any
 
 
+# A worktree's lease would otherwise outlast a `run` or a `batch` that was killed, for ever.
+JOB_EXPIRY = 30.0
+
+
 def named(config: str | None) -> list[Daemon]:
     """Those in STOVETOP_URL, else the configuration's own, whether or not they are up."""
     return [Daemon(each, BLOCKING) for each in endpoint.locate(config=config)]
@@ -58,6 +62,13 @@ def overview(daemon: Daemon) -> dict[str, Any] | None:
 def serves(seen: dict[str, Any], config: str | None) -> bool:
     """STOVETOP_STATE_DIR may lead to the daemon of another file."""
     return config is None or seen["daemon"]["config"] == search.identity(config)
+
+
+def is_anothers(config: str | None) -> bool:
+    if endpoint.urls_from_environment() or not (folder := os.environ.get("STOVETOP_STATE_DIR")):
+        return False
+    seen = overview(own(os.path.abspath(folder)))
+    return bool(seen and not serves(seen, search.find(config)))
 
 
 def usable(config: str | None) -> list[Daemon]:

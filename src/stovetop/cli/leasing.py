@@ -37,10 +37,13 @@ class Leasing(contextlib.AsyncExitStack):
         self._engine: Engine | None = None
         usable = daemons.usable(args.config)
         self._daemons = [api.Daemon(daemon.endpoint, ON_LOOP) for daemon in usable]
+        self._asked: dict[str, float] = {}
         if usable:
             pool = finish(failover.first_answer(usable, api.pool_route(args.pool)))
             caps, timeout = [pool["max_leases"]], pool["timeout"]
-            daemons.refuse_unnamed(args.pool, pool["name"], pool["backend"] != Worktree.backend)
+            if pool["backend"] == Worktree.backend:
+                daemons.refuse_unnamed(args.pool, pool["name"], isolates=False)
+                self._asked = {"expiry": pool["lease_expiry"] or daemons.JOB_EXPIRY}
         else:
             _, settings, given = self._config.pools[self._own_pool[0]]
             caps = [settings.max_leases, self._config.limits.max_slots]
@@ -73,7 +76,9 @@ class Leasing(contextlib.AsyncExitStack):
         deadline = time.monotonic() + _PATIENCE
         while self._daemons:
             try:
-                lease = RemoteLease(*await failover.claim(self._daemons, self._args.pool, {}))
+                lease = RemoteLease(
+                    *await failover.claim(self._daemons, self._args.pool, self._asked)
+                )
             except StovetopError as error:
                 if daemons.can_do_without(error):
                     self._daemons = []

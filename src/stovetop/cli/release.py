@@ -2,14 +2,16 @@
 
 import argparse
 import os
+import time
 
 from ..client import failover
-from ..client.endpoint import UnreachableError
 from ..client.failures import code_of
 from ..client.waits import finish
 from ..config import search, state
 from ..errors import StovetopError
 from . import daemons, stdio
+
+_PATIENCE = 30.0  # for a daemon that has the lease, and is starting or stopping
 
 
 def main(args: argparse.Namespace) -> int:
@@ -21,16 +23,20 @@ def main(args: argparse.Namespace) -> int:
 
 def release(config: str | None, lease_or_path: str, force: bool) -> list[str]:
     named, name, folder = daemons.of_lease(config, lease_or_path)
-    try:
-        return finish(finish(failover.holder(named, name)).release(name, force))
-    except UnreachableError as error:
-        folder = folder or state.state_folder(search.find(config))
-        if not daemons.can_do_without(error) or not os.path.isdir(f"{folder}/{search.SLOTS}"):
-            raise
-    except StovetopError as error:
-        if not folder or code_of(error) != "unknown_lease":
-            raise
-        return []  # The path was that of a worktree, so it has been released.
-    from . import worktrees_cold
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        try:
+            return finish(finish(failover.holder(named, name)).release(name, force))
+        except StovetopError as error:
+            if folder and code_of(error) == "unknown_lease":
+                return []  # The path was that of a worktree, so it has been released.
+            if not daemons.can_do_without(error) or time.monotonic() > deadline:
+                raise
+            where = folder or state.state_folder(search.find(config))
+            if not os.path.isdir(os.path.join(where, search.SLOTS)):
+                raise
+        from . import worktrees_cold
 
-    return worktrees_cold.release(folder, name, force, quietly=name != lease_or_path)
+        if (saved := worktrees_cold.release(where, name, force, bool(folder))) is not None:
+            return saved
+        time.sleep(0.02)

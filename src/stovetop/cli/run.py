@@ -5,10 +5,10 @@ from __future__ import annotations
 import argparse
 import os
 
-from ..client import failover
+from ..client import api, failover
 from ..client.waits import finish
 from ..errors import ConfigError, StovetopError
-from . import call, daemons
+from . import call, daemons, stdio
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -39,14 +39,24 @@ async def _through_daemon(
             return None
         raise
     try:
-        daemons.refuse_unnamed(args.pool, lease["pool"], not lease.get("path"))
+        if is_worktree := bool(lease.get("path")):
+            daemons.refuse_unnamed(args.pool, lease["pool"], isolates=False)
+            expiry = lease["expiry"] or daemons.JOB_EXPIRY
+            await daemon.ask("POST", api.route(lease["id"], "/renew"), {"expiry": expiry})
         for path, content in files.items():
             await daemon.write_file(lease["id"], path, content)
-        # The daemon releases it when the call ends, even if this process is killed.
-        return await call.in_lease(daemon, lease["id"], {**fields, "release": True}, args)
+        # The daemon releases a sandbox when the call ends, even if this process is killed.
+        fields = {**fields, "release": not is_worktree}
+        result = await call.in_lease(daemon, lease["id"], fields, args)
     except BaseException:
         await daemon.abandon(lease["id"])
         raise
+    if is_worktree:
+        try:
+            await daemon.release(lease["id"])
+        except StovetopError as error:
+            stdio.note(str(error))
+    return result
 
 
 def _what_to_run(code: str | None, rest: list[str]) -> tuple[dict[str, Any], dict[str, bytes]]:

@@ -1,7 +1,6 @@
 """`stovetop run` with no daemon: one slot, built for the purpose."""
 
 import argparse
-import asyncio
 import contextlib
 import dataclasses
 from collections.abc import Iterator
@@ -25,7 +24,7 @@ def run(
     pool, home = config.pools[name], own_pool.home(config, name)
     daemons.refuse_unnamed(args.pool, name, pool.template.isolates)
     call = Call(fields.get("code"), fields.get("argv") or fields["command"], timeout=args.timeout)
-    return dataclasses.asdict(asyncio.run(_run(pool, home, role, call, files, not args.json)))
+    return dataclasses.asdict(own_pool.run(_run(pool, home, role, call, files, not args.json)))
 
 
 async def _run(

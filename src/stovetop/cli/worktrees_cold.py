@@ -1,16 +1,15 @@
 """Claiming, releasing and listing worktrees with no daemon. The next daemon takes them up."""
 
-import asyncio
-import signal
-from collections.abc import Callable, Coroutine
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import msgspec
 
+from ..backends import Home
 from ..backends.worktree import leftovers
 from ..backends.worktree.kept import KeptWorktree
 from ..client.failures import failure
-from ..config import file
+from ..config import file, search, state
 from ..config.units import seconds, unless_never
 from ..engine import arguments
 from ..engine.engine import running
@@ -20,8 +19,16 @@ from ..server.messages import lease_view
 from ..store.worktrees import Terms, scan
 from . import own_pool, stdio
 
-T = TypeVar("T")
 Show = Callable[[dict[str, Any]], None]
+
+
+def has_worktrees(path: str | None, name: str | None) -> bool:
+    """Whether that is a pool of the configuration's, and one of worktrees."""
+    config = file.load(path)
+    try:
+        return not config.pools[config.resolve(name)[0]].template.isolates
+    except ConfigError:
+        return False
 
 
 def claim(
@@ -47,28 +54,31 @@ def claim(
             show(msgspec.to_builtins(lease_view(lease.holder(terms), name, lease.place)))
             lease.leave()
 
-    if earlier := key and _with_key(home.state, name, request, key):
+    if earlier := key and _with_key(home, name, request, key):
         show(earlier)
     else:
-        _run(claim_anew())
+        own_pool.run(claim_anew())
     return True
 
 
-def release(state: str, name: str, force: bool, quietly: bool) -> list[str]:
-    if found := leftovers.find(state, name):
-        return _run(leftovers.release(*found, force))
+def release(folder: str, name: str, force: bool, quietly: bool) -> list[str] | None:
+    """None if a daemon has started meanwhile, and has the lease."""
+    if found := leftovers.find(folder, name):
+        return own_pool.run(leftovers.release(*found, force, lambda: state.is_locked(folder)))
     if not quietly:
         stdio.note(f"no daemon is running, and no worktree has lease {name[:100]!r}")
     return []
 
 
-def listed(state: str) -> list[dict[str, Any]]:
-    return [view for each in scan(state) if (view := leftovers.view(*each))]
+def listed(folder: str) -> list[dict[str, Any]]:
+    return [view for each in scan(folder) if (view := leftovers.view(*each))]
 
 
-def _with_key(state: str, pool: str, request: Request, key: str) -> dict[str, Any] | None:
-    for folder, record in scan(state):
+def _with_key(home: Home, pool: str, request: Request, key: str) -> dict[str, Any] | None:
+    for folder, record in scan(home.state):
         terms, holder = record.lasting, record.holder
+        if search.origin_of(home.state, folder.name) != home.config:
+            continue
         if holder and terms and (terms.token, terms.key) == (file.OWNER, key):
             if (record.pool, Request.of(holder)) != (pool, request._replace(timeout=None)):
                 raise failure("key_reused", "this idempotency key belongs to a different claim")
@@ -76,10 +86,3 @@ def _with_key(state: str, pool: str, request: Request, key: str) -> dict[str, An
                 view: dict[str, Any] = msgspec.to_builtins(lease_view(holder, pool, kept.place))
                 return view
     return None
-
-
-def _run(work: Coroutine[Any, Any, T]) -> T:
-    """SIGTERM and a hang-up unwind it as Ctrl-C does, so that no half-built worktree is left."""
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
-    return asyncio.run(work)

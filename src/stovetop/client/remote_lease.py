@@ -67,8 +67,8 @@ class RemoteLease:
             earlier, self.ended = self.ended, self.ended or str(ended_error(self.id))
             try:
                 saved = await self.daemon.release(self.id, force and bool(self.place))
-            except (DaemonError, LeaseEndedError) as error:
-                if self.place and isinstance(error, DaemonError):
+            except (DaemonError, PoolClosedError, LeaseEndedError) as error:
+                if self.place and not isinstance(error, LeaseEndedError):
                     self.ended = earlier
                     raise
             self._gone()

@@ -14,7 +14,7 @@ def find(given: str | os.PathLike[str] | None = None) -> str | None:
         return os.fspath(given) if os.path.isabs(given) else os.path.join(os.getcwd(), given)
     folder, below = os.getcwd(), None
     # A worktree has a copy of the file, which would lead to another state folder and daemon.
-    if (slot := worktree_at(folder)) and (origin := _origin(*slot)):
+    if (slot := worktree_at(folder)) and (origin := origin_of(*slot)):
         return origin
     while folder != below:
         if os.path.isfile(path := os.path.join(folder, NAME)):
@@ -41,7 +41,8 @@ def worktree_at(path: str) -> tuple[str, str] | None:
     return None
 
 
-def _origin(state: str, name: str) -> str | None:
+def origin_of(state: str, name: str) -> str | None:
+    """The configuration that a worktree came from."""
     try:
         with open(os.path.join(state, SLOTS, name, CONFIG_NOTE), "rb") as note:
             return os.fsdecode(note.read())

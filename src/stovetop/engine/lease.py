@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, Protocol, Self, TypeVar
 from ..backends import Place
 from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Tier
-from ..errors import ConfigError, PoolClosedError, UnsavedWorkError
+from ..errors import ConfigError, DaemonError, PoolClosedError, UnsavedWorkError
 from . import arguments
 from .arguments import Command, Data, Duration, PathText
 from .bridge import OnCaller
@@ -209,9 +209,12 @@ class Lease(_Handle):
         A worktree with unsaved work is held, and this raises UnsavedWorkError. With `force`, that
         work is saved to the refs that this returns, and then dropped.
         """
-        with contextlib.suppress(PoolClosedError):
+        try:
             return self._runner.attend(lambda _: self._live.release(force))
-        return []
+        except PoolClosedError as closed:
+            if self._live.place and self.path.exists():
+                raise PoolClosedError(f"{closed}; use `stovetop release {self.path}`") from None
+            return []
 
     def __enter__(self) -> Self:
         return self
@@ -256,11 +259,15 @@ class _TextSink:
 
 
 async def release_or_warn(live: Backing) -> None:
-    """For the end of a block, where a held slot is no failure and must not hide one."""
+    """For the end of a block, where a worktree that stays is no failure and must not hide one."""
     try:
         await live.release()
     except UnsavedWorkError as held:
         log.warning("stovetop: %s", held)
+    except (DaemonError, PoolClosedError) as error:
+        if not live.place:
+            raise
+        log.warning("stovetop: %s was not released: %s", live.place.path, error)
 
 
 async def run_with_text(live: Backing, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:

@@ -121,6 +121,8 @@ class LiveLease:
             return []
         self._engine.check_caller()
         entry, ending = self._entry, Ending.FORCED if force else Ending.RELEASED
+        if entry.ending is Ending.LEFT:
+            self.check()
         again = bool(self.ended)
         self.abandon(_RELEASED, ending)
         await entry.gone.wait()

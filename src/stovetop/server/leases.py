@@ -84,12 +84,15 @@ class Leases:
 
     async def find(self, caller: Caller, name: str) -> ServedLease:
         """Another token's lease gets the same answer as one that never was."""
-        if lease := self._by_id.get(name) or self._by_worktree.get(name):
+        if lease := self._by_id.get(name) or self.in_worktree(name):
             if caller.sees(lease.token):
                 return lease
         elif (ending := await self._audit.ending(name)) and caller.sees(ending.token or ""):
             raise ended_error(name, ending.reason or "")
         raise failure("unknown_lease", f"there is no lease {name[:100]!r}; claim a new one")
+
+    def in_worktree(self, name: str) -> ServedLease | None:
+        return self._by_worktree.get(name)
 
     def visible_to(self, caller: Caller) -> list[ServedLease]:
         return [lease for lease in self._by_id.values() if caller.sees(lease.token)]

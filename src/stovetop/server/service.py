@@ -32,7 +32,7 @@ class Service:
         home = Home(folder.path, self.config_name())
         self.pools = Pools(functools.partial(Recorder, audit, self.metrics), home)
         self.leases = Leases(self.pools, audit, self.metrics)
-        self.worktrees = Worktrees(folder.path, self.pools, self.leases, audit)
+        self.worktrees = Worktrees(home, self.pools, self.leases, audit)
         self.tokens: Tokens  # set by `apply`
         self.tls: ssl.SSLContext | None = None
         self.url: str | None = None

@@ -1,9 +1,12 @@
 """The daemon's part in worktrees that outlive it: it takes up their leases, and lists them."""
 
 import asyncio
+import functools
 import os
 
+from ..backends import Home
 from ..backends.worktree import leftovers, trash
+from ..config import search
 from ..config.file import OWNER
 from ..store.worktrees import Record, SlotFolder, scan
 from .access import ON_SOCKET, Caller
@@ -15,8 +18,8 @@ from .served_lease import ServedLease
 
 
 class Worktrees:
-    def __init__(self, state: str, pools: Pools, leases: Leases, audit: Audit) -> None:
-        self._state = state
+    def __init__(self, home: Home, pools: Pools, leases: Leases, audit: Audit) -> None:
+        self._state, self._config = home.state, home.config
         self._pools = pools
         self._leases = leases
         self._audit = audit
@@ -28,7 +31,10 @@ class Worktrees:
             pool = self._pools.by_name.get(record.pool or "")
             if not pool or pool.engine.core.closed or pool.config.template.isolates:
                 continue
-            if record.lasting and (kept := leftovers.take(folder, lambda now: now.lasting)):
+            # Another project may share the state folder, and have a pool of the same name.
+            if not record.lasting or search.origin_of(self._state, folder.name) != self._config:
+                continue
+            if kept := leftovers.take(folder, lambda now: now.lasting):
                 assert kept.record.holder
                 adopted.append(self._leases.adopt(pool, kept, kept.record.holder))
         return adopted
@@ -55,7 +61,10 @@ class Worktrees:
         return await asyncio.shield(self._release(*found, force))
 
     async def _release(self, folder: SlotFolder, record: Record, force: bool) -> list[str]:
-        saved = await leftovers.release(folder, record, force)
+        served = functools.partial(self._leases.in_worktree, folder.name)
+        saved = await leftovers.release(folder, record, force, lambda: bool(served()))
+        if saved is None:
+            return await lease.live.release(force) if (lease := served()) else []
         about = {"pool": record.pool, "slot": folder.name}
         for ref in saved:
             self._audit.record("save", **about, reason=ref)

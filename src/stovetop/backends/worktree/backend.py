@@ -11,6 +11,7 @@ import weakref
 
 import msgspec
 
+from ...config import state
 from ...config.settings import PoolSettings
 from ...config.units import byte_count
 from ...config.worktree import Worktree
@@ -67,6 +68,7 @@ class WorktreeBackend(Backend):
                 f"{unused} worktrees were changed while idle and are held, so no more are built "
                 "ahead. Have git ignore what changes, and release them; `stovetop status` has them"
             )
+        state.prepare(self._home.state)
         folder = SlotFolder(self._home.state, f"{self._label()}-{os.urandom(4).hex()}")
         record = msgspec.structs.replace(self._record)
         try:

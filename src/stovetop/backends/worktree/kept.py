@@ -61,6 +61,7 @@ class KeptWorktree(LiveSlot):
         self.claim_env = assignment.env
 
     def keep(self, holder: Holder) -> None:
+        assert not self.record.disposable
         self.record.holder = holder
         self.folder.write(self.record)
 
@@ -165,7 +166,7 @@ class KeptWorktree(LiveSlot):
         """Nobody has the lock of a held slot. False if another process has since removed it."""
         if not self.record.held:
             return os.path.isdir(self.folder.path)
-        return await take_lock(self.folder)
+        return await take_lock(self.folder, lambda: True)
 
     async def _settle_work(self, ending: Ending) -> list[str]:
         """Return if nothing would be lost with the worktree; else hold it."""
@@ -203,11 +204,13 @@ class KeptWorktree(LiveSlot):
         return UnsavedWorkError(f"{self.folder.tree} is held: {what}. {advice}")
 
 
-async def take_lock(folder: SlotFolder) -> bool:
-    """Wait for whoever is releasing it. False if it is gone."""
+async def take_lock(folder: SlotFolder, is_wanted: Callable[[], bool]) -> bool:
+    """Wait for whoever is releasing it. False if it is gone, or no longer wanted."""
     try:
         async with asyncio.timeout(_LOCK_PATIENCE):
             while not folder.lock():
+                if not is_wanted():
+                    return False
                 await asyncio.sleep(0.01)
     except FileNotFoundError:
         return False

@@ -48,16 +48,22 @@ def view(folder: SlotFolder, record: Record) -> dict[str, Any] | None:
     }
 
 
-async def release(folder: SlotFolder, record: Record, force: bool) -> list[str]:
-    """Returns the refs that `force` saved. A worktree with no lease to end is left be."""
-    if not record.holder and not record.held:
+async def release(
+    folder: SlotFolder, record: Record, force: bool, is_adopted: Callable[[], bool]
+) -> list[str] | None:
+    """The refs that `force` saved; None if a daemon has taken the lease up, and must be asked."""
+
+    def is_same(now: Record | None) -> bool:
+        """While we wait, it may be reset and leased again."""
+        return bool(now and (now.held or now.holder) and _lease(now) == _lease(record))
+
+    if not is_same(record):
         return []
     if not record.held and not record.lasting and not _try_lock(folder):
         raise StovetopError(f"{folder.tree} is leased from a program's own Pool, which must end it")
-    if not await take_lock(folder):
-        return []
-    # While we waited it may have been reset, and leased again.
-    kept = take(folder, lambda now: now.held or _lease(now) == _lease(record))
+    if not await take_lock(folder, lambda: is_same(folder.read()) and not is_adopted()):
+        return None if is_same(folder.read()) else []
+    kept = take(folder, is_same)
     return await _end(kept, Ending.FORCED if force else Ending.RELEASED) if kept else []
 
 

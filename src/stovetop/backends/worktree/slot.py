@@ -55,8 +55,7 @@ class WorktreeSlot(KeptWorktree):
         return self._stamp == self._new_stamp()
 
     async def warm(self) -> None:
-        wanted = self.order.assignment
-        commit = (await self._recipe.plan(wanted)).commit if wanted else await self._repo.tip()
+        commit = await self._wanted_commit()
         async with self._rebuilding():
             await checkout.add(self._repo, self.git, commit)
             await self._arrive(commit)
@@ -80,7 +79,9 @@ class WorktreeSlot(KeptWorktree):
             self.is_idle = False
             try:
                 await self._hand_over(assignment)
-            except ConfigError:
+            except ConfigError as error:
+                if self.record.disposable:  # It is half changed, and must not go back to the pool.
+                    raise BuildError(str(error)) from None
                 self._rest()
                 raise
 
@@ -111,6 +112,12 @@ class WorktreeSlot(KeptWorktree):
         await self._start_processes(mcp.BOOT_PATIENCE)
         await self._prove_untouched()
         self._rest()
+
+    async def _wanted_commit(self) -> str:
+        if self.order.assignment:
+            with contextlib.suppress(ConfigError):  # That is for the claim to hear, not the pool.
+                return (await self._recipe.plan(self.order.assignment)).commit
+        return await self._repo.tip()
 
     async def _hand_over(self, assignment: Assignment) -> None:
         while True:
@@ -162,9 +169,11 @@ class WorktreeSlot(KeptWorktree):
                 await made.store()
 
     async def _arrive(self, commit: str) -> None:
-        self.record.commits = [commit]
+        # A submodule that has since been removed is still at its old commit.
+        inner = self.record.commits[1:]
         if self._template.submodules:
-            self.record.commits += await submodules.update(checkout.ours(self.git), self._repo.own)
+            inner += await submodules.update(checkout.ours(self.git), self._repo.own)
+        self.record.commits = [commit, *dict.fromkeys(inner)]
 
     async def _install(self) -> None:
         """Run `setup`, and note all that the pool has made."""
