@@ -26,6 +26,8 @@ def files(path):
 
 def test_copy_and_worktreeinclude_bring_untracked_files_only(repo, pool_of, tmp_path):
     commit(repo, {".worktreeinclude": "*.key\n*.txt\n", ".gitignore": ".env\n*.key\n"})
+    git(repo, "switch", "-c", "mine")
+    commit(repo, {"local/tracked": ""})
     write(repo, {".env": "1", "web/.env": "2", "local/x/y": "3", "a.txt": "edited", "other": ""})
     write(repo, {"in.key": "", "not-ignored.txt": "", "venv/pyvenv.cfg": "", "venv/its.key": ""})
     write(tmp_path, {"outside": "far"})

@@ -65,6 +65,9 @@ def test_remote_branches_are_tracked_and_many_at_once_do_not_race(repo, pool_of,
         assert on(lease) == (f"b{number}", theirs)
         assert git(lease.path, "rev-parse", "--abbrev-ref", "@{u}") == f"origin/b{number}"
     assert on(pool.claim(branch="theirs", start="main")) == ("theirs", head(repo))
+    for name, says in (("origin/theirs", "at another commit"), ("origin/typo", "has no branch")):
+        with pytest.raises(ConfigError, match=says):
+            pool.claim(branch=name)
 
 
 def test_twenty_claims_at_once_get_twenty_worktrees(repo, pool_of):

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -102,6 +103,11 @@ def test_two_projects_that_share_a_state_folder_never_share_a_worktree(repo, app
     ours, theirs = claim(app, *asked), claim(app, *asked, "--config", other / "stovetop.toml")
     assert ours in worktrees(repo) and worktrees(other) == [theirs]
     assert app.command("release", theirs).code == 0 and worktrees(other) == []
+
+
+def test_with_no_daemon_a_worktree_that_vanished_does_not_keep_its_branch(project):
+    shutil.rmtree(claim(cold := project(), "-b", "b"))
+    assert claim(cold, "-b", "b").exists()
 
 
 def test_only_starting_the_pool_runs_its_setup(project, setups):

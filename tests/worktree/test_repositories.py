@@ -126,12 +126,34 @@ def test_work_in_a_submodule_is_held_even_if_it_is_committed(repo, nested, pool_
     assert head(repo, f"{lib}^") == inner and git(repo, "show", f"{deep}:new") == "deep work"
 
 
-def test_commits_of_a_submodule_whose_files_were_removed_are_held(repo, nested, pool_of):
+@pytest.mark.parametrize("how", ["deinit", "rm", "tag", "vanish"])
+def test_commits_of_a_submodule_that_are_out_of_sight_are_saved(repo, nested, pool_of, how):
     lease = pool_of().claim(branch="b")
     inner = commit(lease.path / nested, {"lib.txt": "2"})
-    git(lease.path, "submodule", "deinit", "--force", nested)
-    (ref,) = lease.release(force=True)
-    assert head(repo, f"{ref}^") == inner
+    if how == "tag":
+        git(lease.path / nested, "tag", "mine")
+        git(lease.path / nested, "reset", "--hard", "HEAD^")
+    elif how == "vanish":
+        shutil.rmtree(lease.path)
+    else:
+        git(lease.path, *["submodule"] * (how == "deinit"), how, "--force", nested)
+    assert inner in git(repo, "rev-list", *lease.release(force=True))
+
+
+def test_a_merge_that_moves_a_submodule_leaves_no_work(repo, nested, pool_of):
+    lease = pool_of().claim(branch="b")
+    commit(repo / nested)
+    git(repo, "commit", "-am", "move the submodule")
+    git(lease.path, "merge", "main")
+    assert lease.release() == []
+
+
+def test_a_slot_whose_submodule_was_given_a_hook_is_not_reused(repo, nested, pool_of):
+    pool = pool_of(size=1, reuse="reset")
+    with pool.claim() as lease:
+        own = git(lease.path / nested, "rev-parse", "--absolute-git-dir")
+        write(own, {"hooks/pre-commit": "exit 1"})
+    until(lambda: lease.path not in worktrees(repo))
 
 
 def test_files_in_a_submodule_that_is_not_checked_out_are_held(repo, nested, pool_of):

@@ -57,6 +57,8 @@ def test_steady_claims_need_no_builds(repo, pool, setups):
         "echo patched > deps/installed",
         "rm -r deps/empty",
         "git update-index --assume-unchanged a.txt",
+        "chmod a-w src",
+        "git worktree add --detach deps/inner",
         "git sparse-checkout set nothing",
         "git add not-ignored; git commit -m adopted",
     ],

@@ -72,6 +72,24 @@ def own_repository(path):
     repository(path / "inner", {"file": MINE})
 
 
+def repository_in(folder):
+    def make(path):
+        (inner := path / folder).mkdir(parents=True, exist_ok=True)
+        git(inner, "init")
+        git(inner, "switch", "-c", "side")
+        commit(inner, {"file": MINE})
+        git(inner, "switch", "--orphan", "empty")
+
+    return make
+
+
+def shallow_clone(path):
+    commit(path)
+    git(path, "clone", "--depth=1", f"file://{path}", "inner")
+    commit(path / "inner", {"file": MINE})
+    commit(path / "inner", {"file": None})
+
+
 def own_worktree(path):
     git(path, "worktree", "add", "--detach", "deps/agent")
     untracked(path / "deps/agent")
@@ -100,6 +118,9 @@ WORK = {
     "rebasing": (rebasing, "a rebase in progress"),
     "conflicted": (conflicted, "a merge in progress"),
     "own repository": (own_repository, "inner/"),
+    "repository in a tracked folder": (repository_in("src"), "1 commit on no remote in src/"),
+    "repository in an ignored folder": (repository_in("deps/lib"), "no remote in deps/lib/"),
+    "shallow clone": (shallow_clone, "2 commits on no remote in inner/"),
     "own worktree": (own_worktree, "deps/agent/new/deep/file"),
     "vanished": (vanished, "its folder is gone, and git has 1 commit"),
     "vanished but staged": (vanished_but_staged, "its folder is gone, and git has 1 uncommitted"),
@@ -123,6 +144,7 @@ def test_work_is_held_and_force_saves_it(repo, pool_of, make, says):
         assert (pool.stats().held, pool.stats().leased) == (1, 0)
     assert lease.release(force=True)
     assert not lease.path.exists() and pool.stats().held == 0 and is_saved(repo)
+    assert worktrees(repo) == [] and git(repo, "fsck", "--no-dangling") == ""
 
 
 def test_what_is_safe_elsewhere_or_ignored_is_not_held(repo, pool_of):
@@ -140,6 +162,31 @@ def test_what_is_safe_elsewhere_or_ignored_is_not_held(repo, pool_of):
     write(lease.path, {"deps/built": "", ".env": ""})
     assert lease.release(force=True) == [] and not lease.path.exists()
     assert git(repo, "show", "stash:a.txt") == MINE.strip()
+
+
+def test_commits_left_behind_are_found_where_git_keeps_no_reflog(repo, pool_of):
+    git(repo, "config", "core.logAllRefUpdates", "false")
+    left_behind((lease := pool_of().claim(branch="b")).path)
+    assert lease.release(force=True) and is_saved(repo)
+
+
+def test_repositories_that_tools_fetch_or_setup_makes_are_not_work(repo, pool_of, tmp_path):
+    lib = repository(tmp_path / "lib")
+    git(lib, "switch", "--detach")
+    commit(lib, {"only": "in the tag"})
+    git(lib, "tag", "v1")
+    git(lib, "switch", "main")
+    lease = pool_of(setup="git init made && git -C made commit --allow-empty -m made").claim()
+    git(lease.path, "clone", "--branch=v1", lib, "deps/tag")
+    git(lease.path, "clone", "--branch=v1", "--depth=1", f"file://{lib}", "deps/shallow")
+    write(lease.path, {"deps/tag/only": "patched", "deps/not-one/.git": ""})
+    assert lease.release() == []
+
+
+def test_a_file_that_git_will_not_store_is_not_dropped_by_force(pool_of):
+    write((lease := pool_of().claim()).path, {".GIT/file": MINE})
+    with pytest.raises(UnsavedWorkError, match="will not store"):
+        lease.release(force=True)
 
 
 def test_a_held_slot_is_released_once_its_work_is_committed(repo, pool_of, caplog):

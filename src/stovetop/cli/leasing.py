@@ -76,9 +76,7 @@ class Leasing(contextlib.AsyncExitStack):
         deadline = time.monotonic() + _PATIENCE
         while self._daemons:
             try:
-                lease = RemoteLease(
-                    *await failover.claim(self._daemons, self._args.pool, self._asked)
-                )
+                granted = await failover.claim(self._daemons, self._args.pool, self._asked)
             except StovetopError as error:
                 if daemons.can_do_without(error):
                     self._daemons = []
@@ -87,7 +85,7 @@ class Leasing(contextlib.AsyncExitStack):
                 else:
                     raise
             else:
-                renewal.keep_alive(lease)
+                renewal.keep_alive(lease := RemoteLease(*granted))
                 return lease
         return None
 

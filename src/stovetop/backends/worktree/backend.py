@@ -56,7 +56,11 @@ class WorktreeBackend(Backend):
         self._cpu = 0.0
 
     async def vet(self, assignment: Assignment) -> None:
-        self._plans[assignment] = await self._plan(assignment)
+        try:
+            self._plans[assignment] = await self._plan(assignment)
+        except branches.VanishedError:
+            await self._clear_up()
+            await self._plan(assignment)
 
     async def build(self, order: Order) -> WorktreeSlot:
         if not self._watch:

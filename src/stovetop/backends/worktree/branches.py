@@ -1,6 +1,7 @@
 """From what a claim asks for, to the commit and the branch that its worktree gets."""
 
 import asyncio
+import os
 import re
 import time
 from typing import NamedTuple
@@ -15,6 +16,10 @@ _BAD_NAME = re.compile(
     r"^$|^-|^(HEAD|@)\Z|[\x00-\x20\x7f~^:?*\[\\]|\.\.|@\{|(^|/)[./]|\.lock(/|\Z)|[./]\Z"
 )
 _MAX_PART = 250  # bytes in a file's name, less ".lock"
+
+
+class VanishedError(ConfigError):
+    pass
 
 
 class Plan(NamedTuple):
@@ -40,10 +45,18 @@ async def plan(repo: Repository, branch: str | None, start: str | None) -> Plan:
     if isinstance(commit, BaseException):
         raise commit
     upstream = None
-    if _HEADS + branch not in refs and _REMOTES + branch in refs:
-        upstream, branch = _REMOTES + branch, branch.partition("/")[2]
-        _check_name(branch)
+    remote, _, rest = branch.partition("/")
+    is_remotes = rest and any(ref.startswith(f"{_REMOTES}{remote}/") for ref in refs)
+    if is_remotes and _HEADS + branch not in refs:
+        if (upstream := _REMOTES + branch) not in refs:
+            raise ConfigError(f"remote {remote!r} has no branch {rest!r}; fetch it first")
+        _check_name(branch := rest)
         refs |= await _refs_near(repo, branch)
+        if refs.get(_HEADS + branch, refs[upstream]) != refs[upstream]:
+            raise ConfigError(
+                f"branch {branch!r} exists here, at another commit than {remote}'s; ask for "
+                f"{branch!r}, or for a new branch that starts at {remote}/{branch}"
+            )
     if _HEADS + branch in refs:
         if start is not None:
             raise ConfigError(f"branch {branch!r} exists already, so it takes no start point")
@@ -68,10 +81,12 @@ async def take(git: Git, common: str, wanted: Plan) -> bool:
             ref = wanted.upstream or _HEADS + wanted.branch
             if await git.maybe("rev-parse", "--verify", "--quiet", ref) != wanted.commit:
                 return False
-            how = (
-                ["--track", "--create", wanted.branch, ref] if wanted.upstream else [wanted.branch]
-            )
-            await git("switch", "--quiet", "--no-guess", *how)
+            if not wanted.upstream:
+                await git("switch", "--quiet", "--no-guess", wanted.branch)
+                return True
+            await git("switch", "--quiet", "--no-track", "--create", wanted.branch)
+            # This fails for a branch that the remote's refspec does not cover.
+            await git.maybe("branch", "--quiet", f"--set-upstream-to={ref}")
     except GitError as error:
         if "unable to write" in error.said.lower() or "No space" in error.said:
             raise
@@ -99,7 +114,8 @@ async def _start(repo: Repository, start: str | None) -> str:
 
 
 async def _refs_near(repo: Repository, branch: str) -> dict[str, str]:
-    patterns = (_HEADS + branch.partition("/")[0], _REMOTES + branch, f"{_REMOTES}*/{branch}")
+    first, slash, _ = branch.partition("/")
+    patterns = [_HEADS + first, f"{_REMOTES}*/{branch}", *[_REMOTES + first] * bool(slash)]
     listed = await repo.git("for-each-ref", "--format=%(refname) %(objectname)", *patterns)
     return {ref: commit for ref, _, commit in (x.partition(" ") for x in listed.split("\n") if x)}
 
@@ -108,6 +124,11 @@ async def _refuse_in_use(repo: Repository, branch: str) -> None:
     async with locked(repo.common):
         where = await repo.git("for-each-ref", "--format=%(worktreepath)", _HEADS + branch)
     # A bare repository's HEAD names a branch too.
+    if where and not os.path.exists(where):
+        raise VanishedError(
+            f"git has branch {branch!r} checked out at {where}, which is gone; release that if "
+            "`stovetop status` lists it, or else run `git worktree prune`"
+        )
     if where and where != repo.common:
         raise ConfigError(
             f"branch {branch!r} is checked out at {where}; work there, or branch off it"

@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from . import index
+from . import history, index
 from .git import Git, GitError
 from .repository import Repository, locked
 
@@ -37,6 +37,7 @@ async def add(repo: Repository, git: Git, commit: str) -> None:
         await repo.git(
             "worktree", "add", "--quiet", "--no-checkout", "--detach", git.folder, commit
         )
+    history.keep_reflog(await index.git_folder(git))
     await ours(git)("reset", "--hard", "--quiet")
 
 

@@ -49,7 +49,10 @@ class Copies:
             self._copied.pop(path, None)
         watched = {path: self._original(path) for path in (_INCLUDE, *self._patterns)}
         included = await self._included()
-        changed = await asyncio.to_thread(self._bring, included)
+        found = await asyncio.to_thread(self._wanted, included)
+        if found and self._patterns and self._repo.has_checkout:
+            found -= set(await self._repo.git.paths("ls-files", "-z"))
+        changed = await asyncio.to_thread(self._bring, found)
         known = {path: original for path, (original, _) in self._copied.items()}
         self._watched = dict([*watched.items(), *known.items()][:_MAX_WATCHED])
         return changed
@@ -70,12 +73,13 @@ class Copies:
                 raise
             return []
 
-    def _bring(self, included: list[str]) -> list[str]:
-        found = dict.fromkeys([*self._matches(), *included])
-        wanted = [path for path in found if not self._is_in_virtualenv(path)]
+    def _wanted(self, included: list[str]) -> set[str]:
+        return {path for path in (*self._matches(), *included) if not self._is_in_virtualenv(path)}
+
+    def _bring(self, wanted: set[str]) -> list[str]:
         changed = []
-        for path in dict.fromkeys([*self._copied, *wanted]):
-            original = self._original(path) if path in found else None
+        for path in sorted({*self._copied, *wanted}):
+            original = self._original(path) if path in wanted else None
             target = os.path.join(self._tree, path)
             if known := self._copied.get(path):
                 if known[0] == original:

@@ -60,13 +60,14 @@ class Git(NamedTuple):
     def within(self, path: str) -> "Git":
         return Git(os.path.join(self.folder, path), self.env)
 
-    async def __call__(self, *args: str, stdin: Iterable[str] | None = None) -> str:
-        """What it printed. Each item of `stdin` is ended with a NUL."""
-        data = None if stdin is None else b"".join(os.fsencode(item) + b"\0" for item in stdin)
+    async def __call__(self, *args: str, stdin: Iterable[str] | bytes | None = None) -> str:
+        """What it printed. If `stdin` is strings, each is ended with a NUL."""
+        if stdin is not None and not isinstance(stdin, bytes):
+            stdin = b"".join(os.fsencode(item) + b"\0" for item in stdin)
         try:
             process = await asyncio.create_subprocess_exec(
                 *self._command(args),
-                stdin=subprocess.DEVNULL if data is None else subprocess.PIPE,
+                stdin=subprocess.DEVNULL if stdin is None else subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 env=self._variables(),
@@ -75,7 +76,7 @@ class Git(NamedTuple):
         except OSError as error:
             raise GitError(f"git cannot be started: {error.strerror}") from None
         try:
-            out, err = await process.communicate(data)
+            out, err = await process.communicate(stdin)
         except asyncio.CancelledError:
             await _stop(process)
             raise

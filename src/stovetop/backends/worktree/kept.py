@@ -96,13 +96,11 @@ class KeptWorktree(LiveSlot):
             assert self.record.disposable
             with contextlib.suppress(FileNotFoundError):
                 os.rename(folder.tree, folder.file("tree"))
+            admins = list(repository.worktrees_in(self.record.repo, folder.tree).values())
             # If the user has moved it with git, it is theirs now.
-            if os.path.isdir(self.admin) and not self._has_moved():
-                async with repository.locked(self.record.repo):
-                    try:
-                        os.rename(self.admin, folder.file("admin"))
-                    except OSError:
-                        await asyncio.to_thread(shutil.rmtree, self.admin)
+            admins += [self.admin] * (os.path.isdir(self.admin) and not self._has_moved())
+            for admin in admins:
+                await self._unregister(admin)
             trash.throw_away(folder.state, folder.path)
         finally:
             folder.unlock()
@@ -134,9 +132,9 @@ class KeptWorktree(LiveSlot):
             await keeper.end()
         self.keeper = None
 
-    async def find_work(self) -> list[unsaved.Work]:
+    async def find_work(self, thorough: bool) -> list[unsaved.Work]:
         if repository.registered_at(self.admin) == self.folder.tree:
-            return await unsaved.Search(self.folder, self.record, self.git).run()
+            return await unsaved.Search(self.folder, self.record, self.git).run(thorough)
         if os.path.isdir(self.folder.tree) and os.listdir(self.folder.tree):
             raise GitError(f"the repository {self.record.repo} no longer knows it")
         return []
@@ -153,6 +151,14 @@ class KeptWorktree(LiveSlot):
                 raise SlotLostError(str(lost)) from None
             # The holder may be working in the folder, so the lease must not end or move.
             raise StovetopError(f"the call was cut short: {lost}. The lease goes on.") from None
+
+    async def _unregister(self, admin: str) -> None:
+        """As `git worktree prune` would, for this one alone."""
+        async with repository.locked(self.record.repo):
+            try:
+                os.rename(admin, self.folder.file(f"git-{os.path.basename(admin)}"))
+            except OSError:  # It is on another disk.
+                await asyncio.to_thread(shutil.rmtree, admin)
 
     def _drop_guests(self) -> None:
         if self._guests:
@@ -173,7 +179,7 @@ class KeptWorktree(LiveSlot):
         tree = self.folder.tree
         lead = "" if os.path.lexists(tree) else VANISHED
         try:
-            found = await self.find_work()
+            found = await self.find_work(thorough=True)
         except (GitError, OSError) as error:
             fix = "Take what you need from it, delete the folder, and release it again."
             raise self._hold(f"{lead}what git cannot read ({error})", fix) from None
@@ -181,7 +187,7 @@ class KeptWorktree(LiveSlot):
         if found and ending is Ending.FORCED:
             try:
                 top = self.git._replace(folder=self.admin)
-                return await saving.save(found, top, self.folder.name)
+                return await saving.save(found, top, self.record.repo, self.folder.name)
             except (GitError, OSError) as error:
                 raise self._hold(what, f"That could not be saved to a ref: {error}") from None
         if found:
@@ -189,8 +195,11 @@ class KeptWorktree(LiveSlot):
             raise self._hold(
                 what, f"Release it again once that is safe; {force} saves it to a ref."
             )
-        if ending is Ending.IMPOSED and self.record.holder and (pid := processes.working_in(tree)):
-            raise self._hold(f"process {pid} was working in it", "Release it when that is done.")
+        if ending is Ending.IMPOSED and not lead:
+            if self.record.holder and (pid := processes.working_in(tree)):
+                raise self._hold(f"process {pid} was working in it", "Release it when that ends.")
+            if os.path.exists(os.path.join(self.admin, "locked")):
+                raise self._hold("it was locked with `git worktree lock`", "Release it to drop it.")
         return []
 
     def _hold(self, what: str, advice: str) -> UnsavedWorkError:

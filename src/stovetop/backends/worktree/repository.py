@@ -5,12 +5,25 @@ import contextlib
 import fcntl
 import os
 from collections.abc import AsyncIterator, Iterator, Mapping
+from typing import NamedTuple
 
 from ...errors import ConfigError
 from .git import Git, GitError
 
 _USUAL_BRANCHES = ("main", "master", "trunk")
 _RETRY = 0.002
+
+
+class UsersCopy(NamedTuple):
+    """Where the user has a repository, and so may have its submodules."""
+
+    checkout: str
+    git_folders: list[str]
+
+    def of_submodule(self, path: str, name: str) -> "UsersCopy":
+        checkout = os.path.join(self.checkout, path)
+        places = [*(f"{each}/modules/{name}" for each in self.git_folders), f"{checkout}/.git"]
+        return UsersCopy(checkout, list(filter(os.path.isdir, places)))
 
 
 class Repository:
@@ -22,11 +35,12 @@ class Repository:
         self.git = Git(os.path.realpath(path), env)
         try:
             ask = ("rev-parse", "--is-inside-work-tree", "--absolute-git-dir")
-            in_checkout, self.own = self.git.now(*ask).split("\n", 1)
+            in_checkout, own = self.git.now(*ask).split("\n", 1)
             common = self.git.now("rev-parse", "--git-common-dir")
         except GitError as error:
             raise ConfigError(f"repo: {_why_not(path, error.said)}") from None
         self.common = os.path.realpath(os.path.join(self.git.folder, common))
+        self.copies = UsersCopy(self.git.folder, [own, self.common])
         self.has_checkout = in_checkout == "true"
         self.base = base or self._main_branch()
         try:
@@ -83,11 +97,23 @@ def registered_at(admin: str) -> str | None:
     return os.path.dirname(os.path.normpath(os.path.join(admin, link)))
 
 
-def worktrees(common: str) -> Iterator[str]:
+def worktrees_in(common: str, tree: str) -> dict[str, str]:
+    """Git's folder for each worktree inside `tree`, such as an agent's own, by its path."""
+    found = {}
     with contextlib.suppress(FileNotFoundError):
         for name in os.listdir(os.path.join(common, "worktrees")):
-            if path := registered_at(admin_folder(common, name)):
-                yield path
+            path = registered_at(admin := admin_folder(common, name))
+            if path and path.startswith(f"{tree}/"):
+                found[path] = admin
+    return found
+
+
+def submodule_folders(admin: str) -> Iterator[str]:
+    """Git's folder for each. It stays when the submodule's files are removed."""
+    for parent, folders, files in os.walk(os.path.join(admin, "modules")):
+        if "HEAD" in files and "objects" in folders:
+            folders[:] = [name for name in folders if name == "modules"]
+            yield parent
 
 
 @contextlib.asynccontextmanager

@@ -9,8 +9,9 @@ import os
 import shutil
 
 from . import index
-from .git import Git
-from .unsaved import SAVED, Work
+from .git import Git, GitError
+from .history import SAVED
+from .unsaved import Work
 
 _IDENTITY = {
     f"GIT_{who}_{what}": value
@@ -19,49 +20,49 @@ _IDENTITY = {
 }
 
 
-async def save(found: list[Work], top: Git, name: str) -> list[str]:
+async def save(found: list[Work], top: Git, common: str, name: str) -> list[str]:
     """Raises GitError unless all of it is safe. Nothing in the worktree is changed."""
-    refs = []
+    commits = {}
     for work in found:
-        commit = await _commit(work, f"Unsaved work of {name}/{work.prefix}".rstrip("/"))
+        commit = await _snapshot(work, f"Unsaved work of {name}/{work.prefix}".rstrip("/"))
         if work.is_apart:
-            await work.git("update-ref", f"{SAVED}/{name}", commit)
-            source = await index.git_folder(work.git)
-            options = ("--quiet", "--no-tags", "--no-write-fetch-head", "--no-recurse-submodules")
-            await top(
-                "-c", "protocol.file.allow=always", "fetch", *options, source, f"{SAVED}/{name}"
-            )
-            await _keep_large_files(source, await top("rev-parse", "--git-common-dir"), top)
-        # This fails unless the whole of the commit's history has arrived.
+            await _carry_over(work.git, commit, common)
+        # This fails unless the whole of the commit's history is there.
         await top("rev-list", "--objects", "--quiet", commit, "--not", "--branches", "--")
-        refs.append(ref := f"{SAVED}/{name}-{commit[:7]}")
-        await top("update-ref", ref, commit)
-    return refs
+        commits[f"{SAVED}/{name}-{commit[:7]}"] = commit
+    for ref, commit in commits.items():
+        await top("-c", "core.fsync=all", "update-ref", ref, commit)
+    return list(commits)
 
 
-async def _commit(work: Work, message: str) -> str:
-    git = work.git.but(**_IDENTITY)
-
-    async def commit(tree: str, subject: str, parents: list[str]) -> str:
-        links = (word for parent in dict.fromkeys(parents) for word in ("-p", parent))
-        return await git("commit-tree", "--no-gpg-sign", "-m", subject, *links, tree)
-
-    head = (await git.maybe("rev-parse", "--verify", "--quiet", "HEAD")).split()
+async def _snapshot(work: Work, message: str) -> str:
+    git = work.git
     async with index.scratch(git, work.hidden) as scratch:
         staged = await scratch.maybe("write-tree")  # Conflicts make this fail.
-        paths = [path for path in work.files if not path.endswith("/")]
         if git.folder != git.git_dir:  # Else the worktree's files are gone.
-            # Those that are gone come first, since a file may have taken a folder's place.
-            gone = [path for path in paths if not _can_be_added(git, path)]
-            await scratch("update-index", "--force-remove", "-z", "--stdin", stdin=gone)
-            there = sorted(set(paths) - set(gone))
-            await scratch("update-index", "--add", "--replace", "-z", "--stdin", stdin=there)
+            await _add(scratch, [path for path in work.files if not path.endswith("/")])
         tree = await scratch("write-tree")
+    head = (await git.maybe("rev-parse", "--verify", "--quiet", "HEAD")).split()
+    tips = work.tips()
+    if work.is_apart and await git("rev-parse", "--is-shallow-repository") == "true":
+        copies = await _rootless(work, head)
+        head, tips = [copies[each] for each in head], [copies[each] for each in tips]
     parents = list(head)
     if staged and staged not in (tree, await git.maybe("rev-parse", "--quiet", "HEAD^{tree}")):
-        parents.append(await commit(staged, f"{message}: what was staged", head))
-    inner = {parent for its in work.commits.values() for parent in its}
-    return await commit(tree, message, [*parents, *(c for c in work.commits if c not in inner)])
+        parents.append(await _commit(git, staged, f"{message}: what was staged", head))
+    return await _commit(git, tree, message, [*parents, *tips])
+
+
+async def _add(git: Git, paths: list[str]) -> None:
+    # Those that are gone come first, since a file may have taken a folder's place.
+    gone = [path for path in paths if not _can_be_added(git, path)]
+    await git("update-index", "--force-remove", "-z", "--stdin", stdin=gone)
+    there = sorted(set(paths) - set(gone))
+    add = ("-c", "core.safecrlf=false", "update-index", "--add", "--replace", "-z", "--stdin")
+    await git(*add, stdin=there)
+    # Git passes over a name such as .GIT without failing.
+    for path in set(there) - set(await git.paths("ls-files", "-z")):
+        raise GitError(f"git will not store a file named {path!r}; rename it")
 
 
 def _can_be_added(git: Git, path: str) -> bool:
@@ -72,8 +73,40 @@ def _can_be_added(git: Git, path: str) -> bool:
     return os.path.islink(full) or not os.path.isdir(full) or index.is_repository(git, path)
 
 
-async def _keep_large_files(source: str, common: str, top: Git) -> None:
-    """LFS keeps a file's content beside a repository's objects, and a fetch does not bring it."""
-    if os.path.isdir(objects := os.path.join(source, "lfs", "objects")):
-        target = os.path.join(top.folder, common, "lfs", "objects")
-        await asyncio.to_thread(shutil.copytree, objects, target, dirs_exist_ok=True)
+async def _commit(git: Git, tree: str, message: str, parents: list[str]) -> str:
+    links = (word for parent in dict.fromkeys(parents) for word in ("-p", parent))
+    make = ("-c", "core.fsync=all", "commit-tree", "--no-gpg-sign", *links, tree)
+    return await git.but(**_IDENTITY)(*make, stdin=os.fsencode(f"{message}\n"))
+
+
+async def _rootless(work: Work, head: list[str]) -> dict[str, str]:
+    """Copies of a shallow clone's own commits, since no other repository has their ancestors."""
+    copies: dict[str, str] = {}
+    for commit in (*(each for each in head if each not in work.commits), *reversed(work.commits)):
+        message = await work.git("log", "-1", "--format=%B", commit, "--")
+        parents = [copies[each] for each in work.commits.get(commit, ()) if each in copies]
+        copies[commit] = await _commit(work.git, f"{commit}^{{tree}}", message.strip(), parents)
+    return copies
+
+
+async def _carry_over(git: Git, commit: str, common: str) -> None:
+    """Copy a commit and its history into the user's repository, with the content of LFS files."""
+    # The pack is written in the target, which may be on another disk.
+    into = git.but(
+        GIT_OBJECT_DIRECTORY=os.path.join(common, "objects"),
+        GIT_ALTERNATE_OBJECT_DIRECTORIES=_quoted(await _git_path(git, "objects")),
+    )
+    pack = os.path.join(common, "objects", "pack", "pack")
+    await into("pack-objects", "--quiet", "--revs", pack, stdin=f"{commit}\n".encode())
+    if os.path.isdir(large := await _git_path(git, "lfs/objects")):
+        target = os.path.join(common, "lfs", "objects")
+        await asyncio.to_thread(shutil.copytree, large, target, dirs_exist_ok=True)
+
+
+async def _git_path(git: Git, name: str) -> str:
+    return os.path.join(git.folder, await git("rev-parse", "--git-common-dir"), name)
+
+
+def _quoted(path: str) -> str:
+    """For a list that colons divide."""
+    return '"' + path.replace("\\", "\\\\").replace('"', '\\"') + '"'

@@ -11,7 +11,7 @@ from ...errors import BuildError, ConfigError
 from ...store.worktrees import Record, SlotFolder
 from .. import Assignment, Ending, Order, SlotLostError, processes
 from ..calls import Call
-from . import branches, checkout, logs, mcp, reset, submodules, unsaved
+from . import branches, checkout, logs, mcp, repository, reset, submodules, unsaved
 from .branches import Plan
 from .copies import Copies
 from .git import GitError
@@ -99,11 +99,14 @@ class WorktreeSlot(KeptWorktree):
             raise SlotLostError("it was not clean")
         if pid := processes.working_in(self.folder.tree):
             raise SlotLostError(f"process {pid} is still working in it")
+        if repository.worktrees_in(self.record.repo, self.folder.tree):
+            raise SlotLostError("it has another worktree inside it")
+        await reset.refuse_changed(self.git, self.admin, self._git_settings)
         self.is_vacated, self.claim_env, self.record.branch = False, {}, None
         async with self._rebuilding():
             await checkout.detach_at(self.git, self.commit)
             await self._arrive(self.commit)
-            await reset.clear(self.git, self.admin, self._git_settings)
+            reset.clear(self.admin)
             made = await Made.load(self.folder)
             for path in await made.remove_the_rest(self.git):
                 if not self._copies.forget_if(path, made.untracked.get(path)):
@@ -136,7 +139,7 @@ class WorktreeSlot(KeptWorktree):
             raise SlotLostError("its worktree was removed")
         try:
             found, head = (
-                await self.find_work(),
+                await self.find_work(thorough=False),
                 await self.git("rev-parse", "HEAD", "--symbolic-full-name", "HEAD"),
             )
         except (GitError, OSError) as error:
@@ -169,10 +172,10 @@ class WorktreeSlot(KeptWorktree):
                 await made.store()
 
     async def _arrive(self, commit: str) -> None:
-        # A submodule that has since been removed is still at its old commit.
+        # Earlier ones stay, since a submodule that has been removed is still at its old commit.
         inner = self.record.commits[1:]
         if self._template.submodules:
-            inner += await submodules.update(checkout.ours(self.git), self._repo.own)
+            inner += await submodules.update(checkout.ours(self.git), self._repo.copies)
         self.record.commits = [commit, *dict.fromkeys(inner)]
 
     async def _install(self) -> None:
@@ -191,7 +194,8 @@ class WorktreeSlot(KeptWorktree):
             await made.note_untracked(self.git)
         await made.note_changes(self.git, among=None)
         await made.store()
-        self._git_settings = reset.settings(self.admin)
+        for work in await self.find_work(thorough=True) if setup else ():
+            self.record.commits += work.tips()  # of repositories that `setup` fetched or made
 
     async def _start_processes(self, patience: float) -> None:
         if self._recipe.starts_guest and not (self.keeper and not self.keeper.lost):
@@ -207,6 +211,7 @@ class WorktreeSlot(KeptWorktree):
         self.record.disposable = True
         self.folder.write(self.record)
         yield
+        self._git_settings = reset.settings(self.admin)
         self.record.disposable = False
         self.folder.write(self.record)
         await asyncio.to_thread(self.folder.sync)

@@ -4,29 +4,31 @@ import os
 
 from . import index
 from .git import Git
+from .repository import UsersCopy
 
 _FROM_FILES = ("-c", "protocol.file.allow=always")
 
 
-async def update(git: Git, users_own: str) -> list[str]:
-    """Returns the commits that it checked out. `users_own` is the git folder to borrow from."""
+async def update(git: Git, users: UsersCopy) -> list[str]:
+    """Returns the commits that it checked out."""
     if not os.path.exists(os.path.join(git.folder, ".gitmodules")):
         return []
     listed, commits = await index.read(git), []
     for path, name in (await _wanted(git)).items():
         # A sparse checkout may have left it out.
         if path in listed.submodules and os.path.isdir(os.path.join(git.folder, path)):
-            source = os.path.join(users_own, "modules", name)
+            theirs = users.of_submodule(path, name)
+            source = theirs.git_folders[0] if theirs.git_folders and "=" not in name else None
             await _check_out(git, path, name, source, listed.submodules[path])
             if index.is_repository(git, path):
-                commits += [listed.submodules[path], *await update(git.within(path), source)]
+                commits += [listed.submodules[path], *await update(git.within(path), theirs)]
     return commits
 
 
-async def _check_out(git: Git, path: str, name: str, source: str, commit: str) -> None:
+async def _check_out(git: Git, path: str, name: str, source: str | None, commit: str) -> None:
     """The user's own copy needs no network, and has what they have not pushed."""
-    inner, can_borrow = git.within(path), os.path.isdir(source) and "=" not in name
-    if can_borrow and not index.is_repository(git, path):
+    inner = git.within(path)
+    if source and not index.is_repository(git, path):
         await git.maybe(*_FROM_FILES, "-c", f"submodule.{name}.url={source}", *_update(path))
         url = await Git(source, git.env, source).maybe("config", "remote.origin.url")
         if url and index.is_repository(git, path):
@@ -36,7 +38,7 @@ async def _check_out(git: Git, path: str, name: str, source: str, commit: str) -
         is_filled = os.listdir(inner.folder) != [".git"]
         if is_filled and await inner.maybe("rev-parse", "HEAD") == commit:
             return
-        if can_borrow:
+        if source:
             options = ("--no-tags", "--no-recurse-submodules")
             await inner.maybe(*_FROM_FILES, "fetch", *options, source, commit)
         has_commit = await inner.maybe("cat-file", "-t", commit) == "commit"
@@ -46,6 +48,7 @@ async def _check_out(git: Git, path: str, name: str, source: str, commit: str) -
 async def _wanted(git: Git) -> dict[str, str]:
     """Their names, by their paths."""
     listed = await git.maybe("config", "--file", ".gitmodules", "--null", "--list")
+    listed += await git.maybe("config", "--null", "--get-regexp", r"^submodule\..*\.update$")
     settings = dict(item.partition("\n")[::2] for item in listed.split("\0"))
     return {
         path: key.removeprefix("submodule.").removesuffix(".path")

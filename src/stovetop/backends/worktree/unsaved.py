@@ -1,31 +1,15 @@
 """Finding the work in a worktree that would be lost with it. Any doubt counts as work."""
 
+import asyncio
 import os
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ...store.worktrees import Record, SlotFolder
-from . import index, repository
+from . import history, index, repository
 from .git import Git
 from .made import Made
 
-SAVED = "refs/stovetop/saved"
-# What git keeps in its folder during each, and the files there that name commits.
-_OPERATIONS = {
-    "rebase-merge": "a rebase",
-    "rebase-apply": "a rebase or a git am",
-    "MERGE_HEAD": "a merge",
-    "CHERRY_PICK_HEAD": "a cherry-pick",
-    "REVERT_HEAD": "a revert",
-    "sequencer": "a cherry-pick or a revert",
-    "BISECT_LOG": "a bisect",
-}
-_SET_ASIDE = (
-    *("MERGE_HEAD", "MERGE_AUTOSTASH"),
-    *(f"rebase-{how}/{what}" for how in ("merge", "apply") for what in ("autostash", "orig-head")),
-)
-_LEFT_BEHIND = re.compile(r"^(\w+) checkout: moving from ([0-9a-f]{40,64}) to ", re.MULTILINE)
 _SHOWN = 3
 
 
@@ -44,6 +28,10 @@ class Work:
 
     def __bool__(self) -> bool:
         return bool(self.files or self.commits or self.operation or self.is_new)
+
+    def tips(self) -> list[str]:
+        inner = {parent for parents in self.commits.values() for parent in parents}
+        return [commit for commit in self.commits if commit not in inner]
 
     def describe(self) -> Iterator[str]:
         where = f" in {_shown(self.prefix)}" if self.prefix else ""
@@ -65,36 +53,39 @@ class Search:
         self._record = record
         self._git = git
         self._admin = git.git_dir
+        self._linked = repository.worktrees_in(record.repo, folder.tree)
         self._made: Made | None = None
         self._seen: set[str] = set()  # git's folders
         self._found: list[Work] = []
 
-    async def run(self) -> list[Work]:
-        """Raises GitError or OSError if it cannot tell."""
+    async def run(self, thorough: bool) -> list[Work]:
+        """Raises GitError or OSError if it cannot tell. To be `thorough` reads every folder."""
         tree = self._folder.tree
+        hidden = asyncio.ensure_future(asyncio.to_thread(_repositories, tree if thorough else None))
         if os.path.isdir(tree) and os.listdir(tree):
             await self._in_tree(Work(self._git, "", is_apart=False))
         else:
             await self._without_tree(Work(self._git._replace(folder=self._admin), "", False))
-        # An agent's own worktree may lie in a folder that is ignored.
-        for path in repository.worktrees(self._record.repo):
-            if path.startswith(f"{tree}/") and index.is_repository(self._git, path):
-                await self._in_tree(
-                    Work(self._git.within(path), f"{path[len(tree) + 1 :]}/", False)
-                )
-        # A submodule's commits stay here when its files are removed.
-        for path in _git_folders(os.path.join(self._admin, "modules")):
-            if os.path.realpath(path) not in self._seen:
-                name = os.path.relpath(path, self._admin)
-                await self._history(Work(Git(path, self._git.env, path), f"{name}/", True), path)
+        for path in self._linked:
+            if index.is_repository(self._git, path):
+                await self._in_tree(self._inside(path))
+        # Git does not report one in a tracked or an ignored folder. Only its commits count.
+        for path in await hidden:
+            if own := await self._git.within(path).maybe("rev-parse", "--absolute-git-dir"):
+                await self._history(self._inside(path), own)
+        for path in repository.submodule_folders(self._admin):
+            name = os.path.relpath(path, self._admin)
+            await self._history(Work(Git(path, self._git.env, path), f"{name}/", True), path)
         return [work for work in self._found if work]
+
+    def _inside(self, path: str) -> Work:
+        prefix = os.path.relpath(path, self._folder.tree)
+        return Work(self._git.within(path), f"{prefix}/", is_apart=path not in self._linked)
 
     async def _in_tree(self, work: Work) -> None:
         git = work.git
-        own = await index.git_folder(git)
-        if os.path.realpath(own) in self._seen:
+        if not await self._history(work, await index.git_folder(git)):
             return
-        await self._history(work, own)
         listed = await index.read(git)
         if listed.hidden:
             async with index.scratch(git, listed.hidden) as bared:
@@ -110,9 +101,15 @@ class Search:
             for path, status in changes.items()
             if not (self._made and self._made.has(work.prefix + path, status))
         }
-        inside = [f"{path}/" for path in listed.present(git)]
-        for path in (*inside, *(path for path in changes if path.endswith("/"))):
-            inner = Work(git.within(path[:-1]), work.prefix + path, True, is_new=path in work.files)
+        for path in listed.present(git):
+            # A merge moves what the index names, and leaves the submodule where the pool put it.
+            is_behind = work.files.get(path) == " M"
+            if is_behind and await git.within(path)("rev-parse", "HEAD") in self._record.commits:
+                del work.files[path]
+            await self._in_tree(self._inside(os.path.join(git.folder, path)))
+        for path in (path for path in changes if path.endswith("/")):
+            inner = self._inside(os.path.join(git.folder, path[:-1]))
+            inner.is_new = path in work.files
             await self._in_tree(inner)
 
     async def _without_tree(self, work: Work) -> None:
@@ -121,34 +118,30 @@ class Search:
         staged = ("diff", "--cached", "--name-only", "--no-renames", "--diff-filter=d", "-z")
         work.files = dict.fromkeys(await work.git.paths(*staged), "M ")
 
-    async def _history(self, work: Work, own: str) -> None:
-        self._seen.add(os.path.realpath(own))
+    async def _history(self, work: Work, own: str) -> bool:
+        """False if that repository has been looked at already."""
+        if (own := os.path.realpath(own)) in self._seen:
+            return False
+        self._seen.add(own)
         self._found.append(work)
-        git, tips = work.git, ["HEAD", "--glob=refs/worktree", *_set_aside(own)]
-        under_way = (what for name, what in _OPERATIONS.items() if os.path.exists(f"{own}/{name}"))
-        work.operation = next(under_way, None)
-        # Those that a detached HEAD has left; not those that a rebase or an amend replaced.
-        moves = await git.maybe("log", "--walk-reflogs", "--format=%H %gs", "HEAD", "--")
-        tips += {left for reached, left in _LEFT_BEHIND.findall(moves) if left != reached}
-        safe = ["--remotes", *self._record.commits]
-        if work.is_apart:
-            stashes = await git.maybe("rev-list", "--walk-reflogs", "refs/stash", "--")
-            tips += ["--branches", *stashes.split()]
-        else:
-            safe += ["--branches", "--tags", f"--glob={SAVED}"]
-        listed = await git("rev-list", "--parents", "--ignore-missing", *tips, "--not", *safe, "--")
-        work.commits = {commit: rest for commit, *rest in map(str.split, listed.splitlines())}
+        work.operation = history.operation(own)
+        work.commits = await history.stranded(work.git, own, work.is_apart, self._record.commits)
+        return True
 
 
 def describe(found: list[Work]) -> str:
     return "; ".join(part for work in found for part in work.describe())
 
 
-def _set_aside(own: str) -> Iterator[str]:
-    for name in _SET_ASIDE:
-        if os.path.exists(path := os.path.join(own, name)):
-            with open(path, "rb") as file:
-                yield from map(os.fsdecode, re.findall(rb"[0-9a-f]{40,64}", file.read()))
+def _repositories(tree: str | None) -> list[str]:
+    found = []
+    for parent, folders, files in os.walk(tree) if tree else ():
+        if ".git" in folders:
+            folders.remove(".git")
+        elif ".git" not in files:
+            continue
+        found += [parent] * (parent != tree)
+    return found
 
 
 def _in_absent_submodules(git: Git, listed: index.Index) -> Iterator[str]:
@@ -157,13 +150,6 @@ def _in_absent_submodules(git: Git, listed: index.Index) -> Iterator[str]:
         if not os.path.islink(folder := os.path.join(git.folder, path)):
             for parent, _, names in os.walk(folder):
                 yield from (os.path.relpath(f"{parent}/{name}", git.folder) for name in names)
-
-
-def _git_folders(modules: str) -> Iterator[str]:
-    for parent, folders, files in os.walk(modules):
-        if "HEAD" in files and "objects" in folders:
-            folders[:] = [name for name in folders if name == "modules"]
-            yield parent
 
 
 def _some(noun: str, names: list[str], rest: str = "") -> str:
