@@ -1,5 +1,6 @@
 """The `stovetop` command. Each subcommand is a module here, imported only when it is run."""
 
+import gc
 import importlib
 import os
 import sys
@@ -9,10 +10,19 @@ from .parser import OWN_FAILURE, PASS_THROUGH, parse
 
 
 def main(argv: list[str] | None = None) -> int:
-    args = parse(sys.argv[1:] if argv is None else argv)
-    _fill_closed_streams()
+    # What is imported stays, so to look for garbage in it would only slow the start and the exit.
+    gc.disable()
     try:
-        code: int = importlib.import_module(f".{args.subcommand}", __name__).main(args)
+        args = parse(sys.argv[1:] if argv is None else argv)
+        _fill_closed_streams()
+        command = importlib.import_module(f".{args.subcommand}", __name__)
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        gc.freeze()
+        gc.enable()
+    try:
+        code: int = command.main(args)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

@@ -29,6 +29,7 @@ log = logging.getLogger("stovetop")
 _WATCH_EVERY = 1.0
 _PLAN_LIFE = 0.05  # A claim that has waited longer than this looks at the branches again.
 _PLANS_AT_ONCE = 8
+_REFILL_DELAY = 0.04  # A checkout would take the processors from the claim that caused it.
 _MAX_HELD_UNUSED = 10
 
 
@@ -66,6 +67,8 @@ class WorktreeBackend(Backend):
         if not self._watch:
             self._sweep = asyncio.create_task(self._clear_up())
             self._watch = asyncio.create_task(self._keep_watch())
+        if not order.assignment:
+            await asyncio.sleep(_REFILL_DELAY)
         unused = sum(not record.holder for record in self._held())
         if unused >= _MAX_HELD_UNUSED and not order.assignment:
             raise BuildError(

@@ -1,6 +1,5 @@
 """From what a claim asks for, to the commit and the branch that its worktree gets."""
 
-import asyncio
 import os
 import re
 import time
@@ -36,14 +35,9 @@ async def plan(repo: Repository, branch: str | None, start: str | None) -> Plan:
     if branch is None:
         return Plan(now, await _start(repo, start))
     _check_name(branch)
-    # Side by side, since starting git is most of a claim's time.
-    commit, refs = await asyncio.gather(
-        _start(repo, start), _refs_near(repo, branch), return_exceptions=True
-    )
-    if isinstance(refs, BaseException):
-        raise refs
-    if isinstance(commit, BaseException):
-        raise commit
+    refs = await _refs_near(repo, branch)
+    # Starting git is most of a claim's time, so the same listing gives a base that is a branch.
+    commit = (start is None and refs.get(repo.base)) or await _start(repo, start)
     upstream = None
     remote, _, rest = branch.partition("/")
     is_remotes = rest and any(ref.startswith(f"{_REMOTES}{remote}/") for ref in refs)
@@ -116,6 +110,7 @@ async def _start(repo: Repository, start: str | None) -> str:
 async def _refs_near(repo: Repository, branch: str) -> dict[str, str]:
     first, slash, _ = branch.partition("/")
     patterns = [_HEADS + first, f"{_REMOTES}*/{branch}", *[_REMOTES + first] * bool(slash)]
+    patterns += [repo.base] * repo.base.startswith((_HEADS, _REMOTES))
     listed = await repo.git("for-each-ref", "--format=%(refname) %(objectname)", *patterns)
     return {ref: commit for ref, _, commit in (x.partition(" ") for x in listed.split("\n") if x)}
 

@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import functools
 import os
+import shutil
 import signal
 import subprocess
 from collections.abc import Iterable, Mapping
@@ -105,10 +107,16 @@ class Git(NamedTuple):
 
     def _command(self, args: Iterable[str]) -> list[str]:
         where = [f"--git-dir={self.git_dir}", "--work-tree=."] if self.git_dir else []
-        return ["git", "-C", self.folder, *where, *_SETTINGS, *args]
+        return [_program(self.env.get("PATH")), "-C", self.folder, *where, *_SETTINGS, *args]
 
     def _variables(self) -> dict[str, str]:
         return {**self.env, **_VARIABLES, "GIT_CEILING_DIRECTORIES": os.path.dirname(self.folder)}
+
+
+@functools.cache
+def _program(path: str | None) -> str:
+    """Else each start would try every folder before git's."""
+    return os.path.abspath(found) if (found := shutil.which("git", path=path)) else "git"
 
 
 def _answer(args: tuple[str, ...], code: int | None, out: bytes, err: bytes) -> str:

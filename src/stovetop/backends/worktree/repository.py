@@ -49,6 +49,10 @@ class Repository:
             if self.git.now("for-each-ref", "--count=1"):
                 raise self._no_base() from None
             raise ConfigError(f"repo: {path} has no commit yet; make one first") from None
+        # As a branch's full name, where it is one that does not depend on what is checked out.
+        full = self.git.now("rev-parse", "--verify", "--symbolic-full-name", self.base)
+        if full in (f"refs/heads/{self.base}", f"refs/remotes/{self.base}"):
+            self.base = full
 
     async def tip(self) -> str:
         try:
