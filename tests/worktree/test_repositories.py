@@ -93,6 +93,14 @@ def test_lfs_files_come_whole_from_the_one_store_or_stay_pointers(repo, large, p
     assert (repo / "big.bin").read_text() == "edited"
 
 
+def test_force_saves_the_lfs_files_of_a_repository_inside(repo, large, pool_of):
+    inner = repository((lease := pool_of().claim()).path / "inner")
+    git(inner, "lfs", "install", "--local")
+    commit(inner, {".gitattributes": "*.bin filter=lfs -text\n", "its.bin": "only here"})
+    git(repo, "switch", "--detach", lease.release(force=True)[-1])
+    assert (repo / "its.bin").read_text() == "only here"
+
+
 def test_submodules_follow_need_no_remote_and_do_not_block_removal(repo, nested, pool_of, tmp_path):
     git(repo, "config", "submodule.recurse", "true")
     shutil.move(tmp_path / "deep", tmp_path / "unreachable")

@@ -302,7 +302,21 @@ def test_a_killed_programs_slots_are_cleared_up_and_its_commits_kept(repo, pool_
     assert git(path, "log", "-1", "--format=%s") == "unmerged"
 
 
-def test_release_ends_every_process_first_and_frees_the_branch(repo, pool_of, state):
+def test_a_program_that_ends_without_closing_its_pool_leaves_only_work(repo):
+    program = """
+        import sys, stovetop
+        pool = stovetop.Pool(stovetop.Worktree(repo=sys.argv[1], setup="touch made"), size=1)
+        clean, used = pool.claim(), pool.claim()
+        used.write_file("work", "")
+        print(used.path)
+    """
+    with python(program, repo, stderr=subprocess.PIPE) as host:
+        path, warnings = host.communicate()
+    assert worktrees(repo) == [Path(path.strip())]
+    assert "is held" in warnings and warnings.count("\n") == 1
+
+
+def test_release_leaves_no_process_or_file(repo, pool_of, state):
     pool = pool_of()
     lease = pool.claim(branch="b")
     pid = lease.exec("(setsid sh -c 'echo $$; exec sleep 1000 >&- 2>&-' &) | head -1").stdout

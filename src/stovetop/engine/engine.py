@@ -1,4 +1,4 @@
-"""One running pool: it tells the core what happens, and does what the core decides."""
+"""One running pool: it tells the core what happens, and answers claims as the core decides."""
 
 import asyncio
 import contextlib
@@ -9,24 +9,22 @@ from collections.abc import AsyncIterator, Coroutine
 from typing import Any
 
 from .. import backends
-from ..backends import Assignment, Backend, Ending, Home, LiveSlot, Order, SlotLostError, Usage
+from ..backends import Assignment, Backend, Ending, Home, LiveSlot, SlotLostError, Usage
 from ..config.settings import PoolSettings, Template
 from ..config.units import seconds, unless_never
-from ..core.effects import Build, Check, Destroy, Effect, Grant, Refuse, Reset
+from ..core.effects import Effect, Grant, Refuse
 from ..core.limits import Room
 from ..core.pool import PoolCore
 from ..core.states import State
 from ..core.stats import Stats
-from ..core.table import Claim, Slot
-from ..errors import ConfigError, IsolationError, PoolClosedError, PoolTimeoutError, StovetopError
+from ..core.table import Claim
+from ..errors import ConfigError, PoolClosedError, PoolTimeoutError, StovetopError
 from . import failures
 from .entry import SlotEntry
-from .generations import Generations
 from .observer import Observer
+from .slots import Slots
 
 FORKED = "this pool belongs to the process that this one was forked from; make a new one here"
-_BUILD_TRIES = 2  # A build that is hit by a death elsewhere, such as its parent's, gets another.
-_GIVE_UP_AFTER = 3  # failed builds in a row, for `wait_ready`
 _MIN_TIME = 5.0  # to check a claim or hand a slot over, even for a claim that cannot wait
 
 
@@ -58,18 +56,11 @@ class Engine:
         self.pid = os.getpid()
         self._group = group or Group()
         self._group.engines.append(self)
-        self._observer = observer or Observer()
-        self._generations = Generations(backend)
         self.core = PoolCore(settings, random.Random(), self._group.room)
-        self._entries: dict[Slot, SlotEntry] = {}
+        self._slots = Slots(self.core, backend, observer or Observer(), self._step)
         self._waiters: dict[Claim, asyncio.Future[SlotEntry]] = {}
-        self._assignments: dict[Claim, Assignment] = {}  # of the waiters
         self._watchers: list[asyncio.Future[None]] = []
-        self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
-        self._build_error: StovetopError | None = None
-        self._stage_error: StovetopError | None = None
-        self._failures_in_a_row = 0
         self._closing: asyncio.Task[None] | None = None
         self.configure(settings)
 
@@ -77,6 +68,7 @@ class Engine:
         self.settings = settings
         self.call_timeout = seconds(settings.timeout)
         self.claim_timeout = seconds(settings.claim_timeout)
+        self._slots.build_timeout = seconds(settings.build_timeout)
         self.core.configure(settings)
         self.resize(settings.size)
 
@@ -89,12 +81,11 @@ class Engine:
 
         Follow it with `commit` or `unstage`, even if it raises.
         """
-        self._stage_error = None
-        self._generations.backends[self.core.stage(self.loop.time())] = backend
+        self._slots.stage_error = None
+        self._slots.generations.backends[self.core.stage(self.loop.time())] = backend
         self._step()
-        limit = seconds(self.settings.build_timeout)
         try:
-            async with asyncio.timeout(unless_never(limit)):
+            async with asyncio.timeout(unless_never(self._slots.build_timeout)):
                 while self.core.trial:
                     await self._next_step()
         except TimeoutError:
@@ -107,20 +98,20 @@ class Engine:
 
     def check_staging(self) -> None:
         """Raise if a staged build has failed, which can happen even after `stage` returned."""
-        if self._stage_error:
-            raise failures.anew(self._stage_error)
+        if self._slots.stage_error:
+            raise failures.anew(self._slots.stage_error)
 
     def commit(self) -> None:
         """From now on, serve only the staged template. Leases go on as they are."""
         if self.core.staging:
             self.core.commit(self.loop.time())
-            self._build_error, self._failures_in_a_row = None, 0
-        self._close_spent_backends()
+            self._slots.forgive()
+        self._slots.close_spent_backends()
         self._step()
 
     def unstage(self) -> None:
         self.core.unstage()
-        self._close_spent_backends()
+        self._slots.close_spent_backends()
         self._step()
 
     def new_claim(self, timeout: float | None) -> Claim:
@@ -133,7 +124,7 @@ class Engine:
         """A slot for `claim`, in place of `dead` if it had one that died unused."""
         self.check_caller()
         if not dead and not self.core.closed:
-            await self._in_time(claim, self._backend().vet(assignment))
+            await self._in_time(claim, self._slots.backend.vet(assignment))
         while True:
             entry = await self._granted(claim, assignment, dead)
             try:
@@ -156,10 +147,8 @@ class Engine:
 
     def adopt(self, claim: Claim, live: LiveSlot) -> SlotEntry:
         """Take up a slot that another process leased."""
-        slot = self.core.adopt(claim)
-        entry = self._entries[slot] = SlotEntry(slot)
+        entry = self._slots.add(self.core.adopt(claim))
         entry.take(live)
-        self._generations.slots[slot.generation] += 1
         self._step()
         return entry
 
@@ -185,8 +174,8 @@ class Engine:
         try:
             async with asyncio.timeout(unless_never(timeout)):
                 while not self.core.closed and not self.core.is_full():
-                    error = self._build_error
-                    if error and self.stats().build_failures > failed and self._hopeless(error):
+                    error = self._slots.build_error
+                    if error and self.stats().build_failures > failed and self._slots.is_hopeless():
                         raise failures.anew(error)
                     await self._next_step()
         except TimeoutError:
@@ -195,10 +184,10 @@ class Engine:
             raise PoolClosedError("the pool is closed")
 
     def stats(self) -> Stats:
-        return self.core.stats(self._backend().limits(), self._backend().held())
+        return self.core.stats(self._slots.backend.limits(), self._slots.backend.held())
 
     async def usage(self) -> Usage:
-        return await self._generations.usage()
+        return await self._slots.generations.usage()
 
     async def drain(self) -> None:
         """Refuse every claim from now on, and return once no slot is leased."""
@@ -219,9 +208,6 @@ class Engine:
         if asyncio.get_running_loop() is not self.loop:
             raise PoolClosedError("this pool belongs to another event loop; make a new one here")
 
-    def _backend(self) -> Backend:
-        return self._generations.backends[self.core.generation]
-
     async def _in_time(self, claim: Claim, step: Coroutine[Any, Any, None]) -> None:
         deadline = max(claim.deadline, self.loop.time() + _MIN_TIME)
         try:
@@ -234,7 +220,7 @@ class Engine:
         self, claim: Claim, assignment: Assignment, dead: SlotEntry | None
     ) -> SlotEntry:
         granted: asyncio.Future[SlotEntry] = self.loop.create_future()
-        self._waiters[claim], self._assignments[claim] = granted, assignment
+        self._waiters[claim], self._slots.assignments[claim] = granted, assignment
         if dead:
             self.core.died(dead.slot, "it died before its first use", self.loop.time())
             self.core.reclaim(claim)
@@ -249,7 +235,7 @@ class Engine:
                 granted.exception()  # A refusal came at the same moment; it has been seen.
             raise
         finally:
-            del self._assignments[claim]
+            del self._slots.assignments[claim]
 
     def _withdraw(self, claim: Claim) -> None:
         self._waiters.pop(claim, None)
@@ -287,156 +273,29 @@ class Engine:
             case Grant(claim, slot):
                 # A waiter that was cancelled a moment ago gives the slot back when it wakes.
                 if not (waiter := self._waiters.pop(claim)).done():
-                    waiter.set_result(self._entries[slot])
+                    waiter.set_result(self._slots.entries[slot])
             case Refuse(claim):
                 if not (waiter := self._waiters.pop(claim)).done():
                     waiter.set_exception(self._refusal(effect))
-            case Build(slot):
-                entry = self._entries[slot] = SlotEntry(slot)
-                self._generations.slots[slot.generation] += 1
-                entry.work = self._spawn(self._build(entry))
-            case Check(slot):
-                self._entries[slot].work = self._spawn(self._check(self._entries[slot]))
-            case Reset(slot, reason):
-                entry = self._entries[slot]
-                entry.work = self._spawn(self._reset(entry))
-                entry.end(reason)
-            case Destroy(slot, reason):
-                entry = self._entries[slot]
-                if entry.work and entry.work is not asyncio.current_task():
-                    entry.work.cancel()
-                self._spawn(self._destroy(entry, reason))
-                entry.end(reason)
-
-    async def _build(self, entry: SlotEntry) -> None:
-        limit = seconds(self.settings.build_timeout)
-        timeout = asyncio.timeout(unless_never(limit))
-        try:
-            async with timeout:
-                await self._make(entry)
-        except Exception as error:
-            failure = failures.build_error(error, limit if timeout.expired() else None)
-            if entry.slot.generation == self.core.staging:
-                self._stage_error = failure
-            else:
-                self._build_error = failure
-                self._failures_in_a_row += 1
-            self._observer.build_failed(str(failure))
-            self.core.failed(entry.slot, str(failure), self.loop.time())
-        else:
-            self._build_error, self._failures_in_a_row = None, 0
-            self._observer.built(self.loop.time() - entry.slot.started)
-            self.core.ready(entry.slot, self.loop.time())
-        entry.work = None
-        self._step()
-
-    async def _make(self, entry: SlotEntry) -> None:
-        backend = self._generations.backends[entry.slot.generation]
-        slot = entry.slot
-        assignment = self._assignments.get(slot.claim) if slot.claim else None
-        order = Order(lambda cause: self._died(slot, cause), lambda: self._stale(slot), assignment)
-        for tries_left in reversed(range(_BUILD_TRIES)):
-            try:
-                entry.take(made := await backend.build(order))
-                self.core.built(slot)
-                await made.warm()
-                return
-            except SlotLostError:
-                if not tries_left:
-                    raise
-            if live := entry.live:
-                entry.live = None
-                await asyncio.shield(self._spawn(live.destroy()))
-
-    async def _check(self, entry: SlotEntry) -> None:
-        assert entry.live
-        await self._upkeep(entry, entry.live.check(), "it failed a health check")
-
-    async def _reset(self, entry: SlotEntry) -> None:
-        assert entry.live
-        if not await entry.vacate():
-            self.core.died(entry.slot, "it has unsaved work", self.loop.time())
-            entry.work = None
-            self._step()
-            return
-        self._tell_vacated(entry)
-        entry.gone.set()
-        anew = self._entries[entry.slot] = SlotEntry(entry.slot, entry.id, entry.live, entry.work)
-        if await self._upkeep(anew, entry.live.reset(), "it could not be reset"):
-            self._observer.reset(entry.id)
-
-    async def _upkeep(self, entry: SlotEntry, work: Coroutine[Any, Any, None], fault: str) -> bool:
-        """It may take as long as a build, since it may have to repeat a part of one."""
-        try:
-            async with asyncio.timeout(unless_never(seconds(self.settings.build_timeout))):
-                await work
-        except Exception as error:
-            cause = f"{fault}: {str(error) or type(error).__name__}"
-            self.core.died(entry.slot, cause, self.loop.time())
-        else:
-            self.core.ready(entry.slot, self.loop.time())
-        entry.work, is_fit = None, entry.slot.state is not State.DESTROYING
-        self._step()
-        return is_fit
-
-    def _died(self, slot: Slot, cause: str) -> None:
-        # A holder learns of a death from the next request, and a build from its own failure.
-        if slot.state in (State.STAGED, State.HOT, State.CHECKING):
-            self.core.died(slot, cause, self.loop.time())
-            self._step()
-
-    def _stale(self, slot: Slot) -> None:
-        self.core.stale(slot)
-        self._step()
-
-    async def _destroy(self, entry: SlotEntry, reason: str) -> None:
-        started = self.loop.time()
-        await entry.dispose()
-        del self._entries[entry.slot]
-        (self.core.held if entry.unsaved else self.core.destroyed)(entry.slot)
-        self._tell_vacated(entry)
-        if not entry.unsaved and entry.ending is not Ending.LEFT:
-            self._observer.destroyed(entry.id, reason, self.loop.time() - started)
-        self._generations.slots[entry.slot.generation] -= 1
-        if entry.slot.generation != self.core.generation:
-            self._close_spent_backends()
-        self._step()
-
-    def _tell_vacated(self, entry: SlotEntry) -> None:
-        held = str(entry.unsaved) if entry.unsaved else None
-        self._observer.vacated(entry.id, entry.saved, held, entry.ending is not Ending.IMPOSED)
-
-    def _close_spent_backends(self) -> None:
-        for backend in self._generations.take_spent((self.core.generation, self.core.staging)):
-            self._spawn(backend.close())
+            case _:
+                self._slots.apply(effect)
 
     async def _close(self) -> None:
         self.core.close()
         self._step()
-        while self._tasks:
-            await asyncio.wait(self._tasks)
+        await self._slots.settled()
         if self._timer:
             self._timer.cancel()
         self._group.engines.remove(self)
         self._group.room.pools.remove(self.core)
-        for backend in list(self._generations.backends.values()):
+        for backend in list(self._slots.generations.backends.values()):
             await backend.close()
-
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        task = self.loop.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        return task
-
-    def _hopeless(self, error: StovetopError) -> bool:
-        permanent = isinstance(error, ConfigError | IsolationError)
-        return permanent or self._failures_in_a_row >= _GIVE_UP_AFTER
 
     def _refusal(self, refusal: Refuse) -> StovetopError:
         if refusal.why == "closed":
             return PoolClosedError("the pool is closed")
-        if refusal.why == "build" and self._build_error:
-            return failures.anew(self._build_error)
+        if refusal.why == "build" and self._slots.build_error:
+            return failures.anew(self._slots.build_error)
         return PoolTimeoutError(f"no slot could be claimed {self._report(refusal.claim.started)}")
 
     def _report(self, since: float) -> str:

@@ -92,7 +92,10 @@ async def _tick(service: Service, folder: Folder, listeners: Listeners) -> None:
 async def _tend_worktrees(service: Service) -> None:
     service.worktrees.empty_trash()
     while True:
-        await service.tend_worktrees()
+        try:
+            await service.tend_worktrees()
+        except OSError as error:
+            log.warning("worktrees could not be looked after: %s", error)
         await asyncio.sleep(_TICK)
 
 

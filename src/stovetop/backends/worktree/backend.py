@@ -23,6 +23,7 @@ from .branches import Plan
 from .git import environment
 from .repository import Repository
 from .slot import Recipe, WorktreeSlot
+from .threads import in_thread
 
 log = logging.getLogger("stovetop")
 
@@ -104,7 +105,7 @@ class WorktreeBackend(Backend):
             return Usage(sum(map(processes.memory, pids)), self._cpu)
 
         keepers = [slot.keeper.pid for slot in self._slots if slot.keeper and slot.keeper.pid]
-        return await asyncio.to_thread(measure)
+        return await in_thread(measure)
 
     async def close(self) -> None:
         if self._watch and self._sweep:

@@ -1,6 +1,5 @@
 """Putting a commit's files in a worktree."""
 
-import asyncio
 import contextlib
 import fnmatch
 import os
@@ -11,6 +10,7 @@ from typing import NamedTuple
 from . import history, index
 from .git import Git, GitError
 from .repository import Repository, locked
+from .threads import in_thread
 
 # The reflog then tells the pool's moves from a holder's, which may leave commits behind.
 _OURS = {"GIT_REFLOG_ACTION": "stovetop"}
@@ -51,7 +51,7 @@ async def move(git: Git, old: str, new: str) -> Move:
         before, after = about[1:].split()[:2]
         if before == index.GITLINK != after:  # Git would leave its files behind.
             with contextlib.suppress(FileNotFoundError):
-                await asyncio.to_thread(shutil.rmtree, os.path.join(git.folder, path))
+                await in_thread(shutil.rmtree, os.path.join(git.folder, path))
     try:
         await detach_at(git, new)
     except GitError:

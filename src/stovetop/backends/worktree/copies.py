@@ -1,6 +1,5 @@
 """Bringing untracked files from the user's checkout: those of `copy` and `.worktreeinclude`."""
 
-import asyncio
 import contextlib
 import glob
 import os
@@ -12,6 +11,7 @@ from .. import SlotLostError
 from .git import GitError
 from .made import Mark, mark
 from .repository import Repository
+from .threads import in_thread
 
 _INCLUDE = ".worktreeinclude"
 _MAX_WATCHED = 200  # at a claim; any others are looked at in health checks
@@ -49,10 +49,10 @@ class Copies:
             self._copied.pop(path, None)
         watched = {path: self._original(path) for path in (_INCLUDE, *self._patterns)}
         included = await self._included()
-        found = await asyncio.to_thread(self._wanted, included)
+        found = await in_thread(self._wanted, included)
         if found and self._patterns and self._repo.has_checkout:
             found -= set(await self._repo.git.paths("ls-files", "-z"))
-        changed = await asyncio.to_thread(self._bring, found)
+        changed = await in_thread(self._bring, found)
         known = {path: original for path, (original, _) in self._copied.items()}
         self._watched = dict([*watched.items(), *known.items()][:_MAX_WATCHED])
         return changed

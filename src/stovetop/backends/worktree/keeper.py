@@ -46,7 +46,7 @@ class Keeper:
             # No bytecode, since `import` in a holder's code would leave untracked files.
             python = [sys.executable, "-P", "-B", "-X", "utf8", _MAIN]
             argv = [*python, "keeper", folder.path, folder.tree, str(theirs.fileno())]
-            pid, _ = detach(argv, env=env, pass_fds=[theirs.fileno()], stderr=log)
+            pid = detach(argv, env=env, pass_fds=[theirs.fileno()], stderr=log).pid
             return cls(ours.dup(), max_output, pid)
 
     @classmethod

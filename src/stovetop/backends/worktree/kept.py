@@ -21,6 +21,7 @@ from ..guest_slot import GuestSlot
 from . import repository, saving, trash, unsaved
 from .git import Git, GitError, environment
 from .keeper import Keeper, relay_command
+from .threads import in_thread
 
 T = TypeVar("T")
 
@@ -158,7 +159,7 @@ class KeptWorktree(LiveSlot):
             try:
                 os.rename(admin, self.folder.file(f"git-{os.path.basename(admin)}"))
             except OSError:  # It is on another disk.
-                await asyncio.to_thread(shutil.rmtree, admin)
+                await in_thread(shutil.rmtree, admin)
 
     def _drop_guests(self) -> None:
         if self._guests:

@@ -4,7 +4,6 @@ A file is known by its mode, size, time and inode. Its change time is left out, 
 managers link files from a cache, and each new link changes that for every worktree.
 """
 
-import asyncio
 import contextlib
 import json
 import os
@@ -15,6 +14,7 @@ from typing import Self
 from ...store.worktrees import SlotFolder
 from . import index
 from .git import Git
+from .threads import in_thread
 
 Mark = list[int] | None  # None for a file that is not there
 
@@ -45,7 +45,7 @@ class Made:
                 made.untracked, made.changed = stored["untracked"], stored["changed"]
 
         made = cls(folder)
-        await asyncio.to_thread(read)
+        await in_thread(read)
         return made
 
     async def store(self) -> None:
@@ -54,7 +54,7 @@ class Made:
                 file.write(json.dumps({"untracked": self.untracked, "changed": self.changed}))
             os.rename(new, self._folder.file(_FILE))
 
-        await asyncio.to_thread(write)
+        await in_thread(write)
 
     def has(self, path: str, status: str) -> bool:
         """Whether that line of `git status` is the pool's doing."""
@@ -75,7 +75,7 @@ class Made:
             found = _untracked(self._folder.tree, tracked, roots)
             return {path: self._mark(path) for path, is_leaf in found if is_leaf}
 
-        self.untracked = await asyncio.to_thread(walk)
+        self.untracked = await in_thread(walk)
 
     async def note_changes(self, git: Git, among: Collection[str] | None, prefix: str = "") -> None:
         """Even a checkout can leave files changed, by the rules for line ends."""
@@ -98,7 +98,7 @@ class Made:
             changed = {path: known for path, (_, known) in self.changed.items()}
             return [p for p, known in (self.untracked | changed).items() if self._mark(p) != known]
 
-        return await asyncio.to_thread(remove)
+        return await in_thread(remove)
 
     def _mark(self, path: str) -> Mark:
         return mark(os.path.join(self._folder.tree, path))

@@ -1,6 +1,5 @@
 """Clearing what a holder left in git's own folder for a worktree."""
 
-import asyncio
 import glob
 import os
 import shutil
@@ -10,6 +9,7 @@ from .. import SlotLostError
 from . import history, index, repository
 from .git import Git
 from .made import mark
+from .threads import in_thread
 
 _SPARSE = "info/sparse-checkout"
 _SETTINGS = ("config", "config.worktree", "info/*", "hooks/*", "refs/heads/**", "refs/stash")
@@ -45,7 +45,7 @@ async def _is_tampered(git: Git, is_sparse: bool) -> bool:
     listed = await index.read(git)
     if listed.hidden or (listed.skipped and not is_sparse):
         return True
-    if await asyncio.to_thread(_any_read_only, git.folder, listed.files):
+    if await in_thread(_any_read_only, git.folder, listed.files):
         return True
     return any([await _is_tampered(git.within(path), False) for path in listed.present(git)])
 

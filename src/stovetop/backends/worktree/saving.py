@@ -4,13 +4,13 @@ A ref names one commit, whose files are the worktree's. Its first parent is HEAD
 what was staged, if that differs, and each commit that is on no branch.
 """
 
-import asyncio
 import os
 import shutil
 
 from . import index
 from .git import Git, GitError
 from .history import SAVED
+from .threads import in_thread
 from .unsaved import Work
 
 _IDENTITY = {
@@ -100,7 +100,7 @@ async def _carry_over(git: Git, commit: str, common: str) -> None:
     await into("pack-objects", "--quiet", "--revs", pack, stdin=f"{commit}\n".encode())
     if os.path.isdir(large := await _git_path(git, "lfs/objects")):
         target = os.path.join(common, "lfs", "objects")
-        await asyncio.to_thread(shutil.copytree, large, target, dirs_exist_ok=True)
+        await in_thread(lambda: shutil.copytree(large, target, dirs_exist_ok=True))
 
 
 async def _git_path(git: Git, name: str) -> str:

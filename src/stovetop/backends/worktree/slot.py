@@ -1,6 +1,5 @@
 """A worktree in a pool: built ahead, kept at the tip of its base, and put on a claim's branch."""
 
-import asyncio
 import contextlib
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -18,6 +17,7 @@ from .git import GitError
 from .kept import KeptWorktree
 from .made import Made
 from .repository import Repository
+from .threads import in_thread
 
 _SETUP_LOG = "setup.log"
 _LOGGED = ("/bin/sh", "-c", 'exec /bin/sh -c -- "$1" >"$2" 2>&1', "sh")
@@ -214,7 +214,7 @@ class WorktreeSlot(KeptWorktree):
         self._git_settings = reset.settings(self.admin)
         self.record.disposable = False
         self.folder.write(self.record)
-        await asyncio.to_thread(self.folder.sync)
+        await in_thread(self.folder.sync)
 
     def _rest(self) -> None:
         self.is_idle, self._stamp = True, self._new_stamp()

@@ -15,16 +15,16 @@ _DELETE = """rm -rf -- "$1" || {
 }"""
 _PATIENCE = 2.0
 
-_deleting: dict[str, threading.Thread] = {}
+_deleting: dict[str, subprocess.Popen[bytes]] = {}
 
 
-def detach(argv: Sequence[str], **options: Any) -> tuple[int, threading.Thread]:
-    """Start a process that may outlive us. Returns its pid, and a thread that ends with it."""
+def detach(argv: Sequence[str], **options: Any) -> subprocess.Popen[bytes]:
+    """Start a process that may outlive us."""
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     process = subprocess.Popen(argv, cwd="/", start_new_session=True, **(quiet | options))
-    reaper = threading.Thread(target=process.wait, name="stovetop reaper", daemon=True)
-    reaper.start()
-    return process.pid, reaper
+    with contextlib.suppress(RuntimeError):  # At the program's end, there is no need to reap it.
+        threading.Thread(target=process.wait, name="stovetop reaper", daemon=True).start()
+    return process
 
 
 def throw_away(state: str, folder: str) -> None:
@@ -45,13 +45,13 @@ async def settle() -> None:
     """Give deletions a moment. Those of a large tree go on after this process has ended."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(_PATIENCE):
-            while any(reaper.is_alive() for reaper in list(_deleting.values())):
+            while any(process.poll() is None for process in list(_deleting.values())):
                 await asyncio.sleep(0.005)
 
 
 def _delete(path: str) -> None:
-    for done in [each for each, reaper in list(_deleting.items()) if not reaper.is_alive()]:
+    for done in [each for each, process in list(_deleting.items()) if process.poll() is not None]:
         _deleting.pop(done, None)
     if path not in _deleting:
         with contextlib.suppress(OSError):  # It stays for the next `empty`.
-            _deleting[path] = detach(["nice", "/bin/sh", "-c", _DELETE, "sh", path])[1]
+            _deleting[path] = detach(["nice", "/bin/sh", "-c", _DELETE, "sh", path])

@@ -9,6 +9,7 @@ from ...store.worktrees import Record, SlotFolder
 from . import history, index, repository
 from .git import Git
 from .made import Made
+from .threads import in_thread
 
 _SHOWN = 3
 
@@ -61,7 +62,7 @@ class Search:
     async def run(self, thorough: bool) -> list[Work]:
         """Raises GitError or OSError if it cannot tell. To be `thorough` reads every folder."""
         tree = self._folder.tree
-        hidden = asyncio.ensure_future(asyncio.to_thread(_repositories, tree if thorough else None))
+        hidden = asyncio.ensure_future(in_thread(_repositories, tree if thorough else None))
         if os.path.isdir(tree) and os.listdir(tree):
             await self._in_tree(Work(self._git, "", is_apart=False))
         else:

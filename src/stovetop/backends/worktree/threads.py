@@ -1,0 +1,21 @@
+"""Work on files that is too slow for the event loop."""
+
+import asyncio
+from collections.abc import Callable
+from typing import TypeVar, TypeVarTuple
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+
+
+async def in_thread(function: Callable[[*Args], T], *args: *Args) -> T:
+    """Even if cancelled it is waited for, so that nothing writes to a slot after its removal."""
+    try:
+        running = asyncio.get_running_loop().run_in_executor(None, function, *args)
+    except RuntimeError:  # A pool that closes as its program ends can have no more threads.
+        return function(*args)
+    try:
+        return await asyncio.shield(running)
+    except asyncio.CancelledError:
+        await asyncio.gather(running, return_exceptions=True)
+        raise

@@ -1,0 +1,187 @@
+"""The work that the core orders for a pool's slots: to build, check, reset and destroy them."""
+
+import asyncio
+import math
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from ..backends import Assignment, Backend, Ending, Order, SlotLostError
+from ..config.units import unless_never
+from ..core.effects import Build, Check, Destroy, Reset
+from ..core.pool import PoolCore
+from ..core.states import State
+from ..core.table import Claim, Slot
+from ..errors import ConfigError, IsolationError, StovetopError
+from . import failures
+from .entry import SlotEntry
+from .generations import Generations
+from .observer import Observer
+
+_BUILD_TRIES = 2  # A build that is hit by a death elsewhere, such as its parent's, gets another.
+_GIVE_UP_AFTER = 3  # failed builds in a row
+
+
+class Slots:
+    def __init__(
+        self, core: PoolCore, backend: Backend, observer: Observer, step: Callable[[], None]
+    ) -> None:
+        """`step` is called whenever the core has been told something."""
+        self.generations = Generations(backend)
+        self.entries: dict[Slot, SlotEntry] = {}
+        self.assignments: dict[Claim, Assignment] = {}  # of the claims that are waiting
+        self.build_timeout = math.inf
+        self.build_error: StovetopError | None = None
+        self.stage_error: StovetopError | None = None
+        self._core = core
+        self._observer = observer
+        self._step = step
+        self._loop = asyncio.get_running_loop()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._failures_in_a_row = 0
+
+    @property
+    def backend(self) -> Backend:
+        """That of the template which is in force."""
+        return self.generations.backends[self._core.generation]
+
+    def add(self, slot: Slot) -> SlotEntry:
+        self.generations.slots[slot.generation] += 1
+        entry = self.entries[slot] = SlotEntry(slot)
+        return entry
+
+    def apply(self, effect: Build | Check | Reset | Destroy) -> None:
+        match effect:
+            case Build(slot):
+                entry = self.add(slot)
+                entry.work = self._spawn(self._build(entry))
+            case Check(slot):
+                self.entries[slot].work = self._spawn(self._check(self.entries[slot]))
+            case Reset(slot, reason):
+                entry = self.entries[slot]
+                entry.work = self._spawn(self._reset(entry))
+                entry.end(reason)
+            case Destroy(slot, reason):
+                entry = self.entries[slot]
+                if entry.work and entry.work is not asyncio.current_task():
+                    entry.work.cancel()
+                self._spawn(self._destroy(entry, reason))
+                entry.end(reason)
+
+    def forgive(self) -> None:
+        self.build_error, self._failures_in_a_row = None, 0
+
+    def is_hopeless(self) -> bool:
+        permanent = isinstance(self.build_error, ConfigError | IsolationError)
+        return permanent or self._failures_in_a_row >= _GIVE_UP_AFTER
+
+    def close_spent_backends(self) -> None:
+        for backend in self.generations.take_spent((self._core.generation, self._core.staging)):
+            self._spawn(backend.close())
+
+    async def settled(self) -> None:
+        while self._tasks:
+            await asyncio.wait(self._tasks)
+
+    async def _build(self, entry: SlotEntry) -> None:
+        limit = self.build_timeout
+        timeout = asyncio.timeout(unless_never(limit))
+        try:
+            async with timeout:
+                await self._make(entry)
+        except Exception as error:
+            failure = failures.build_error(error, limit if timeout.expired() else None)
+            if entry.slot.generation == self._core.staging:
+                self.stage_error = failure
+            else:
+                self.build_error = failure
+                self._failures_in_a_row += 1
+            self._observer.build_failed(str(failure))
+            self._core.failed(entry.slot, str(failure), self._loop.time())
+        else:
+            self.forgive()
+            self._observer.built(self._loop.time() - entry.slot.started)
+            self._core.ready(entry.slot, self._loop.time())
+        entry.work = None
+        self._step()
+
+    async def _make(self, entry: SlotEntry) -> None:
+        backend = self.generations.backends[entry.slot.generation]
+        slot = entry.slot
+        assignment = self.assignments.get(slot.claim) if slot.claim else None
+        order = Order(lambda cause: self._died(slot, cause), lambda: self._stale(slot), assignment)
+        for tries_left in reversed(range(_BUILD_TRIES)):
+            try:
+                entry.take(made := await backend.build(order))
+                self._core.built(slot)
+                await made.warm()
+                return
+            except SlotLostError:
+                if not tries_left:
+                    raise
+            if live := entry.live:
+                entry.live = None
+                await asyncio.shield(self._spawn(live.destroy()))
+
+    async def _check(self, entry: SlotEntry) -> None:
+        assert entry.live
+        await self._upkeep(entry, entry.live.check(), "it failed a health check")
+
+    async def _reset(self, entry: SlotEntry) -> None:
+        assert entry.live
+        if not await entry.vacate():
+            self._core.died(entry.slot, "it has unsaved work", self._loop.time())
+            entry.work = None
+            self._step()
+            return
+        self._tell_vacated(entry)
+        entry.gone.set()
+        anew = self.entries[entry.slot] = SlotEntry(entry.slot, entry.id, entry.live, entry.work)
+        if await self._upkeep(anew, entry.live.reset(), "it could not be reset"):
+            self._observer.reset(entry.id)
+
+    async def _upkeep(self, entry: SlotEntry, work: Coroutine[Any, Any, None], fault: str) -> bool:
+        """It may take as long as a build, since it may have to repeat a part of one."""
+        try:
+            async with asyncio.timeout(unless_never(self.build_timeout)):
+                await work
+        except Exception as error:
+            cause = f"{fault}: {str(error) or type(error).__name__}"
+            self._core.died(entry.slot, cause, self._loop.time())
+        else:
+            self._core.ready(entry.slot, self._loop.time())
+        entry.work, is_fit = None, entry.slot.state is not State.DESTROYING
+        self._step()
+        return is_fit
+
+    def _died(self, slot: Slot, cause: str) -> None:
+        # A holder learns of a death from the next request, and a build from its own failure.
+        if slot.state in (State.STAGED, State.HOT, State.CHECKING):
+            self._core.died(slot, cause, self._loop.time())
+            self._step()
+
+    def _stale(self, slot: Slot) -> None:
+        self._core.stale(slot)
+        self._step()
+
+    async def _destroy(self, entry: SlotEntry, reason: str) -> None:
+        started = self._loop.time()
+        await entry.dispose()
+        del self.entries[entry.slot]
+        (self._core.held if entry.unsaved else self._core.destroyed)(entry.slot)
+        self._tell_vacated(entry)
+        if not entry.unsaved and entry.ending is not Ending.LEFT:
+            self._observer.destroyed(entry.id, reason, self._loop.time() - started)
+        self.generations.slots[entry.slot.generation] -= 1
+        if entry.slot.generation != self._core.generation:
+            self.close_spent_backends()
+        self._step()
+
+    def _tell_vacated(self, entry: SlotEntry) -> None:
+        held = str(entry.unsaved) if entry.unsaved else None
+        self._observer.vacated(entry.id, entry.saved, held, entry.ending is not Ending.IMPOSED)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = self._loop.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
