@@ -41,6 +41,15 @@ def test_copy_and_worktreeinclude_bring_untracked_files_only(repo, pool_of, tmp_
     assert pool.stats().held == 0
 
 
+def test_worktreeinclude_may_be_in_utf16_but_not_in_a_code_page(repo, pool_of):
+    write(repo, {".env": ""})
+    (repo / ".worktreeinclude").write_text("# clés\r\n.env\r\n", "utf-16")
+    assert files(pool_of().claim().path) == [".env"]
+    (repo / ".worktreeinclude").write_text("# clés\n.env\n", "cp1252")
+    with pytest.raises(ConfigError, match="line 1: this is not UTF-8"):
+        pool_of().claim()
+
+
 def test_a_claim_gets_the_copies_as_they_are_now(repo, pool_of):
     write(repo, {".env": "old", "gone": ""})
     pool = pool_of(size=1, copy=[".env", "gone", "new"])

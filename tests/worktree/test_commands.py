@@ -37,7 +37,7 @@ def test_claim_prints_the_path_and_release_keeps_the_branch(repo, app):
     lease = json.loads(app.command("claim", "-b", "new", "--start", tip, "--json").out)
     assert (lease["branch"], lease["expiry"], head(lease["path"])) == ("new", None, tip)
     assert [app.command("release", lease["id"]).code for _ in range(2)] == [0, 0]
-    assert not Path(lease["path"]).exists()
+    assert not Path(lease["path"]).exists() and app.command("release", "mistyped").code == 1
 
 
 def test_work_is_held_listed_and_dropped_only_by_force(repo, app):
@@ -105,9 +105,10 @@ def test_two_projects_that_share_a_state_folder_never_share_a_worktree(repo, app
     assert app.command("release", theirs).code == 0 and worktrees(other) == []
 
 
-def test_with_no_daemon_a_worktree_that_vanished_does_not_keep_its_branch(project):
-    shutil.rmtree(claim(cold := project(), "-b", "b"))
-    assert claim(cold, "-b", "b").exists()
+@pytest.mark.parametrize("key", [(), ("--idempotency-key", "k")])
+def test_a_worktree_that_vanished_keeps_neither_its_branch_nor_its_key(app, key):
+    shutil.rmtree(claim(app, "-b", "b", *key))
+    assert claim(app, "-b", "b", *key).exists()
 
 
 def test_only_starting_the_pool_runs_its_setup(project, setups):

@@ -156,6 +156,16 @@ def test_a_merge_that_moves_a_submodule_leaves_no_work(repo, nested, pool_of):
     assert lease.release() == []
 
 
+def test_a_submodules_tag_that_is_on_no_branch_is_not_work_after_a_reset(repo, nested, pool_of):
+    git(lib := repo / nested, "tag", "v1", git(lib, "commit-tree", "-m", "fix", "HEAD^{tree}"))
+    pool = pool_of(size=1, reuse="reset")
+    with pool.claim() as first:
+        pool.wait_ready()
+    until(lambda: pool.stats().hot == 2)
+    again = pool.claim()
+    assert again.path == first.path and again.release() == []
+
+
 def test_a_slot_whose_submodule_was_given_a_hook_is_not_reused(repo, nested, pool_of):
     pool = pool_of(size=1, reuse="reset")
     with pool.claim() as lease:

@@ -53,6 +53,25 @@ def left_behind(path):
     git(path, "switch", "b")
 
 
+def left_by_a_rebase(path):
+    detached(path)
+    git(path, "rebase", "main", "b")
+
+
+def left_by_a_real_rebase(path):
+    commit(path, {"on-b": ""})
+    detached(path)
+    git(path, "rebase", "--force-rebase", "main", "b")
+
+
+def tagged_after_a_pull(path):
+    git(path, "clone", path, "deps/lib")
+    commit(path)
+    commit(inner := path / "deps/lib", {"file": MINE})
+    git(inner, "pull", "--rebase")
+    git(inner, "tag", "v2")
+
+
 def rebasing(path):
     commit(path)
     edited(path)
@@ -115,6 +134,9 @@ WORK = {
     "hidden by settings": (hidden_by_settings, "1 untracked file"),
     "detached": (detached, "1 commit on no branch"),
     "left behind": (left_behind, "1 commit on no branch"),
+    "left by a rebase": (left_by_a_rebase, "1 commit on no branch"),
+    "left by a real rebase": (left_by_a_real_rebase, "commits on no branch"),
+    "tagged after a pull": (tagged_after_a_pull, "1 commit on no remote"),
     "rebasing": (rebasing, "a rebase in progress"),
     "conflicted": (conflicted, "a merge in progress"),
     "own repository": (own_repository, "inner/"),
@@ -179,6 +201,11 @@ def test_repositories_that_tools_fetch_or_setup_makes_are_not_work(repo, pool_of
     lease = pool_of(setup="git init made && git -C made commit --allow-empty -m made").claim()
     git(lease.path, "clone", "--branch=v1", lib, "deps/tag")
     git(lease.path, "clone", "--branch=v1", "--depth=1", f"file://{lib}", "deps/shallow")
+    git(lease.path, "clone", lib, "deps/later")
+    git(lease.path / "deps/later", "checkout", "v1")
+    git(lease.path, "fetch", f"file://{lib}", "v1")
+    git(lease.path, "checkout", "FETCH_HEAD")
+    git(lease.path, "checkout", "-")
     write(lease.path, {"deps/tag/only": "patched", "deps/not-one/.git": ""})
     assert lease.release() == []
 

@@ -1,5 +1,6 @@
 """Claiming, releasing and listing worktrees with no daemon. The next daemon takes them up."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -54,19 +55,29 @@ def claim(
             show(msgspec.to_builtins(lease_view(lease.holder(terms), name, lease.place)))
             lease.leave()
 
-    if earlier := key and _with_key(home, name, request, key):
-        show(earlier)
-    else:
-        own_pool.run(claim_anew())
+    def show_earlier() -> bool:
+        if earlier := key and _with_key(home, name, request, key):
+            show(earlier)
+        return bool(earlier)
+
+    try:
+        if not show_earlier():
+            own_pool.run(claim_anew())
+    except ConfigError:
+        if not show_earlier():  # The same claim, made at the same time, may have got the branch.
+            raise
     return True
 
 
-def release(folder: str, name: str, force: bool, quietly: bool) -> list[str] | None:
+def release(folder: str, name: str, force: bool, is_path: bool) -> list[str] | None:
     """None if a daemon has started meanwhile, and has the lease."""
     if found := leftovers.find(folder, name):
         return own_pool.run(leftovers.release(*found, force, lambda: state.is_locked(folder)))
-    if not quietly:
-        stdio.note(f"no daemon is running, and no worktree has lease {name[:100]!r}")
+    if not is_path:
+        unknown = f"no daemon is running, and no worktree has lease {name[:100]!r}"
+        if not re.fullmatch("[0-9a-f]{24}", name):
+            raise failure("unknown_lease", unknown)
+        stdio.note(unknown)  # It has most likely been released already.
     return []
 
 

@@ -140,6 +140,10 @@ class LiveLease:
         self._engine.end(self._entry, reason, ending)
         self._tell_end()
 
+    async def settled(self) -> None:
+        """Wait until the slot of a lease that has ended is gone, or held."""
+        await self._entry.gone.wait()
+
     def leave(self) -> None:
         """Let go of a lease that outlives this process."""
         self.on_end = None

@@ -100,6 +100,8 @@ async def get_pool(visit: Visit) -> web.StreamResponse:
 
 async def claim(visit: Visit) -> web.StreamResponse:
     body = await bodies.small(visit.request, ClaimBody)
+    if not visit.pool()[0].config.template.isolates:
+        await visit.service.worktrees.end_vanished()
     pool, role = visit.pool()
     role = role if body.role is None else body.role
     request = arguments.request(body.env, role, body.timeout, body.needs, body.branch, body.start)

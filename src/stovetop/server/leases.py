@@ -94,6 +94,9 @@ class Leases:
     def in_worktree(self, name: str) -> ServedLease | None:
         return self._by_worktree.get(name)
 
+    def of_worktrees(self) -> list[ServedLease]:
+        return list(self._by_worktree.values())
+
     def visible_to(self, caller: Caller) -> list[ServedLease]:
         return [lease for lease in self._by_id.values() if caller.sees(lease.token)]
 

@@ -9,7 +9,7 @@ from ..backends.worktree import leftovers, trash
 from ..config import search
 from ..config.file import OWNER
 from ..store.worktrees import Record, SlotFolder, scan
-from .access import ON_SOCKET, Caller
+from .access import Caller
 from .audit import Audit
 from .leases import Leases
 from .messages import WorktreeView
@@ -39,10 +39,15 @@ class Worktrees:
                 adopted.append(self._leases.adopt(pool, kept, kept.record.holder))
         return adopted
 
-    async def tend(self) -> None:
-        for lease in self._leases.visible_to(ON_SOCKET):
+    async def end_vanished(self) -> None:
+        """Until then such a lease keeps its branch, and its key would give a path to nothing."""
+        for lease in self._leases.of_worktrees():
             if lease.live.place and not os.path.lexists(lease.live.place.path):
                 lease.live.abandon("its worktree was removed")
+                await lease.live.settled()
+
+    async def tend(self) -> None:
+        await self.end_vanished()
         await leftovers.sweep(self._state, self._note_held)
 
     def empty_trash(self) -> None:

@@ -4,8 +4,10 @@ import contextlib
 import glob
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
 
+from ...config import text
 from ...errors import ConfigError
 from .. import SlotLostError
 from .git import GitError
@@ -14,6 +16,7 @@ from .repository import Repository
 from .threads import in_thread
 
 _INCLUDE = ".worktreeinclude"
+_MAX_LINE = 8192
 _MAX_WATCHED = 200  # at a claim; any others are looked at in health checks
 
 
@@ -62,7 +65,10 @@ class Copies:
         git = self._repo.git
         if not self._repo.has_checkout or not os.path.isfile(f"{self._source}/{_INCLUDE}"):
             return []
-        asked = await git.paths("ls-files", "-z", "-o", "-i", f"--exclude-from={_INCLUDE}")
+        with tempfile.NamedTemporaryFile() as patterns:
+            patterns.write(_as_utf8(f"{self._source}/{_INCLUDE}"))
+            patterns.flush()
+            asked = await git.paths("ls-files", "-z", "-o", "-i", f"--exclude-from={patterns.name}")
         try:
             files = (f"./{path}" for path in asked if not path.endswith("/"))
             return [
@@ -140,6 +146,16 @@ class Copies:
         link = os.readlink(source)
         leads_out = os.path.normpath(os.path.join(os.path.dirname(path), link)).startswith("../")
         os.symlink(os.path.realpath(source) if leads_out else link, target)
+
+
+def _as_utf8(path: str) -> bytes:
+    """Git would find no pattern in UTF-16, and say nothing."""
+    with open(path, "rb") as file:
+        lines = list(text.lines(file.read, _MAX_LINE))
+    for number, line in enumerate(lines, 1):
+        if text.is_garbled(line):
+            raise ConfigError(f"{path}: line {number}: {text.NOT_UTF8}")
+    return "\n".join(lines).encode()
 
 
 def _is_free(target: str) -> bool:
