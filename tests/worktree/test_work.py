@@ -135,7 +135,7 @@ WORK = {
     "detached": (detached, "1 commit on no branch"),
     "left behind": (left_behind, "1 commit on no branch"),
     "left by a rebase": (left_by_a_rebase, "1 commit on no branch"),
-    "left by a real rebase": (left_by_a_real_rebase, "commits on no branch"),
+    "left by a real rebase": (left_by_a_real_rebase, "commits? on no branch"),
     "tagged after a pull": (tagged_after_a_pull, "1 commit on no remote"),
     "rebasing": (rebasing, "a rebase in progress"),
     "conflicted": (conflicted, "a merge in progress"),
