@@ -122,6 +122,15 @@ def test_a_held_slot_takes_no_place_under_max_slots(project):
     assert daemon.metrics()["stovetop_slots", "app", "held"] == 2
 
 
+def test_a_reload_runs_setup_again_only_if_the_template_changed(repo, project, setups):
+    daemon = project(setup=setups).start()
+    daemon.wait_for(hot=1)
+    assert daemon.reload(pool_config(repo, size=1, setup=setups, timeout="1m")).status == 204
+    assert setups.runs() == 1
+    assert daemon.reload(pool_config(repo, size=1, setup=f"{setups}; touch new")).status == 204
+    assert setups.runs() == 2 and (claim(daemon)[1] / "new").exists()
+
+
 def test_status_shows_a_failed_setup_with_its_log(project):
     daemon = project(setup="echo no such package; exit 1").start()
     until(lambda: daemon.pool()["last_error"])

@@ -5,6 +5,8 @@ import os
 import re
 from collections.abc import Iterator
 
+from ..guest.jail.plan import is_within
+
 _TICKS = os.sysconf("SC_CLK_TCK")
 
 
@@ -45,7 +47,6 @@ def working_in(folder: str) -> int | None:
     with contextlib.suppress(FileNotFoundError):
         for pid in map(int, filter(str.isdecimal, os.listdir("/proc"))):
             with contextlib.suppress(OSError):
-                where = f"{os.readlink(f'/proc/{pid}/cwd')}/"
-                if where.startswith(f"{folder}/") and pid != os.getpid():
+                if is_within(os.readlink(f"/proc/{pid}/cwd"), folder) and pid != os.getpid():
                     return pid
     return None

@@ -28,9 +28,9 @@ def main(args: argparse.Namespace) -> int:
             stdio.note(f"to stop another's: STOVETOP_STATE_DIR={shlex.quote(other)} stovetop down")
         return 0
     with contextlib.suppress(UnreachableError):  # It may have been stopping already.
-        leases = finish(daemon.ask("GET", "/api/leases"))["leases"]
-        if not args.now and (leases := [lease for lease in leases if not lease.get("path")]):
-            stdio.note(f"waiting up to drain_timeout for {len(leases)} leased; --now ends them")
+        leases = [] if args.now else finish(daemon.ask("GET", "/api/leases"))["leases"]
+        if awaited := sum(not lease.get("path") for lease in leases):
+            stdio.note(f"waiting up to drain_timeout for {awaited} leased; --now ends them")
         finish(daemon.ask("POST", "/api/shutdown" + "?now=true" * args.now))
     # Another daemon may take its place at once.
     while state.is_locked(folder) and state.pid_in(folder) in (seen["daemon"]["pid"], None):

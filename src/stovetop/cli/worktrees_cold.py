@@ -10,7 +10,7 @@ from ..backends import Home
 from ..backends.worktree import leftovers
 from ..backends.worktree.kept import KeptWorktree
 from ..client.failures import failure
-from ..config import file, search, state
+from ..config import file, state
 from ..config.units import seconds, unless_never
 from ..engine import arguments
 from ..engine.engine import running
@@ -41,8 +41,7 @@ def claim(
     pool, home = config.pools[name], own_pool.home(config, name)
     if pool.template.isolates:
         return False
-    if expiry == 0:
-        raise ConfigError('expiry: must be more than 0; write "never" to turn it off')
+    expiry = arguments.expiry(expiry)
     asked = {"env": None, "timeout": None, **fields, "role": fields.get("role") or role}
     key = asked.pop("idempotency_key", None)
     request = arguments.request(**asked)
@@ -86,10 +85,8 @@ def listed(folder: str) -> list[dict[str, Any]]:
 
 
 def _with_key(home: Home, pool: str, request: Request, key: str) -> dict[str, Any] | None:
-    for folder, record in scan(home.state):
+    for folder, record in leftovers.lasting(home):
         terms, holder = record.lasting, record.holder
-        if search.origin_of(home.state, folder.name) != home.config:
-            continue
         if holder and terms and (terms.token, terms.key) == (file.OWNER, key):
             if (record.pool, Request.of(holder)) != (pool, request._replace(timeout=None)):
                 raise failure("key_reused", "this idempotency key belongs to a different claim")

@@ -93,6 +93,12 @@ def duration(value: Duration, what: str = "timeout") -> float | None:
         raise ConfigError(f"{what}: {error}") from None
 
 
+def expiry(given: Duration) -> float | None:
+    if (span := duration(given, "expiry")) == 0:
+        raise ConfigError('expiry: must be more than 0; write "never" to turn it off')
+    return span
+
+
 def _env(env: Mapping[str, str] | None) -> dict[str, str]:
     if env is None:
         return {}

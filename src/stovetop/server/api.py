@@ -109,7 +109,9 @@ async def claim(visit: Visit) -> web.StreamResponse:
     if key and len(key) > MAX_NAME:
         raise ConfigError(f"an idempotency key has at most {MAX_NAME} characters")
     leases = visit.service.leases
-    lease, is_new = await leases.claim(visit.caller, pool, request, _expiry(body.expiry), key)
+    lease, is_new = await leases.claim(
+        visit.caller, pool, request, arguments.expiry(body.expiry), key
+    )
     if is_new and (not (link := visit.request.transport) or link.is_closing()):
         lease.live.abandon("its claimant had gone")
     visit.service.enforce_access(lease)  # A reload may have come while it waited.
@@ -128,7 +130,7 @@ async def get_lease(visit: Visit) -> web.StreamResponse:
 
 async def renew(visit: Visit) -> web.StreamResponse:
     lease = await visit.lease()
-    if expiry := _expiry((await bodies.small(visit.request, RenewBody)).expiry):
+    if expiry := arguments.expiry((await bodies.small(visit.request, RenewBody)).expiry):
         lease.set_expiry(expiry)
     lease.renew()
     return bodies.answer(lease.view())
@@ -183,12 +185,6 @@ async def _release(visit: Visit, force: bool) -> list[str]:
             raise
         return saved or []
     return await lease.live.release(force)
-
-
-def _expiry(given: float | str | None) -> float | None:
-    if (expiry := arguments.duration(given, "expiry")) == 0:
-        raise ConfigError('expiry: must be more than 0; write "never" to turn it off')
-    return expiry
 
 
 def _view(visit: Visit, pool: ServedPool) -> PoolView:

@@ -40,8 +40,11 @@ class ServedLease:
         self.live.keep(self._terms)
         self._start_expiry()
 
+    @property
+    def _expiry(self) -> float:
+        return self._terms.expiry or math.inf
+
     def _start_expiry(self) -> None:
-        self._expiry = self._terms.expiry or math.inf
         self.renew()
         self._set_timer(math.inf if self.live.ended else self._expires_at)
 

@@ -6,7 +6,6 @@ import os
 
 from ..backends import Home
 from ..backends.worktree import leftovers, trash
-from ..config import search
 from ..config.file import OWNER
 from ..store.worktrees import Record, SlotFolder, scan
 from .access import Caller
@@ -19,7 +18,7 @@ from .served_lease import ServedLease
 
 class Worktrees:
     def __init__(self, home: Home, pools: Pools, leases: Leases, audit: Audit) -> None:
-        self._state, self._config = home.state, home.config
+        self._home = home
         self._pools = pools
         self._leases = leases
         self._audit = audit
@@ -27,12 +26,9 @@ class Worktrees:
     def adopt(self) -> list[ServedLease]:
         """The leases of an earlier daemon, and those that were claimed while there was none."""
         adopted = []
-        for folder, record in scan(self._state):
+        for folder, record in leftovers.lasting(self._home):
             pool = self._pools.by_name.get(record.pool or "")
             if not pool or pool.engine.core.closed or pool.config.template.isolates:
-                continue
-            # Another project may share the state folder, and have a pool of the same name.
-            if not record.lasting or search.origin_of(self._state, folder.name) != self._config:
                 continue
             if kept := leftovers.take(folder, lambda now: now.lasting):
                 assert kept.record.holder
@@ -48,18 +44,18 @@ class Worktrees:
 
     async def tend(self) -> None:
         await self.end_vanished()
-        await leftovers.sweep(self._state, self._note_held)
+        await leftovers.sweep(self._home.state, self._note_held)
 
     def empty_trash(self) -> None:
-        trash.empty(self._state)
+        trash.empty(self._home.state)
 
     def visible_to(self, caller: Caller) -> list[WorktreeView]:
-        found = (each for each in scan(self._state) if caller.sees(_token(each[1])))
+        found = (each for each in scan(self._home.state) if caller.sees(_token(each[1])))
         return [WorktreeView(**view) for each in found if (view := leftovers.view(*each))]
 
     async def release(self, caller: Caller, name: str, force: bool) -> list[str] | None:
         """For one that has no lease here, such as a held one. None if there is no such."""
-        found = leftovers.find(self._state, name)
+        found = leftovers.find(self._home.state, name)
         if not found or not caller.sees(_token(found[1])):
             return None
         # If the caller hangs up, it must still end up either held or removed.

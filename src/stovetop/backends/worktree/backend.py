@@ -16,6 +16,7 @@ from ...config.settings import PoolSettings
 from ...config.units import byte_count
 from ...config.worktree import Worktree
 from ...errors import BuildError, StovetopError
+from ...guest.jail.plan import is_within
 from ...store.worktrees import Record, SlotFolder, scan
 from .. import Assignment, Backend, Home, Order, Usage, processes
 from . import branches, leftovers, trash
@@ -70,12 +71,12 @@ class WorktreeBackend(Backend):
             self._watch = asyncio.create_task(self._keep_watch())
         if not order.assignment:
             await asyncio.sleep(_REFILL_DELAY)
-        unused = sum(not record.holder for record in self._held())
-        if unused >= _MAX_HELD_UNUSED and not order.assignment:
-            raise BuildError(
-                f"{unused} worktrees were changed while idle and are held, so no more are built "
-                "ahead. Have git ignore what changes, and release them; `stovetop status` has them"
-            )
+            if (unused := sum(not record.holder for record in self._held())) >= _MAX_HELD_UNUSED:
+                raise BuildError(
+                    f"{unused} worktrees were changed while idle and are held, so no more are "
+                    "built ahead. Have git ignore what changes, and release them; "
+                    "`stovetop status` has them"
+                )
         state.prepare(self._home.state)
         folder = SlotFolder(self._home.state, f"{self._label()}-{os.urandom(4).hex()}")
         record = msgspec.structs.replace(self._record)
@@ -131,7 +132,7 @@ class WorktreeBackend(Backend):
         return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:32] or "repo"
 
     def _hide_from_repository(self, folder: SlotFolder) -> None:
-        if f"{folder.state}/".startswith(f"{self._repo.git.folder}/"):
+        if is_within(folder.state, self._repo.git.folder):
             for path in (folder.tree, folder.path):
                 with open(os.path.join(os.path.dirname(path), ".gitignore"), "w") as file:
                     file.write("*\n")

@@ -118,13 +118,12 @@ async def _refs_near(repo: Repository, branch: str) -> dict[str, str]:
 async def _refuse_in_use(repo: Repository, branch: str) -> None:
     async with locked(repo.common):
         where = await repo.git("for-each-ref", "--format=%(worktreepath)", _HEADS + branch)
-    # A bare repository's HEAD names a branch too.
     if where and not os.path.exists(where):
         raise VanishedError(
             f"git has branch {branch!r} checked out at {where}, which is gone; release that if "
             "`stovetop status` lists it, or else run `git worktree prune`"
         )
-    if where and where != repo.common:
+    if where and where != repo.common:  # A bare repository's HEAD names a branch too.
         raise ConfigError(
             f"branch {branch!r} is checked out at {where}; work there, or branch off it"
         )

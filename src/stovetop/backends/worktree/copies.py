@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from ...config import text
 from ...errors import ConfigError
+from ...guest.jail.plan import is_within
 from .. import SlotLostError
 from .git import GitError
 from .made import Mark, mark
@@ -119,7 +120,7 @@ class Copies:
 
     def _files_in(self, path: str) -> Iterator[str]:
         full = os.path.join(self._source, path)
-        if ".git" in path.split("/") or f"{self._tree}/".startswith(f"{full}/"):
+        if ".git" in path.split("/") or is_within(self._tree, full):
             return
         if os.path.islink(full) or os.path.isfile(full):
             yield path

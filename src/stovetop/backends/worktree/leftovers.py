@@ -4,12 +4,13 @@ import contextlib
 import functools
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from ...config import search
 from ...errors import StovetopError, UnsavedWorkError
 from ...store.worktrees import Record, SlotFolder, scan
-from .. import Ending
+from .. import Ending, Home
 from .kept import VANISHED, KeptWorktree, take_lock
 from .repository import admin_folder
 
@@ -32,6 +33,13 @@ def find(state: str, name: str) -> tuple[SlotFolder, Record] | None:
         if name in (folder.name, _lease(record)):
             return folder, record
     return None
+
+
+def lasting(home: Home) -> Iterator[tuple[SlotFolder, Record]]:
+    """The leases of one configuration. Another may share its state folder, and its pools' names."""
+    for folder, record in scan(home.state):
+        if record.lasting and search.origin_of(home.state, folder.name) == home.config:
+            yield folder, record
 
 
 def view(folder: SlotFolder, record: Record) -> dict[str, Any] | None:

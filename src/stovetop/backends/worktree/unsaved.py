@@ -62,7 +62,7 @@ class Search:
     async def run(self, thorough: bool) -> list[Work]:
         """Raises GitError or OSError if it cannot tell. To be `thorough` reads every folder."""
         tree = self._folder.tree
-        hidden = asyncio.ensure_future(in_thread(_repositories, tree if thorough else None))
+        hidden = asyncio.ensure_future(in_thread(_repositories, tree)) if thorough else None
         if os.path.isdir(tree) and os.listdir(tree):
             await self._in_tree(Work(self._git, "", is_apart=False))
         else:
@@ -71,7 +71,7 @@ class Search:
             if index.is_repository(self._git, path):
                 await self._in_tree(self._inside(path))
         # Git does not report one in a tracked or an ignored folder. Only its commits count.
-        for path in await hidden:
+        for path in await hidden if hidden else ():
             if own := await self._git.within(path).maybe("rev-parse", "--absolute-git-dir"):
                 await self._history(self._inside(path), own)
         for path in repository.submodule_folders(self._admin):
@@ -134,9 +134,9 @@ def describe(found: list[Work]) -> str:
     return "; ".join(part for work in found for part in work.describe())
 
 
-def _repositories(tree: str | None) -> list[str]:
+def _repositories(tree: str) -> list[str]:
     found = []
-    for parent, folders, files in os.walk(tree) if tree else ():
+    for parent, folders, files in os.walk(tree):
         if ".git" in folders:
             folders.remove(".git")
         elif ".git" not in files:
