@@ -56,7 +56,7 @@ def test_under_pressure_a_pool_settles_below_the_limit_and_grows_back_afterwards
         sizes = []
         for now in seconds:
             pressure.observe((pool.table.idle + others) / 120, now)
-            pool.resize(min(100, pressure.ceilings.get(pool, 100)))
+            pool.tiers.resize(min(100, pressure.ceilings.get(pool, 100)), 0)
             settle(pool, now)
             sizes.append(pool.table.idle)
         return sizes

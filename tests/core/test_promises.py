@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections import Counter
 
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -9,10 +10,11 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from stovetop.config.settings import PoolSettings
 from stovetop.core.builds import MAX_BACKOFF
-from stovetop.core.effects import Build, Check, Destroy, Grant, Refuse, Reset
+from stovetop.core.effects import Build, Check, Destroy, Grant, Pause, Refuse, Reset, Resume
 from stovetop.core.limits import Room
-from stovetop.core.pool import RESET_SURPLUS_LIFE, PoolCore
+from stovetop.core.pool import PoolCore
 from stovetop.core.table import Claim
+from stovetop.core.tiers import RESET_SURPLUS_LIFE
 
 picks = st.integers(0, 7)
 
@@ -26,6 +28,10 @@ class World(RuleBasedStateMachine):
 
     @initialize(
         size=st.integers(0, 4),
+        warm_size=st.sampled_from([0, 0, 1, 3]),
+        min_size=st.integers(0, 2),
+        idle_timeout=st.sampled_from([3, 30, math.inf]),
+        max_reuses=st.sampled_from([None, 0, 1]),
         max_leases=st.none() | st.integers(1, 3),
         max_builds=st.integers(1, 3),
         wait=st.sampled_from([0, 0.1, 5]),
@@ -41,7 +47,8 @@ class World(RuleBasedStateMachine):
         # Dicts, for an order that is the same in every run.
         self.building, self.checking, self.idle, self.destroying = {}, {}, {}, {}
         self.waiting, self.holders, self.resetting = {}, {}, {}
-        self.born, self.granted_at = {}, {}
+        self.pausing, self.warm, self.resuming = {}, {}, {}
+        self.born, self.granted_at, self.reuses = {}, {}, Counter()
         self.dirty, self.dead, self.kept, self.failed_for = set(), set(), set(), set()
         self.step()
 
@@ -53,7 +60,14 @@ class World(RuleBasedStateMachine):
                     self.building[slot] = None
                 case Check(slot):
                     self.checking[slot] = self.idle.pop(slot)
+                case Pause(slot):
+                    self.pausing[slot] = self.idle.pop(slot)
+                case Resume(slot):
+                    self.resuming[slot] = self.warm.pop(slot)
                 case Reset(slot):
+                    self.reuses[slot] += 1
+                    assert self.reuses[slot] <= (self.settings.max_reuses or math.inf)
+                    assert self.settings.max_reuses != 0
                     assert self.settings.reuse == "reset" and not self.core.closed
                     self.resetting[slot] = None
                 case Grant(claim, slot):
@@ -90,11 +104,21 @@ class World(RuleBasedStateMachine):
         if slot in self.holders:
             expired = self.now >= self.granted_at[slot] + self.settings.lease_timeout
             assert expired or self.core.closed, "a slot is never taken from its holder"
-        for group in (self.building, self.checking, self.resetting, self.idle, self.holders):
+        for group in (*self.work(), self.idle, self.warm, self.holders):
             group.pop(slot, None)
         self.destroying[slot] = None
 
+    def work(self):
+        return self.building, self.checking, self.resetting, self.pausing, self.resuming
+
+    def at_work(self):
+        return [slot for group in self.work() for slot in group]
+
     def become_ready(self, slot):
+        if self.pausing.pop(slot, False) is None:
+            self.warm[slot] = self.core.paused(slot, self.now)
+            return self.step()
+        self.resuming.pop(slot, None)
         if slot in self.building:
             self.born[slot] = self.now
         self.core.built(slot)
@@ -104,7 +128,7 @@ class World(RuleBasedStateMachine):
         if self.resetting.pop(slot, False) is None:
             self.dirty.discard(slot)
         self.idle[slot] = None
-        self.step()
+        return self.step()
 
     @rule(timeout=st.sampled_from([0, 3, 100, math.inf]))
     def claim(self, timeout):
@@ -131,7 +155,7 @@ class World(RuleBasedStateMachine):
         claim = self.holders.pop(slot)
         if what == "release" or slot in self.dirty:
             self.dirty.add(slot)
-            self.core.release(slot, "released", can_reset=index % 2 == 0)
+            self.core.release(slot, "released", can_reset=index % 2 == 0, warm=index > 4)
             self.core.release(slot, "released twice")
         elif what == "cancel":
             self.idle[slot] = None
@@ -143,10 +167,32 @@ class World(RuleBasedStateMachine):
             self.core.reclaim(claim)
         self.step()
 
-    @precondition(lambda self: self.building or self.checking or self.resetting)
+    @precondition(lambda self: self.at_work())
     @rule(index=picks)
-    def a_build_or_check_succeeds(self, index):
-        self.become_ready(pick(self.building | self.checking | self.resetting, index))
+    def some_work_succeeds(self, index):
+        self.become_ready(pick(self.at_work(), index))
+
+    @precondition(lambda self: self.at_work())
+    @rule()
+    def all_work_succeeds(self):
+        for _ in range(100):
+            if not self.at_work():
+                return
+            self.some_work_succeeds(0)
+        raise AssertionError("slots go back and forth for ever")
+
+    @precondition(lambda self: self.pausing)
+    @rule(index=picks)
+    def a_pause_fails(self, index):
+        self.core.failed(pick(self.pausing, index), "no freezer", self.now)
+        self.step()
+
+    @precondition(lambda self: self.idle or self.warm or self.holders or self.at_work())
+    @rule(index=picks)
+    def a_slot_is_outdated(self, index):
+        slots = [*self.idle, *self.warm, *self.holders, *self.at_work()]
+        self.core.outdated(pick(slots, index), self.now)
+        self.step()
 
     @precondition(lambda self: self.idle or self.holders)
     @rule(index=picks)
@@ -163,10 +209,10 @@ class World(RuleBasedStateMachine):
         self.step()
         assert self.core.stats({}).last_error == "no such image"
 
-    @precondition(lambda self: self.idle or self.checking or self.resetting)
+    @precondition(lambda self: self.idle or self.checking or self.resetting or self.warm)
     @rule(index=picks)
     def a_slot_dies(self, index):
-        slot = pick(self.idle | self.checking | self.resetting, index)
+        slot = pick(self.idle | self.checking | self.resetting | self.warm | self.resuming, index)
         self.dead.add(slot)
         self.core.died(slot, "killed", self.now)
         self.step()
@@ -200,7 +246,7 @@ class World(RuleBasedStateMachine):
     def close(self):
         self.core.close()
         self.step()
-        assert not (self.waiting or self.holders or self.idle or self.building or self.checking)
+        assert not (self.waiting or self.holders or self.idle or self.warm or self.at_work())
 
     @invariant()
     def caps_hold(self):
@@ -211,7 +257,7 @@ class World(RuleBasedStateMachine):
     def nobody_waits_in_vain(self):
         assert all(self.now < claim.deadline for claim in self.waiting)
         if self.waiting and len(self.holders) < (self.settings.max_leases or math.inf):
-            assert not self.idle and (self.building or self.checking or self.resetting)
+            assert not self.idle and self.at_work()
 
     @invariant()
     def every_slot_is_accounted_for(self):
@@ -219,7 +265,9 @@ class World(RuleBasedStateMachine):
         assert stats.hot == len(self.idle) + len(self.checking)
         assert (stats.building, stats.leased) == (len(self.building), len(self.holders))
         assert stats.waiting == len(self.waiting)
-        others = len(self.destroying) + len(self.resetting)
+        assert stats.warm == len(self.warm)
+        others = sum(map(len, (self.destroying, self.resetting, self.pausing, self.resuming)))
+        others += stats.warm
         assert len(self.core.table) == stats.hot + stats.building + stats.leased + others
         assert self.room.used == len(self.core.table), "a held slot takes no place"
 
@@ -229,13 +277,19 @@ class World(RuleBasedStateMachine):
             return
         for span in [1] * (int(MAX_BACKOFF) + 40) + [RESET_SURPLUS_LIFE] + [1] * 40:
             self.time_passes(span)
-            while self.building or self.checking or self.resetting or self.holders:
+            while self.at_work() or self.holders:
                 if self.holders:
                     self.a_holder_acts(1, "release")
                 else:
-                    self.a_build_or_check_succeeds(0)
+                    self.all_work_succeeds()
         assert not self.waiting
-        assert len(self.idle) == self.settings.size
+        size = self.settings.size
+        if self.settings.idle_timeout == math.inf:
+            assert (len(self.idle), len(self.warm)) == (size, self.settings.warm_size)
+        else:
+            assert min(size, self.settings.min_size) <= len(self.idle) <= size
+            assert len(self.warm) >= self.settings.warm_size
+        assert not any(slot.outdated for slot in self.idle | self.warm)
 
 
 TestPromises = World.TestCase

@@ -44,13 +44,14 @@ passes = asyncio.sleep  # virtual time, so no test waits
 
 
 class ScriptedSlot(LiveSlot):
-    can_reset = True
+    can_pause = can_reset = True
 
     def __init__(self, backend, order):
         self.backend, self.on_death, self.on_stale = backend, order.on_death, order.on_stale
+        self.on_outdated = order.on_outdated
         self.checks = self.resets = 0
         self.number, self.born = len(backend.slots), now()
-        self.dead = self.used = self.unsaved = False
+        self.dead = self.used = self.unsaved = self.paused = False
         self.destroyed_at = None
 
     async def warm(self):
@@ -62,7 +63,19 @@ class ScriptedSlot(LiveSlot):
         await passes(self.backend.check_time)
         self._alive()
 
+    async def pause(self):
+        await passes(self.backend.pause_time)
+        if self.backend.pause_error:
+            raise self.backend.pause_error
+        self.paused = True
+
+    async def unpause(self):
+        await passes(self.backend.pause_time)
+        self._alive()
+        self.paused = False
+
     async def assign(self, assignment):
+        assert not self.paused
         self.env = assignment.env
         await passes(self.backend.assign_time)
 
@@ -80,6 +93,7 @@ class ScriptedSlot(LiveSlot):
         await passes(self.backend.reset_time)
         self._alive()
         self.resets += 1
+        return self
 
     async def destroy(self):
         await passes(self.backend.destroy_time)
@@ -97,7 +111,8 @@ class ScriptedBackend(Backend):
     def __init__(self, build_time=1.0):
         self.build_time = build_time
         self.check_time = self.assign_time = self.reset_time = self.destroy_time = 0
-        self.error = self.warm_error = None
+        self.pause_time = 0.02
+        self.error = self.warm_error = self.pause_error = None
         self.slots, self.attempts = [], []
         self.building = self.most_building = 0
         self.closed = self.rejected = False
@@ -137,9 +152,9 @@ class ScriptedBackend(Backend):
 class Scripted(ScriptedBackend):
     """A pool, and its first backend."""
 
-    def __init__(self, build_time=1.0, group=None, **settings):
+    def __init__(self, build_time=1.0, group=None, observer=None, **settings):
         super().__init__(build_time)
-        self.engine = Engine(self, PoolSettings(**settings), group)
+        self.engine = Engine(self, PoolSettings(**settings), group, observer)
         self.stats = self.engine.stats
 
     def claim(self, timeout=None, **request):

@@ -39,6 +39,7 @@ class Order(NamedTuple):
 
     on_death: Callable[[str], None]  # told the cause, if the slot is seen to die while it is idle
     on_stale: Callable[[], None]  # asks for a check ahead of its time
+    on_outdated: Callable[[], None]  # told if a new build would no longer give the same
     assignment: Assignment | None  # of the claim that it is for; another may get it in the end
 
 
@@ -79,6 +80,7 @@ class LiveSlot(Protocol):
     The defaults suit a slot that ends with this process, and is used once.
     """
 
+    can_pause: bool = False
     can_reset: bool = False
 
     @property
@@ -91,6 +93,13 @@ class LiveSlot(Protocol):
 
     async def check(self) -> None:
         """Bring the idle slot up to date, or raise if it is not fit to be claimed."""
+        return
+
+    async def pause(self) -> None:
+        """Keep the idle slot from using the processors."""
+        raise SlotLostError("it cannot be paused")
+
+    async def unpause(self) -> None:
         return
 
     async def assign(self, assignment: Assignment) -> None:
@@ -118,8 +127,15 @@ class LiveSlot(Protocol):
         """Take it from its holder, or raise UnsavedWorkError. Returns where any work was saved."""
         return []
 
-    async def reset(self) -> None:
-        """After `vacate`, make it as good as new, or raise."""
+    async def clear(self) -> None:
+        """After `vacate`, the part of a reset that its last holder waits for."""
+        return
+
+    async def reset(self) -> "LiveSlot":
+        """After `clear`, make it as good as new, or raise.
+
+        What this returns takes its place. No call of the last holder's may be able to reach that.
+        """
         raise SlotLostError("it cannot be reset")
 
     async def destroy(self) -> None:
@@ -141,6 +157,10 @@ class Backend(Protocol):
     def held(self) -> int:
         """How many of the pool's slots wait for a person, whichever process left them."""
         return 0
+
+    def activity(self) -> str | None:
+        """What builds are waiting for, if that is slow and worth telling."""
+        return None
 
     def limits(self) -> dict[str, str]:
         """For each resource that is limited, what enforces the limit."""

@@ -142,6 +142,9 @@ class Channel:
             duration=duration,
         )
 
+    async def signal(self, number: int) -> None:
+        await self._send_signal(number)
+
     def interrupt(self, call: Call) -> None:
         if call.code is None:
             self._wire.send(frames.pack(frames.STOP))

@@ -57,6 +57,13 @@ class Guests:
         if not await self._idle[0].ask(frames.pack(frames.PING), timeout):
             raise self._lost("it did not answer")
 
+    async def signal(self, number: int) -> None:
+        """For a slot that has had no holder, and so has one guest."""
+        guest = self._idle[0]
+        await guest.signal(number)
+        if not guest.usable:
+            raise self._lost("its process died")
+
     async def ask_any(self, request: Callable[[Channel], Awaitable[T]]) -> T:
         """Make a request of a guest that has run none of the holder's code."""
         self._busy += 1

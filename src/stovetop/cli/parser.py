@@ -139,9 +139,11 @@ def _claim(sub: argparse.ArgumentParser) -> None:
 
 def _release(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("lease", metavar="LEASE_OR_PATH", help="as `stovetop claim` printed it")
-    sub.add_argument(
+    how = sub.add_mutually_exclusive_group()
+    how.add_argument(
         "--force", action="store_true", help="drop unsaved work, after saving it to a ref"
     )
+    how.add_argument("--warm", action="store_true", help="pause the slot, if its pool reuses it")
 
 
 def _hook(sub: argparse.ArgumentParser) -> None:

@@ -39,9 +39,8 @@ async def _run(
         call.on_stdout = streams.Writer(lambda data: stdio.write(1, data))
         call.on_stderr = streams.Writer(lambda data: stdio.write(2, data))
     call.stdin = streams.in_thread(_stdin(), ahead=1)
-    async with running(
-        pool.template, msgspec.structs.replace(pool.settings, size=0), home
-    ) as engine:
+    settings = msgspec.structs.replace(pool.settings, size=0, warm_size=0)
+    async with running(pool.template, settings, home) as engine:
         lease = await LiveLease.claim(engine, Request({}, role))
         for path, content in files.items():
             await lease.write_file(path, content)

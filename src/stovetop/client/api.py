@@ -74,11 +74,11 @@ class Daemon:
             raise self.endpoint.unreachable("the answer is not stovetop's")
         return answer
 
-    async def release(self, lease: str, force: bool = False) -> list[str]:
+    async def release(self, lease: str, force: bool = False, warm: bool = False) -> list[str]:
         """Returns the refs that `force` saved work to."""
         if force:
             return list((await self.ask("POST", route(lease, "/force_release")))["saved"])
-        await self.ask("DELETE", route(lease))
+        await self.ask("DELETE", route(lease, "?warm=true" * warm))
         return []
 
     async def call(

@@ -60,13 +60,13 @@ class RemoteLease:
         self.check()
         await self._use(self.daemon.write_file(self.id, path, data, more))
 
-    async def release(self, force: bool = False) -> list[str]:
+    async def release(self, force: bool = False, warm: bool = False) -> list[str]:
         """If the daemon cannot be told, a sandbox ends all the same, for want of renewal."""
         saved: list[str] = []
         if not self._is_gone and os.getpid() == self._pid:
             earlier, self.ended = self.ended, self.ended or str(ended_error(self.id))
             try:
-                saved = await self.daemon.release(self.id, force and bool(self.place))
+                saved = await self.daemon.release(self.id, force and bool(self.place), warm)
             except (DaemonError, PoolClosedError, LeaseEndedError) as error:
                 if self.place and not isinstance(error, LeaseEndedError):
                     self.ended = earlier

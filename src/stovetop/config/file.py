@@ -144,15 +144,20 @@ def _pool(defaults: dict[str, Any], own: dict[str, Any], folder: str) -> PoolCon
     kind = _TEMPLATES[backend]
     refuse_unknown(own, _pool_keys(kind))
     template = {key: keys[key] for key in kind.__struct_fields__ if key in keys}
-    settings = {key: keys[key] for key in PoolSettings.__struct_fields__ if key in keys}
-    settings = {**kind.pool_defaults, **settings}
     located = kind.locate(template, folder)
     try:
-        return PoolConfig(kind(**located), PoolSettings(**settings), frozenset(keys))
+        made = kind(**located)
+        return PoolConfig(
+            made, kind.pool_settings(_of_pool(own), _of_pool(defaults)), frozenset(keys)
+        )
     except ConfigError as error:
         if str(error).partition(":")[0] in defaults.keys() - own.keys():
             raise ConfigError(f"{error} (it is set under [defaults])") from None
         raise
+
+
+def _of_pool(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: keys[key] for key in PoolSettings.__struct_fields__ if key in keys}
 
 
 def _roles(pools: dict[str, PoolConfig]) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import math
 import os
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypedDict
@@ -21,6 +22,8 @@ Duration = Annotated[float | str, Meta(extra={"check": seconds})]
 Size = Annotated[int | str, Meta(extra={"check": byte_count})]
 Count = Annotated[int, Meta(ge=0)]
 Positive = Annotated[int, Meta(ge=1)]
+
+_TIER_KEYS = ("warm_size", "idle_timeout")
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
@@ -48,12 +51,24 @@ class Template(Settings, frozen=True, kw_only=True):
 
     backend: ClassVar[str]
     isolates: ClassVar[bool] = True  # If not, its holder can do all that the pool's user can.
+    can_pause: ClassVar[bool] = True
     pool_defaults: ClassVar[Mapping[str, Any]] = {}
 
     @classmethod
     def locate(cls, keys: dict[str, Any], folder: str) -> dict[str, Any]:
         """`keys`, with each relative path in them starting at `folder`."""
         return keys
+
+    @classmethod
+    def pool_settings(cls, own: Mapping[str, Any], shared: Mapping[str, Any]) -> "PoolSettings":
+        """For a pool of this kind. Of the keys that it shares with others, some may not apply."""
+        if not cls.can_pause:
+            shared = {key: value for key, value in shared.items() if key not in _TIER_KEYS}
+        settings = PoolSettings.from_keys({**cls.pool_defaults, **shared, **own})
+        if not cls.can_pause and (settings.warm_size or seconds(settings.idle_timeout) < math.inf):
+            key = "warm_size" if settings.warm_size else "idle_timeout"
+            raise ConfigError(f"{key}: a {cls.backend} cannot be paused; leave this key out")
+        return settings
 
     def host_paths(self) -> list[str]:
         """What it has been told to show its slots."""
@@ -64,7 +79,12 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
     """docs/configuration.md explains each of these."""
 
     size: Count = 3
+    warm_size: Count = 0
+    min_size: Count = 0
+    idle_timeout: Duration = "never"
     reuse: Literal["never", "reset"] = "never"
+    max_reuses: Count | None = None
+    reset_timeout: Duration = "30s"
     max_leases: Positive | None = None
     wait: Duration = "100ms"
     claim_timeout: Duration = "5m"
@@ -84,7 +104,8 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
         if self.reuse not in ("never", "reset"):
             raise ConfigError(f'reuse: write "never" or "reset", not {self.reuse!r}')
         super().__post_init__()
-        for name in ("ttl", "health_interval", "build_timeout", "lease_expiry"):
+        spans = ("ttl", "health_interval", "build_timeout", "lease_expiry", "reset_timeout")
+        for name in (*spans, "idle_timeout"):
             if seconds(getattr(self, name)) == 0:
                 raise ConfigError(f'{name}: must be more than 0; write "never" to turn it off')
         if byte_count(self.max_output) > 2**30:
@@ -106,7 +127,12 @@ class PoolKeys(TypedDict, total=False):
     """PoolSettings as keyword arguments, for editors and type checkers."""
 
     size: int
+    warm_size: int
+    min_size: int
+    idle_timeout: float | str
     reuse: Literal["never", "reset"]
+    max_reuses: int | None
+    reset_timeout: float | str
     max_leases: int | None
     wait: float | str
     claim_timeout: float | str

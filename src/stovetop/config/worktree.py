@@ -49,6 +49,7 @@ class Worktree(Template, frozen=True, kw_only=True):
 
     backend: ClassVar[str] = "worktree"
     isolates: ClassVar[bool] = False
+    can_pause: ClassVar[bool] = False
     # People and agents stay for days, and to install dependencies can take minutes.
     pool_defaults: ClassVar[Mapping[str, Any]] = {
         "wait": "30m",  # A slot that is on its way is sooner than one that has yet to start.
@@ -56,6 +57,7 @@ class Worktree(Template, frozen=True, kw_only=True):
         "lease_expiry": "never",
         "build_timeout": "30m",
         "claim_timeout": "30m",
+        "reset_timeout": "30m",
     }
 
     repo: PathText = "."

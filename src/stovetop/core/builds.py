@@ -10,6 +10,7 @@ class Builds:
     def __init__(self, rng: random.Random) -> None:
         self.usual_time: float | None = None
         self.failures = 0
+        self.failed_pauses = 0  # in a row
         self.last_error: str | None = None
         self.backoff = 0.0
         self.retry_at = -math.inf
@@ -28,6 +29,12 @@ class Builds:
             self.backoff = min(MAX_BACKOFF, max(MIN_BACKOFF, 2 * self.backoff))
             self.retry_at = now + self.backoff * self._rng.uniform(0.8, 1.0)
 
-    def pause(self, now: float) -> None:
+    def could_not_pause(self, error: str, now: float) -> None:
+        """A build that works does not end this back-off, since the next pause may fail again."""
+        self.last_error = error
+        self.retry_at = now + min(MAX_BACKOFF, MIN_BACKOFF * 2 ** min(self.failed_pauses, 20))
+        self.failed_pauses += 1
+
+    def slow_down(self, now: float) -> None:
         """Slots that die as soon as they are built must not be rebuilt in a tight loop."""
         self.retry_at = max(self.retry_at, now + MIN_BACKOFF)

@@ -1,4 +1,4 @@
-"""What the core asks of whoever runs it. Build, Check, Reset and Destroy must be answered."""
+"""What the core asks of whoever runs it. All but Grant and Refuse must be answered."""
 
 from typing import Literal, NamedTuple
 
@@ -12,6 +12,18 @@ class Build(NamedTuple):
 
 
 class Check(NamedTuple):
+    """Answer with `ready` or `died`."""
+
+    slot: Slot
+
+
+class Pause(NamedTuple):
+    """Answer with `paused` or `failed`."""
+
+    slot: Slot
+
+
+class Resume(NamedTuple):
     """Answer with `ready` or `died`."""
 
     slot: Slot
@@ -41,4 +53,5 @@ class Refuse(NamedTuple):
     why: Literal["timeout", "closed", "build"]
 
 
-Effect = Build | Check | Reset | Destroy | Grant | Refuse
+Work = Build | Check | Pause | Resume | Reset | Destroy
+Effect = Work | Grant | Refuse

@@ -51,9 +51,9 @@ class Room:
         """Destroy one idle slot, if there is any, and return its pool.
 
         The slot with the highest age x (1 - its pool's utilization) goes: the oldest, unless it
-        belongs to a pool that is in demand. Staged slots go last.
+        belongs to a pool that is in demand. A pool's warm slots go first, and staged slots last.
         """
-        oldest = [(pool, slot) for pool in self.pools if (slot := pool.table.oldest_hot())]
+        oldest = [(pool, slot) for pool in self.pools if (slot := pool.table.least_needed())]
         oldest = oldest or [(pool, s) for pool in self.pools for s in pool.table[State.STAGED]]
         if not oldest:
             return None

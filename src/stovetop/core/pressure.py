@@ -15,7 +15,7 @@ _HOLD_OFF = 5.0
 
 class Pressure:
     def __init__(self, room: Room) -> None:
-        self.ceilings: dict[PoolCore, int] = {}  # sizes that pools must keep to, for now
+        self.ceilings: dict[PoolCore, int] = {}  # on hot and warm slots together, for now
         self._room = room
         self._calm_at = -math.inf
 
@@ -24,14 +24,14 @@ class Pressure:
         evicted = False
         if load > 1:
             self._calm_at = now + _HOLD_OFF
-            for _ in range(max(1, sum(pool.table.idle for pool in self._room.pools) // 5)):
+            for _ in range(max(1, sum(pool.table.ready for pool in self._room.pools) // 5)):
                 evicted |= bool(self._room.evict(now, "it was evicted for lack of memory"))
-            self.ceilings = {pool: pool.table.idle for pool in self._room.pools}
+            self.ceilings = {pool: pool.table.ready for pool in self._room.pools}
         elif load < _EASED and now >= self._calm_at:
             growth = min(2, _EASED / max(load, 0.01))
             for pool, ceiling in list(self.ceilings.items()):
-                if pool.size < ceiling or pool.closed:
+                if pool.tiers.size + pool.tiers.warm_size < ceiling or pool.closed:
                     del self.ceilings[pool]
-                elif pool.is_full():
+                elif pool.tiers.is_full():
                     self.ceilings[pool] = max(ceiling + 1, int(ceiling * growth))
         return evicted

@@ -14,6 +14,9 @@ class State(enum.StrEnum):
     STAGED = "staged"  # ready, but of a template that is not yet in force
     HOT = "hot"
     CHECKING = "checking"  # reserved for a health check
+    PAUSING = "pausing"
+    WARM = "warm"  # paused
+    RESUMING = "resuming"
     LEASED = "leased"
     RESETTING = "resetting"  # being cleaned for another holder
     DESTROYING = "destroying"
@@ -31,9 +34,16 @@ MOVES: dict[tuple[State, str], State] = {
     (State.STAGED, "destroy"): State.DESTROYING,
     (State.HOT, "grant"): State.LEASED,
     (State.HOT, "check"): State.CHECKING,
+    (State.HOT, "pause"): State.PAUSING,
     (State.HOT, "destroy"): State.DESTROYING,
     (State.CHECKING, "ready"): State.HOT,
     (State.CHECKING, "destroy"): State.DESTROYING,
+    (State.PAUSING, "paused"): State.WARM,
+    (State.PAUSING, "destroy"): State.DESTROYING,
+    (State.WARM, "resume"): State.RESUMING,
+    (State.WARM, "destroy"): State.DESTROYING,
+    (State.RESUMING, "ready"): State.HOT,
+    (State.RESUMING, "destroy"): State.DESTROYING,
     (State.LEASED, "unused"): State.HOT,
     (State.LEASED, "reset"): State.RESETTING,
     (State.LEASED, "destroy"): State.DESTROYING,

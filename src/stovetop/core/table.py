@@ -22,7 +22,16 @@ class Slot:
     retire_at: float = math.inf  # from then on, it serves only until its replacement is ready
     expire_at: float = math.inf
     check_at: float = math.inf
+    idle_at: float = math.inf  # when it will have been hot for `idle_timeout`
     lease_timeout: float = math.inf
+    reuses: int = 0
+    was_warm: bool = False  # whether it was last made ready by being resumed
+    outdated: bool = False
+
+    def unlink(self) -> None:
+        if self.claim:
+            self.claim.slot = None
+            self.claim = None
 
 
 @dataclass(eq=False, slots=True)
@@ -50,6 +59,11 @@ class Table:
     def idle(self) -> int:
         return len(self._idle)
 
+    @property
+    def ready(self) -> int:
+        """Those that are hot or warm."""
+        return self.idle + len(self[State.WARM])
+
     def add(self, slot: Slot) -> None:
         self._by_state[slot.state][slot] = None
 
@@ -70,7 +84,10 @@ class Table:
     def utilization(self) -> float:
         """The share of the ready slots that are leased."""
         leased = len(self[State.LEASED])
-        return leased and leased / (leased + self.idle)
+        return leased and leased / (leased + self.ready)
+
+    def least_needed(self) -> Slot | None:
+        return next(iter(self[State.WARM]), None) or self.oldest_hot()
 
     def oldest_hot(self) -> Slot | None:
         """O(1), since only a few slots are ever being checked."""

@@ -69,11 +69,12 @@ class Engine:
         self.call_timeout = seconds(settings.timeout)
         self.claim_timeout = seconds(settings.claim_timeout)
         self._slots.build_timeout = seconds(settings.build_timeout)
+        self._slots.reset_timeout = seconds(settings.reset_timeout)
         self.core.configure(settings)
-        self.resize(settings.size)
+        self.resize(settings.size, settings.warm_size)
 
-    def resize(self, size: int) -> None:
-        self.core.resize(size)
+    def resize(self, size: int, warm_size: int) -> None:
+        self.core.tiers.resize(size, warm_size)
         self._step()
 
     async def stage(self, backend: Backend) -> None:
@@ -158,14 +159,15 @@ class Engine:
             waiter.set_exception(error)
             self._withdraw(claim)
 
-    def end(self, entry: SlotEntry, reason: str, ending: Ending = Ending.IMPOSED) -> None:
+    def end(
+        self, entry: SlotEntry, reason: str, ending: Ending = Ending.IMPOSED, warm: bool = False
+    ) -> None:
         """End a lease, and start to reset or destroy its slot."""
         if not entry.ended:
-            entry.ending = ending
+            entry.ending, live = ending, entry.live
+            assert live
             asked = ending in (Ending.RELEASED, Ending.FORCED)
-            self.core.release(
-                entry.slot, reason, bool(asked and entry.live and entry.live.can_reset)
-            )
+            self.core.release(entry.slot, reason, asked and live.can_reset, warm and live.can_pause)
             self._step()
 
     async def wait_ready(self, timeout: float | None) -> None:
@@ -173,7 +175,7 @@ class Engine:
         started, failed = self.loop.time(), self.stats().build_failures
         try:
             async with asyncio.timeout(unless_never(timeout)):
-                while not self.core.closed and not self.core.is_full():
+                while not self.core.closed and not self.core.tiers.is_full():
                     error = self._slots.build_error
                     if error and self.stats().build_failures > failed and self._slots.is_hopeless():
                         raise failures.anew(error)
@@ -185,6 +187,9 @@ class Engine:
 
     def stats(self) -> Stats:
         return self.core.stats(self._slots.backend.limits(), self._slots.backend.held())
+
+    def activity(self) -> str | None:
+        return self._slots.backend.activity()
 
     async def usage(self) -> Usage:
         return await self._slots.generations.usage()
@@ -301,7 +306,8 @@ class Engine:
     def _report(self, since: float) -> str:
         full_at = self._group.room.max_slots if self.core.lacks_room else 0
         waited = self.loop.time() - since
-        return failures.after_waiting(waited, self.stats(), self.settings.max_leases, full_at)
+        report = failures.after_waiting(waited, self.stats(), self.settings.max_leases, full_at)
+        return f"{report}. It is {activity}" if (activity := self.activity()) else report
 
 
 @contextlib.asynccontextmanager

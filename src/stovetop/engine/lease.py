@@ -40,7 +40,7 @@ class Backing(Protocol):
 
     async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None: ...
 
-    async def release(self, force: bool = False) -> list[str]: ...
+    async def release(self, force: bool = False, warm: bool = False) -> list[str]: ...
 
     def check(self) -> None:
         """Raise LeaseEndedError if it is known to have ended."""
@@ -134,8 +134,8 @@ class AsyncLease(_Handle):
     async def download(self, path: PathText, file: BinaryIO) -> None:
         await _download(self._live, path, file, asyncio.to_thread)
 
-    async def release(self, *, force: bool = False) -> list[str]:
-        return await self._live.release(force)
+    async def release(self, *, force: bool = False, warm: bool = False) -> list[str]:
+        return await self._live.release(force, warm)
 
     async def __aenter__(self) -> Self:
         return self
@@ -203,14 +203,16 @@ class Lease(_Handle):
         """As `read_file`, into an open file, a piece at a time."""
         self._call(functools.partial(_download, self._live, path, file))
 
-    def release(self, *, force: bool = False) -> list[str]:
+    def release(self, *, force: bool = False, warm: bool = False) -> list[str]:
         """Kill every process in the slot and drop its files. Doing it twice is harmless.
+
+        With `warm`, a slot that its pool reuses goes to the warm tier.
 
         A worktree with unsaved work is held, and this raises UnsavedWorkError. With `force`, that
         work is saved to the refs that this returns, and then dropped.
         """
         try:
-            return self._runner.attend(lambda _: self._live.release(force))
+            return self._runner.attend(lambda _: self._live.release(force, warm))
         except PoolClosedError as closed:
             if self._live.place and self.path.exists():
                 raise PoolClosedError(f"{closed}; use `stovetop release {self.path}`") from None

@@ -115,7 +115,7 @@ class LiveLease:
     async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None:
         await self._use(lambda slot: slot.write_file(path, data, more))
 
-    async def release(self, force: bool = False) -> list[str]:
+    async def release(self, force: bool = False, warm: bool = False) -> list[str]:
         """Return once the slot is gone, or held. Cancelling this does not stop that."""
         if os.getpid() != self._engine.pid:
             return []
@@ -124,7 +124,7 @@ class LiveLease:
         if entry.ending is Ending.LEFT:
             self.check()
         again = bool(self.ended)
-        self.abandon(_RELEASED, ending)
+        self.abandon(_RELEASED, ending, warm)
         await entry.gone.wait()
         if again and entry.unsaved:
             await asyncio.shield(entry.try_again(ending))
@@ -132,12 +132,14 @@ class LiveLease:
             raise failures.anew(entry.unsaved)
         return list(entry.saved)
 
-    def abandon(self, reason: str = _RELEASED, ending: Ending | None = None) -> None:
+    def abandon(
+        self, reason: str = _RELEASED, ending: Ending | None = None, warm: bool = False
+    ) -> None:
         """End it without waiting. Any other reason than a release is imposed on its holder."""
         ending = ending or (Ending.RELEASED if reason is _RELEASED else Ending.IMPOSED)
         self._released = self._released or reason
         self._engine.fail_waiter(self._claim, ended_error(self.id, reason))
-        self._engine.end(self._entry, reason, ending)
+        self._engine.end(self._entry, reason, ending, warm)
         self._tell_end()
 
     async def settled(self) -> None:

@@ -19,8 +19,10 @@ class Observer:
         if held and not was_asked:
             log.warning("stovetop: %s", held)
 
-    def reset(self, slot: str) -> None:
-        pass
+    def reset(self, slot: str, took: float, fault: str | None) -> None:
+        """With a `fault`, the slot is destroyed instead."""
+        if fault:
+            log.info("a slot could not be reset: %s", fault)
 
     def destroyed(self, slot: str, reason: str, took: float) -> None:
         log.debug("destroyed a slot: %s", reason)

@@ -56,7 +56,7 @@ class Pool:
         return Lease(live, self._bridge)
 
     def wait_ready(self, timeout: Duration = None) -> None:
-        """Wait until `size` slots are hot. If builds keep failing, raise their error."""
+        """Wait until both tiers are full. If builds keep failing, raise their error."""
         limit = arguments.duration(timeout)
         self._bridge.call(lambda: self._engine.wait_ready(limit))
 
@@ -135,7 +135,7 @@ def _prepare(template: Template, keys: PoolKeys) -> tuple[backends.Backend, Pool
         raise ConfigError(f"a pool needs a template such as Sandbox(), not {template!r}")
     for key in set(template.__struct_fields__).intersection(keys):
         raise ConfigError(f"{key} belongs to the template: {type(template).__name__}({key}=...)")
-    settings = PoolSettings.from_keys({**template.pool_defaults, **keys})
+    settings = template.pool_settings(keys, {})
     return backends.create(template, settings), settings
 
 

@@ -1,4 +1,4 @@
-"""The work that the core orders for a pool's slots: to build, check, reset and destroy them."""
+"""The work that the core orders for a pool's slots: from their build to their destruction."""
 
 import asyncio
 import math
@@ -6,12 +6,12 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from ..backends import Assignment, Backend, Ending, Order, SlotLostError
-from ..config.units import unless_never
-from ..core.effects import Build, Check, Destroy, Reset
+from ..config.units import show_seconds, unless_never
+from ..core.effects import Build, Check, Destroy, Pause, Reset, Resume, Work
 from ..core.pool import PoolCore
 from ..core.states import State
 from ..core.table import Claim, Slot
-from ..errors import ConfigError, IsolationError, StovetopError
+from ..errors import BuildError, ConfigError, IsolationError, StovetopError
 from . import failures
 from .entry import SlotEntry
 from .generations import Generations
@@ -29,7 +29,7 @@ class Slots:
         self.generations = Generations(backend)
         self.entries: dict[Slot, SlotEntry] = {}
         self.assignments: dict[Claim, Assignment] = {}  # of the claims that are waiting
-        self.build_timeout = math.inf
+        self.build_timeout = self.reset_timeout = math.inf
         self.build_error: StovetopError | None = None
         self.stage_error: StovetopError | None = None
         self._core = core
@@ -49,13 +49,17 @@ class Slots:
         entry = self.entries[slot] = SlotEntry(slot)
         return entry
 
-    def apply(self, effect: Build | Check | Reset | Destroy) -> None:
+    def apply(self, effect: Work) -> None:
         match effect:
             case Build(slot):
                 entry = self.add(slot)
                 entry.work = self._spawn(self._build(entry))
             case Check(slot):
                 self.entries[slot].work = self._spawn(self._check(self.entries[slot]))
+            case Pause(slot):
+                self.entries[slot].work = self._spawn(self._pause(self.entries[slot]))
+            case Resume(slot):
+                self.entries[slot].work = self._spawn(self._resume(self.entries[slot]))
             case Reset(slot, reason):
                 entry = self.entries[slot]
                 entry.work = self._spawn(self._reset(entry))
@@ -72,7 +76,7 @@ class Slots:
 
     def is_hopeless(self) -> bool:
         permanent = isinstance(self.build_error, ConfigError | IsolationError)
-        return permanent or self._failures_in_a_row >= _GIVE_UP_AFTER
+        return permanent or self._failures_in_a_row >= _GIVE_UP_AFTER or self._core.cannot_pause()
 
     def close_spent_backends(self) -> None:
         for backend in self.generations.take_spent((self._core.generation, self._core.staging)):
@@ -108,7 +112,12 @@ class Slots:
         backend = self.generations.backends[entry.slot.generation]
         slot = entry.slot
         assignment = self.assignments.get(slot.claim) if slot.claim else None
-        order = Order(lambda cause: self._died(slot, cause), lambda: self._stale(slot), assignment)
+        order = Order(
+            on_death=lambda cause: self._died(slot, cause),
+            on_stale=lambda: self._stale(slot),
+            on_outdated=lambda: self._outdated(slot),
+            assignment=assignment,
+        )
         for tries_left in reversed(range(_BUILD_TRIES)):
             try:
                 entry.take(made := await backend.build(order))
@@ -124,43 +133,63 @@ class Slots:
 
     async def _check(self, entry: SlotEntry) -> None:
         assert entry.live
-        await self._upkeep(entry, entry.live.check(), "it failed a health check")
+        # It may take as long as a build, since it may have to repeat a part of one.
+        fault = await _fault_in(entry.live.check(), self.build_timeout, "build_timeout")
+        self._settle(entry, fault and f"it failed a health check: {fault}")
+
+    async def _pause(self, entry: SlotEntry) -> None:
+        assert entry.live
+        if fault := await _fault_in(entry.live.pause(), self.build_timeout, "build_timeout"):
+            self.build_error = BuildError(f"a slot could not be paused: {fault}")
+            self._observer.build_failed(str(self.build_error))
+            self._core.failed(entry.slot, str(self.build_error), self._loop.time())
+        else:
+            self._core.paused(entry.slot, self._loop.time())
+        entry.work = None
+        self._step()
+
+    async def _resume(self, entry: SlotEntry) -> None:
+        assert entry.live
+        fault = await _fault_in(entry.live.unpause(), self.build_timeout, "build_timeout")
+        self._settle(entry, fault and f"it could not be resumed: {fault}")
 
     async def _reset(self, entry: SlotEntry) -> None:
-        assert entry.live
         if not await entry.vacate():
-            self._core.died(entry.slot, "it has unsaved work", self._loop.time())
-            entry.work = None
-            self._step()
+            self._settle(entry, "it has unsaved work")
             return
+        started, slot = self._loop.time(), entry.slot
+        fault = await _fault_in(self._clean(entry), self.reset_timeout, "reset_timeout")
+        self._observer.reset(entry.id, self._loop.time() - started, fault)
+        self._settle(self.entries[slot], fault and f"it could not be reset: {fault}")
+
+    async def _clean(self, entry: SlotEntry) -> None:
+        assert entry.live
+        await entry.live.clear()
         self._tell_vacated(entry)
         entry.gone.set()
         anew = self.entries[entry.slot] = SlotEntry(entry.slot, entry.id, entry.live, entry.work)
-        if await self._upkeep(anew, entry.live.reset(), "it could not be reset"):
-            self._observer.reset(entry.id)
+        anew.live = await entry.live.reset()
 
-    async def _upkeep(self, entry: SlotEntry, work: Coroutine[Any, Any, None], fault: str) -> bool:
-        """It may take as long as a build, since it may have to repeat a part of one."""
-        try:
-            async with asyncio.timeout(unless_never(self.build_timeout)):
-                await work
-        except Exception as error:
-            cause = f"{fault}: {str(error) or type(error).__name__}"
-            self._core.died(entry.slot, cause, self._loop.time())
+    def _settle(self, entry: SlotEntry, fault: str | None) -> None:
+        if fault:
+            self._core.died(entry.slot, fault, self._loop.time())
         else:
             self._core.ready(entry.slot, self._loop.time())
-        entry.work, is_fit = None, entry.slot.state is not State.DESTROYING
+        entry.work = None
         self._step()
-        return is_fit
 
     def _died(self, slot: Slot, cause: str) -> None:
-        # A holder learns of a death from the next request, and a build from its own failure.
-        if slot.state in (State.STAGED, State.HOT, State.CHECKING):
+        # A holder learns of a death from the next request, and other work from its own failure.
+        if slot.state in (State.STAGED, State.HOT, State.CHECKING, State.WARM):
             self._core.died(slot, cause, self._loop.time())
             self._step()
 
     def _stale(self, slot: Slot) -> None:
         self._core.stale(slot)
+        self._step()
+
+    def _outdated(self, slot: Slot) -> None:
+        self._core.outdated(slot, self._loop.time())
         self._step()
 
     async def _destroy(self, entry: SlotEntry, reason: str) -> None:
@@ -185,3 +214,16 @@ class Slots:
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
         return task
+
+
+async def _fault_in(work: Coroutine[Any, Any, None], limit: float, key: str) -> str | None:
+    """Do the work, and say what went wrong if anything did. `key` is the limit's setting."""
+    timeout = asyncio.timeout(unless_never(limit))
+    try:
+        async with timeout:
+            await work
+    except Exception as error:
+        if timeout.expired():
+            return f"it took longer than its {key} of {show_seconds(limit)}"
+        return str(error) or type(error).__name__
+    return None

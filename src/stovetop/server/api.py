@@ -184,7 +184,7 @@ async def _release(visit: Visit, force: bool) -> list[str]:
         if saved is None and code_of(error) != "lease_ended":
             raise
         return saved or []
-    return await lease.live.release(force)
+    return await lease.live.release(force, warm=visit.request.query.get("warm") == "true")
 
 
 def _view(visit: Visit, pool: ServedPool) -> PoolView:

@@ -35,9 +35,11 @@ class Metrics:
         self.cold_starts = self._counter("cold_starts", "Claims for which a slot was built.")
         self.claim_failures = self._counter("claim_failures", "Claims that got no lease.", "code")
         self.resizes = self._counter("resizes", "Changes of the effective size.", "direction")
+        self.resets = self._counter("resets", "Slots cleaned for reuse, or not.", "outcome")
         self.cost = self._counter("cost", "Slot-hours so far, at price_per_slot_hour.")
         self.claim_time = self._histogram("claim", "From a claim to its lease.", "tier")
         self.build_time = self._histogram("build", "From nothing to a ready slot.")
+        self.reset_time = self._histogram("reset", "From a release until its reset has ended.")
         self.cleanup_time = self._histogram("cleanup", "From a slot's end until it is gone.")
 
     def add_pool(self, name: str) -> None:
@@ -46,7 +48,10 @@ class Metrics:
             self.claims.labels(name, tier)
         for direction in ("up", "down"):
             self.resizes.labels(name, direction)
-        for metric in (self.cold_starts, self.cost, self.build_time, self.cleanup_time):
+        for outcome in ("clean", "failed"):
+            self.resets.labels(name, outcome)
+        times = (self.build_time, self.reset_time, self.cleanup_time)
+        for metric in (self.cold_starts, self.cost, *times):
             metric.labels(name)
 
     def claimed(self, pool: str, tier: str, took: float) -> None:

@@ -20,6 +20,7 @@ _PARAMETERS: dict[str, tuple[str, Mapping[str, object], str]] = {
     "after": ("query", _ID, "Start after this event. Default: replay the last 100."),
     "follow": ("query", _FLAG, "With false, end at the newest event."),
     "now": ("query", _FLAG, "With true, end the leases without waiting."),
+    "warm": ("query", _FLAG, "With true, a slot that its pool reuses goes to the warm tier."),
     "rebuild": ("query", _FLAG, "With true, roll every pool as if its template had changed."),
     "Last-Event-ID": ("header", _ID, "As `after`."),
     "Idempotency-Key": ("header", _TEXT, "As `idempotency_key` in the body."),

@@ -11,6 +11,7 @@ import msgspec
 
 from .. import backends
 from ..config.file import Config, PoolConfig, within
+from ..config.settings import PoolSettings
 from ..core.limits import clamp
 from ..core.pressure import Pressure
 from ..core.stats import Stats
@@ -33,6 +34,7 @@ class ServedPool:
     engine: Engine
     observer: PoolObserver
     share: int  # its size under `max_slots`
+    warm_share: int
 
     def why_short(self, stats: Stats, max_slots: int | None) -> str | None:
         """Why it has fewer hot slots than were declared, if it has."""
@@ -41,8 +43,10 @@ class ServedPool:
             return "the daemon is stopping"
         if stats.last_error and stats.hot < max(1, declared):
             return f"builds are failing: {stats.last_error}"
-        if stats.hot >= declared:
-            return None
+        if activity := self.engine.activity():
+            return f"it is {activity}"
+        if stats.hot >= declared or stats.size > core.tiers.hot_target <= stats.hot:
+            return None  # In the second case it has been idle.
         if stats.size < self.share:
             return f"memory is short, so it keeps {stats.size} for now"
         if stats.hot >= self.share:
@@ -94,10 +98,11 @@ class Pools:
         """Act on a new measure of memory, and say whether any slot was evicted."""
         evicted = self.pressure.observe(load, asyncio.get_running_loop().time())
         for pool in self.by_name.values():
-            old, new = pool.engine.core.size, self._size(pool)
-            if new != old:
+            tiers, (new, warm) = pool.engine.core.tiers, self._sizes(pool)
+            if new != (old := tiers.size):
                 pool.observer.resized(old, new, f"memory is {'short' if new < old else 'free'}")
-                pool.engine.resize(new)
+            if (new, warm) != (old, tiers.warm_size):
+                pool.engine.resize(new, warm)
         if evicted:
             self.group.step()
         return evicted
@@ -115,6 +120,8 @@ class Pools:
         self.config = config
         cap = self.group.room.max_slots = config.limits.max_slots or math.inf
         shares = clamp({name: pool.settings.size for name, pool in config.pools.items()}, cap)
+        warm_sizes = {name: pool.settings.warm_size for name, pool in config.pools.items()}
+        warm_shares = clamp(warm_sizes, cap - sum(shares.values()))
         earlier, self.by_name = self.by_name, {}
         for name, pool in config.pools.items():
             if shares[name] < pool.settings.size:
@@ -122,25 +129,41 @@ class Pools:
                     "pool %r is clamped: declared size %d, cap max_slots = %d, effective size %d",
                     *(name, pool.settings.size, cap, shares[name]),
                 )
+            if warm_shares[name] < warm_sizes[name]:
+                log.warning(
+                    "pool %r is clamped: warm_size %d, cap max_slots = %d, effective warm_size %d",
+                    *(name, warm_sizes[name], cap, warm_shares[name]),
+                )
             if served := earlier.pop(name, None):
-                served.config, served.share = pool, shares[name]
-                old, new = served.engine.core.size, self._size(served)
-                served.engine.configure(msgspec.structs.replace(pool.settings, size=new))
+                served.config, served.share, served.warm_share = (
+                    pool,
+                    shares[name],
+                    warm_shares[name],
+                )
+                old, (new, warm) = served.engine.core.tiers.size, self._sizes(served)
+                served.engine.configure(_sized(pool, new, warm))
                 served.engine.commit()
                 if new != old:
                     served.observer.resized(old, new, "the configuration was reloaded")
             else:
-                settings = msgspec.structs.replace(pool.settings, size=shares[name])
+                settings = _sized(pool, shares[name], warm_shares[name])
                 engine = Engine(made[name], settings, self.group, observer := self._observe(name))
-                served = ServedPool(name, pool, engine, observer, shares[name])
+                served = ServedPool(name, pool, engine, observer, settings.size, settings.warm_size)
             self.by_name[name] = served
         for removed in earlier.values():
             self.retiring[task := asyncio.create_task(_retire(removed.engine))] = removed
             task.add_done_callback(self.retiring.pop)
         self.group.step()
 
-    def _size(self, pool: ServedPool) -> int:
-        return min(pool.share, self.pressure.ceilings.get(pool.engine.core, pool.share))
+    def _sizes(self, pool: ServedPool) -> tuple[int, int]:
+        """Hot and warm. The warm tier gives way first."""
+        most = self.pressure.ceilings.get(pool.engine.core, pool.share + pool.warm_share)
+        size = min(pool.share, most)
+        return size, min(pool.warm_share, most - size)
+
+
+def _sized(pool: PoolConfig, size: int, warm_size: int) -> PoolSettings:
+    return msgspec.structs.replace(pool.settings, size=size, warm_size=warm_size)
 
 
 def _template(pool: PoolConfig) -> object:

@@ -34,8 +34,11 @@ class Recorder(PoolObserver):
             log.warning("pool %r: %s", self._pool, held)
             self._audit.record("hold", pool=self._pool, slot=slot, reason=held)
 
-    def reset(self, slot: str) -> None:
-        self._audit.record("reset", pool=self._pool, slot=slot)
+    def reset(self, slot: str, took: float, fault: str | None) -> None:
+        self._metrics.resets.labels(self._pool, "failed" if fault else "clean").inc()
+        self._metrics.reset_time.labels(self._pool).observe(took)
+        kind = "reset_failed" if fault else "reset"
+        self._audit.record(kind, pool=self._pool, slot=slot, reason=fault)
 
     def destroyed(self, slot: str, reason: str, took: float) -> None:
         self._metrics.cleanup_time.labels(self._pool).observe(took)

@@ -65,7 +65,7 @@ ROUTES: dict[Handler, Operation] = {
     api.get_lease: Operation(
         f"GET {_LEASE}", "One lease", gives={JSON: LeaseView}),
     api.release: Operation(
-        f"DELETE {_LEASE}", "Release a lease", status=204),
+        f"DELETE {_LEASE}", "Release a lease", status=204, options=("warm",)),
     api.force_release: Operation(
         f"POST {_LEASE}/force_release", "Release a lease, and drop its unsaved work once that is "
         "saved to a ref", gives={JSON: Released}),

@@ -1,6 +1,7 @@
 """Builds sandbox slots from one warm parent, which it starts again if that dies."""
 
 import asyncio
+import functools
 import logging
 
 from ...config.sandbox import Sandbox
@@ -44,7 +45,8 @@ class SandboxBackend(Backend):
             if not self._builds and not jail.ready:
                 jail.stop()  # Every build has given up on it, so it may be stuck in `warmup`.
         init = await jail.new_init()
-        return SandboxSlot(jail, init, self._template, self._max_output, order.on_death)
+        again = functools.partial(self.build, order)
+        return SandboxSlot(jail, init, self._template, self._max_output, order.on_death, again)
 
     def limits(self) -> dict[str, str]:
         return cgroups.enforcers(self._hierarchies) | {"disk": "tmpfs"}

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from ...config.worktree import Worktree
 from ...errors import BuildError, ConfigError
@@ -94,7 +94,7 @@ class WorktreeSlot(KeptWorktree):
         self._was_forced = bool(saved)
         return saved
 
-    async def reset(self) -> None:
+    async def reset(self) -> Self:
         if self._was_forced or not self.is_there():
             raise SlotLostError("it was not clean")
         if pid := processes.working_in(self.folder.tree):
@@ -115,6 +115,7 @@ class WorktreeSlot(KeptWorktree):
         await self._start_processes(mcp.BOOT_PATIENCE)
         await self._prove_untouched()
         self._rest()
+        return self
 
     async def _wanted_commit(self) -> str:
         if self.order.assignment:

@@ -1,0 +1,45 @@
+"""The claims that wait for a slot. Each is in one of these stages, and may leave from any:
+
+queued     over `max_leases`; first in, first out
+waking     waiting for a warm slot to be resumed
+hoping     waiting up to `wait` for a slot that is already on its way
+cold       needs a build of its own, and is first in line for one
+building   has that build
+"""
+
+from collections import OrderedDict
+
+from .table import Claim
+from .timers import Timers
+
+Stage = OrderedDict[Claim, None]
+
+
+class Line:
+    def __init__(self) -> None:
+        self.queued: Stage = OrderedDict()
+        self.admitted: Stage = OrderedDict()  # all the other stages, oldest first
+        self.waking: Stage = OrderedDict()
+        self.hoping: Stage = OrderedDict()
+        self.cold: Stage = OrderedDict()
+        self.timers: Timers[Claim] = Timers()
+
+    def __len__(self) -> int:
+        return len(self.queued) + len(self.admitted)
+
+    def join(self, claim: Claim) -> None:
+        self.queued[claim] = None
+        self.timers.set(claim, claim.deadline)
+
+    def put(self, claim: Claim, stage: Stage, until: float | None = None) -> None:
+        """Admit it, or move it on. Its timer is due at its deadline, or sooner at `until`."""
+        self.admitted[claim] = None
+        for other in (self.waking, self.hoping, self.cold):
+            other.pop(claim, None)
+        stage[claim] = None
+        self.timers.set(claim, claim.deadline if until is None else min(claim.deadline, until))
+
+    def leave(self, claim: Claim) -> None:
+        for stage in (self.queued, self.admitted, self.waking, self.hoping, self.cold):
+            stage.pop(claim, None)
+        self.timers.clear(claim)

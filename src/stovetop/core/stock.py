@@ -1,0 +1,99 @@
+"""One pool's slots: the work that is ordered for each, and the times at which each needs some."""
+
+import math
+import random
+from collections import OrderedDict
+
+from ..config.settings import PoolSettings
+from ..config.units import seconds
+from .effects import Build, Check, Destroy, Effect
+from .limits import Room
+from .states import State
+from .table import Slot, Table
+from .timers import Timers
+
+MAX_CHECKS = 4  # health checks at a time
+ENDED = (State.DESTROYING, State.HELD, State.GONE)
+
+
+class Stock:
+    def __init__(self, rng: random.Random, room: Room) -> None:
+        self.table = Table()
+        self.effects: list[Effect] = []
+        self.timers: Timers[Slot] = Timers()
+        self.spare: OrderedDict[Slot, None] = OrderedDict()  # builds that no claim owns
+        self.staged: dict[Slot, None] = {}  # built or on their way
+        self.retiring: OrderedDict[Slot, None] = OrderedDict()  # hot, and not counted on
+        self.unchecked: OrderedDict[Slot, None] = OrderedDict()
+        self.for_warm: dict[Slot, None] = {}  # to be paused once they are reset
+        self._rng = rng
+        self._room = room
+
+    def configure(self, settings: PoolSettings) -> None:
+        self._ttl = seconds(settings.ttl)
+        self._health_interval = seconds(settings.health_interval)
+
+    def count(self, *states: State) -> int:
+        return sum(len(self.table[state]) for state in states)
+
+    def builds(self) -> int:
+        return len(self.table[State.BUILDING]) + len(self.table[State.WARMING])
+
+    def unleased(self) -> list[Slot]:
+        states = (state for state in State if state is not State.LEASED and state not in ENDED)
+        return [slot for state in states for slot in self.table[state]]
+
+    def add(self, slot: Slot) -> Slot:
+        self.table.add(slot)
+        self._room.used += 1
+        return slot
+
+    def build(self, slot: Slot) -> Slot:
+        self.effects.append(Build(slot))
+        return self.add(slot)
+
+    def remove(self, slot: Slot, event: str) -> None:
+        self.table.move(slot, event)
+        self._room.used -= 1
+
+    def reserve(self, slot: Slot, event: str) -> None:
+        """Take it out of every plan, for work whose answer will settle it again."""
+        for group in (self.spare, self.staged, self.retiring, self.unchecked, self.for_warm):
+            group.pop(slot, None)
+        self.timers.clear(slot)
+        self.table.move(slot, event)
+
+    def destroy(self, slot: Slot, reason: str) -> None:
+        if slot.state not in ENDED:
+            slot.unlink()
+            self.reserve(slot, "destroy")
+            self.effects.append(Destroy(slot, reason))
+
+    def start_checks(self) -> None:
+        # A check can be slow, so half of the idle slots stay free for claims.
+        most = min(MAX_CHECKS, max(1, self.table.idle // 2))
+        while self.unchecked and len(self.table[State.CHECKING]) < most:
+            slot, _ = self.unchecked.popitem(last=False)
+            self.table.move(slot, "check")
+            slot.check_at = math.inf
+            self.effects.append(Check(slot))
+
+    def set_lifetime(self, slot: Slot) -> None:
+        # Slots that were born together must not all be replaced together.
+        share = self._rng.uniform(0.75, 0.95)
+        slot.retire_at = -math.inf if slot.outdated else slot.born + self._ttl * share
+        slot.expire_at = slot.born + self._ttl
+
+    def set_next_check(self, slot: Slot, now: float) -> None:
+        slot.check_at = now + self._health_interval * self._rng.uniform(0.9, 1.1)
+
+    def schedule(self, slot: Slot, now: float) -> None:
+        """Set the timer of a slot that is hot, or being checked."""
+        due = min(slot.check_at, slot.expire_at)
+        if slot.state is State.HOT:
+            due = min(due, slot.idle_at)
+        if now >= slot.retire_at:
+            self.retiring[slot] = None
+        else:
+            due = min(due, slot.retire_at)
+        self.timers.set(slot, due)

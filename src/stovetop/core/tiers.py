@@ -1,0 +1,155 @@
+"""Which of a pool's idle slots are hot and which are warm.
+
+Every slot is built hot, and one that is not needed there is paused. A hot slot that stays idle for
+`idle_timeout` is paused too, and lowers the hot target by one; each claim raises it by one again.
+"""
+
+import math
+
+from ..config.settings import PoolSettings
+from ..config.units import seconds
+from .effects import Pause, Resume
+from .line import Line
+from .states import State
+from .stock import Stock
+from .table import Slot
+
+SURPLUS_LIFE = 30.0  # how long a slot beyond `size` is kept, in case another claim comes
+RESET_SURPLUS_LIFE = 600.0  # Likewise one that was reset, since its pool has asked for reuse.
+
+
+class Tiers:
+    def __init__(self, stock: Stock, line: Line, settings: PoolSettings) -> None:
+        self.size, self.warm_size = settings.size, settings.warm_size
+        self._stock = stock
+        self._table = stock.table
+        self._line = line
+        self._demand = math.inf  # hot slots, as far as claims have shown
+
+    def configure(self, settings: PoolSettings) -> None:
+        self._min_size = settings.min_size
+        self._at_once = settings.max_builds
+        self._idle_timeout = seconds(settings.idle_timeout)
+        if self._idle_timeout == math.inf:
+            self._demand = math.inf
+
+    @property
+    def hot_target(self) -> int:
+        return int(min(self.size, max(self._min_size, self._demand)))
+
+    def resize(self, size: int, warm_size: int) -> None:
+        shrunk = size < self.size or warm_size < self.warm_size
+        self.size, self.warm_size = size, warm_size
+        while shrunk and len(warm := self._table[State.WARM]) > warm_size:
+            self._stock.destroy(next(iter(warm)), "the pool was made smaller")
+        most = size + self._warm_shortfall()
+        while shrunk and self._table.idle > most and (slot := self._table.oldest_hot()):
+            self._stock.destroy(slot, "the pool was made smaller")
+
+    def note_claim(self) -> None:
+        self._demand = self.hot_target + 1 if self._demand < self.size else math.inf
+
+    def is_full(self) -> bool:
+        warm = len(self._table[State.WARM])
+        return self._table.idle >= self.hot_target and warm >= self.warm_size
+
+    def free_warm(self) -> int:
+        """Slots that a further claim could wake. Negative if some that were counted on are gone."""
+        return self._stock.count(State.PAUSING, State.WARM, State.RESUMING) - len(self._line.waking)
+
+    def shortfall(self) -> int:
+        """How many slots both tiers lack. One that is on its way to be warm is left to be so."""
+        warm = min(self._warm(), max(self.warm_size, len(self._table[State.WARM])))
+        return self.hot_target + self.warm_size - self._hot() - warm
+
+    def wake(self) -> None:
+        warm, resuming = self._table[State.WARM], self._table[State.RESUMING]
+        while warm and len(resuming) < len(self._line.waking):
+            self._resume(next(iter(warm)))
+
+    def promote(self) -> None:
+        warm, resuming = self._table[State.WARM], self._table[State.RESUMING]
+        while warm and len(resuming) < self._at_once:
+            coming = max(0, len(self._stock.spare) - self._warm_shortfall())
+            if self._hot() + coming >= self.hot_target:
+                break
+            self._resume(next(iter(warm)))
+
+    def demote(self) -> None:
+        while self._warm_shortfall() and self._counted_on() > self.hot_target:
+            hot = reversed(self._table[State.HOT])
+            if not (slot := next((slot for slot in hot if slot not in self._stock.retiring), None)):
+                break
+            self.pause(slot)
+
+    def park(self, slot: Slot, now: float) -> None:
+        """Settle a slot that has just become hot."""
+        retiring = self._stock.retiring
+        if self._table.idle - len(self._line.admitted) > self.hot_target and slot not in retiring:
+            if retiring:
+                self._stock.destroy(next(iter(retiring)), "it was replaced")
+            else:
+                self._unless_wanted_warm(slot, now, SURPLUS_LIFE)
+        self._rest(slot, now)
+
+    def park_again(self, slot: Slot, now: float) -> None:
+        """A slot that was reset is next in line, so that steady claims need no builds."""
+        if self._counted_on() - len(self._line.admitted) > self.hot_target:
+            self._unless_wanted_warm(slot, now, RESET_SURPLUS_LIFE)
+        self._rest(slot, now)
+
+    def cool(self, slot: Slot) -> None:
+        """A hot slot has been idle for `idle_timeout`."""
+        slot.idle_at, floor = math.inf, min(self._min_size, self.size)
+        if slot in self._stock.retiring and self._table.idle > floor:
+            self._stock.destroy(slot, "it was idle")
+        elif slot not in self._stock.retiring and self._counted_on() > floor:
+            self.pause(slot)
+        else:
+            return
+        self._demand = min(self.hot_target, self._table.idle)
+
+    def pause(self, slot: Slot) -> None:
+        self._stock.reserve(slot, "pause")
+        self._stock.effects.append(Pause(slot))
+
+    def paused(self, slot: Slot, now: float) -> None:
+        self._table.move(slot, "paused")
+        life = RESET_SURPLUS_LIFE if self._idle_timeout == math.inf else self._idle_timeout
+        is_extra = len(self._table[State.WARM]) > self.warm_size
+        self._stock.timers.set(slot, min(slot.retire_at, now + life if is_extra else math.inf))
+
+    def warm_is_due(self, slot: Slot, now: float) -> None:
+        """It is not replaced first, as a hot slot is: the hot tier serves meanwhile."""
+        if now >= slot.retire_at:
+            self._stock.destroy(slot, "its template changed" if slot.outdated else "it expired")
+        elif len(self._table[State.WARM]) > self.warm_size:
+            self._stock.destroy(slot, "it was idle")
+        else:
+            self._stock.timers.set(slot, slot.retire_at)
+
+    def _counted_on(self) -> int:
+        return self._table.idle - len(self._stock.retiring)
+
+    def _hot(self) -> int:
+        """Those that will be hot, and free, with no further build."""
+        coming = self._stock.count(State.RESETTING, State.RESUMING) - len(self._stock.for_warm)
+        return self._counted_on() + coming - len(self._line.waking)
+
+    def _warm(self) -> int:
+        return self._stock.count(State.PAUSING, State.WARM) + len(self._stock.for_warm)
+
+    def _warm_shortfall(self) -> int:
+        return self.warm_size and max(0, self.warm_size - self._warm())
+
+    def _unless_wanted_warm(self, slot: Slot, now: float, life: float) -> None:
+        if not self._warm_shortfall():
+            slot.retire_at, slot.expire_at = now, min(slot.expire_at, now + life)
+
+    def _rest(self, slot: Slot, now: float) -> None:
+        slot.idle_at = now + self._idle_timeout
+        self._stock.schedule(slot, now)
+
+    def _resume(self, slot: Slot) -> None:
+        self._stock.reserve(slot, "resume")
+        self._stock.effects.append(Resume(slot))
