@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from stovetop import IsolationError, Pool, Sandbox
-from support import repos
+from support import engines, repos
 from support.daemon import Daemon
 from support.machine import lacking
 
@@ -28,10 +28,14 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True, scope="session")
 def own_settings(tmp_path_factory):
-    """No test may find the user's own configuration, daemon or settings for git."""
+    """No test may find the user's own configuration, daemon, Docker or settings for git."""
     with pytest.MonkeyPatch.context() as patch:
         for name in ("CONFIG", "STATE_DIR", "URL", "TOKEN"):
             patch.delenv(f"STOVETOP_{name}", raising=False)
+        for name in [name for name in os.environ if name.startswith("DOCKER_")]:
+            patch.delenv(name)
+        patch.setenv("DOCKER_HOST", "unix:///nonexistent")
+        patch.setenv("DOCKER_CONFIG", str(tmp_path_factory.mktemp("logins")))
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         for name in [name for name in os.environ if name.startswith("GIT_")]:
             patch.delenv(name)
@@ -60,6 +64,20 @@ def sandboxes():
 def has_git():
     if not shutil.which("git"):
         lacking("needs git")
+
+
+@pytest.fixture(scope="session")
+def docker(own_settings):
+    """It is the engine of every pool from here on."""
+    with engines.docker() as engine, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DOCKER_HOST", engine.host)
+        yield engine
+
+
+@pytest.fixture(scope="session")
+def podman():
+    with engines.private("podman") as engine:
+        yield engine
 
 
 @pytest.fixture

@@ -21,6 +21,7 @@ from stovetop import (
     AsyncPool,
     ClaimRefusedError,
     ConfigError,
+    Container,
     FileError,
     LeaseEndedError,
     Pool,
@@ -29,7 +30,7 @@ from stovetop import (
     StovetopError,
     Worktree,
 )
-from support import repos
+from support import images, repos
 from support.daemon import TLS, Daemon, certify
 from support.machine import descendants
 
@@ -37,11 +38,14 @@ CAP = 100_000
 SETTINGS = {"max_output": CAP, "capabilities": ["shell"]}
 
 
-@pytest.fixture(scope="module", params=["sandbox", "worktree"])
+@pytest.fixture(scope="module", params=["sandbox", "container", "worktree"])
 def template(request, tmp_path_factory):
     if request.param == "sandbox":
         request.getfixturevalue("sandboxes")
         return Sandbox()
+    if request.param == "container":
+        request.getfixturevalue("docker")
+        return Container(image=images.PYTHON)
     request.getfixturevalue("has_git")
     repo = repos.repository(tmp_path_factory.mktemp("contract") / "repo")
     repos.write(repo, {".git/info/exclude": "*"})  # so that no test's files are work to be held

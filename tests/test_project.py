@@ -14,6 +14,7 @@ from support.machine import REPO
 SOURCE = REPO / "src/stovetop"
 # From the top down.
 LAYERS = "cli server client engine backends store core config errors guest".split()  # noqa: SIM905
+BACKENDS = {"sandbox", "container", "worktree"}
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 
 
@@ -34,9 +35,7 @@ def test_imports_point_down_the_layers_and_the_engine_knows_no_backend():
         for top, *rest in imports(path):
             if top == "stovetop":
                 assert LAYERS.index(rest[0]) >= LAYERS.index(layer), path
-                assert layer not in ("engine", "core") or not {"sandbox", "worktree"} & set(rest), (
-                    path
-                )
+                assert layer not in ("engine", "core") or not BACKENDS & set(rest), path
             elif layer == "guest":
                 assert top in sys.stdlib_module_names, path
 

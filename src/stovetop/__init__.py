@@ -1,4 +1,4 @@
-"""A warm pool for AI agents: sandboxes and git worktrees, kept ready and handed over at once."""
+"""A warm pool for AI agents: sandboxes, containers and git worktrees, handed over at once."""
 
 from .errors import (
     BuildError,
@@ -18,6 +18,7 @@ TYPE_CHECKING = False  # Importing `typing` would slow every start of the comman
 if TYPE_CHECKING:
     from .backends.calls import Result
     from .client.client import AsyncClient, Client, connect
+    from .config.container import Container
     from .config.sandbox import Sandbox
     from .config.worktree import Worktree
     from .core.stats import Stats
@@ -32,6 +33,7 @@ __all__ = [
     "ClaimRefusedError",
     "Client",
     "ConfigError",
+    "Container",
     "DaemonError",
     "FileError",
     "IsolationError",
@@ -54,6 +56,7 @@ _LAZY = {
     "AsyncLease": "engine.lease",
     "AsyncPool": "engine.pool",
     "Client": "client.client",
+    "Container": "config.container",
     "Lease": "engine.lease",
     "Pool": "engine.pool",
     "Result": "backends.calls",

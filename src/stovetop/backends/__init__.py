@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ..config import state
 from ..config.settings import PoolSettings, Template
-from ..errors import StovetopError
+from ..errors import ConfigError, StovetopError
 from ..store.worktrees import Holder
 from .calls import Call, Result, Sink, Source
 
@@ -149,7 +149,10 @@ class LiveSlot(Protocol):
 class Backend(Protocol):
     async def vet(self, assignment: Assignment) -> None:
         """Raise ConfigError for a claim that no slot could serve, before it waits for one."""
-        return
+        if assignment.branch is not None or assignment.start is not None:
+            raise ConfigError(
+                "this pool's slots are not worktrees, and only a worktree has a branch"
+            )
 
     async def build(self, order: Order) -> LiveSlot:
         """Make a slot, leaving nothing behind if that fails or is cancelled."""

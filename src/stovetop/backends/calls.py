@@ -3,6 +3,8 @@
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from ..guest import frames
+
 Sink = Callable[[bytes], Awaitable[None]]
 Source = Callable[[], Awaitable[bytes]]  # It gives b"" at the end.
 
@@ -25,6 +27,12 @@ class Call:
     timeout: float | None = None  # None stands for the pool's
     on_stdout: Sink | None = None
     on_stderr: Sink | None = None
+
+    def code_fields(self, env: Mapping[str, str], max_text: int) -> list[bytes]:
+        """Those of a CODE frame."""
+        assert self.code is not None
+        source = self.code.encode("utf-8", "surrogatepass")
+        return [source, frames.join_words(self.argv), frames.join_env(env), b"%d" % max_text]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -15,7 +15,6 @@ from .calls import Call, Result
 from .wire import Frame, Wire
 
 GRACE = 0.5  # how long interrupted code has to stop before its guest is killed
-_MAX_TEXT = 8 << 20  # of a value or an error, whatever `max_output` is
 
 
 class GuestGoneError(Exception):
@@ -40,7 +39,7 @@ class Channel:
         self._send_signal = send_signal
         self._on_close = on_close
         self._max_output = max_output
-        self._max_text = min(max_output, _MAX_TEXT)
+        self._max_text = min(max_output, outcome.MAX_TEXT)
         self._streams = streams
         self._in_call = False
         self._interrupt: asyncio.Future[None] | None = None
@@ -108,7 +107,7 @@ class Channel:
             if reply is None and self._wire.unread and not stop.begun:
                 raise GuestGoneError
             duration = time.perf_counter() - started
-            (stdout, out_cut), (stderr, err_cut) = await out.take(), await err.take()
+            output = [await out.take(), await err.take()]
             if stop.error:
                 raise stop.error
         except BaseException:
@@ -130,16 +129,8 @@ class Channel:
             told = outcome.of_death(call, self.how_it_ended(), self.status)
         if stop.begun:
             told = outcome.of_timeout(call, told)
-        return Result(
-            ok=told.exit_code == 0 and reply is not None,
-            exit_code=told.exit_code,
-            stdout=stdout,
-            stderr=stderr,
-            value=told.value,
-            error=told.error.rstrip("\n") or None,
-            timed_out=stop.begun,
-            truncated=out_cut or err_cut or told.cut,
-            duration=duration,
+        return outcome.as_result(
+            told, output, answered=reply is not None, timed_out=stop.begun, duration=duration
         )
 
     async def signal(self, number: int) -> None:
@@ -176,11 +167,10 @@ class Channel:
             raise
 
     def _request(self, call: Call, env: Mapping[str, str]) -> bytes:
+        if call.code is not None:
+            return frames.pack(frames.CODE, *call.code_fields(env, self._max_text))
         argv, variables = frames.join_words(call.argv), frames.join_env(env)
-        if call.code is None:
-            return frames.pack(frames.EXEC, argv, variables, frames.encode(call.cwd))
-        source = call.code.encode("utf-8", "surrogatepass")
-        return frames.pack(frames.CODE, source, argv, variables, b"%d" % self._max_text)
+        return frames.pack(frames.EXEC, argv, variables, frames.encode(call.cwd))
 
     def _pipes_for(
         self, call: Call

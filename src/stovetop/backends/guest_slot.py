@@ -5,17 +5,14 @@ import dataclasses
 import errno
 import functools
 
-from ..config.units import show_bytes
-from ..errors import FileError, MissingFileError
+from ..errors import FileError
 from ..guest import frames
 from .calls import Call, Result, Sink, Source
 from .channel import Channel, GuestGoneError
+from .file_errors import KILLED, file_error, refuse_oversized
 from .guests import PATIENCE, Guests, Parent
-from .outcome import number
+from .outcome import lost_variables, number
 from .turns import Turns
-
-_MIN_READ_LIMIT = 1 << 30
-_KILLED = "The process that was handling the file was killed"
 
 
 class GuestSlot:
@@ -42,19 +39,16 @@ class GuestSlot:
         return result
 
     async def read_file(self, path: str, sink: Sink) -> None:
-        # A sparse file can be of any size, whatever the disk's.
-        limit = max(_MIN_READ_LIMIT, self._disk) if self._disk else None
         offset = 0
 
         async def read(guest: Channel) -> None:
             nonlocal offset
             if offset:  # The guest that had the file open is gone, and the rest may have changed.
-                raise FileError(errno.EIO, _KILLED, path)
+                raise FileError(errno.EIO, KILLED, path)
             while True:
                 chunk = await self._transfer(frames.READ, path, offset, b"", guest)
                 offset += len(chunk)
-                if limit and offset > limit:
-                    raise FileError(errno.EFBIG, f"File is larger than {show_bytes(limit)}", path)
+                refuse_oversized(offset, path, self._disk)
                 if chunk:
                     await sink(chunk)
                 if len(chunk) < frames.CHUNK:
@@ -94,10 +88,7 @@ class GuestSlot:
                 return await guests.ask(earlier, run)
             except GuestGoneError:
                 guests.interpreter = None
-                guests.notes += (
-                    f"[stovetop] The interpreter {earlier.how_it_ended()} before this call, so "
-                    "its variables are lost.\n"
-                )
+                guests.notes += lost_variables(earlier.how_it_ended())
         return await guests.ask_any(run)
 
     async def _transfer(
@@ -106,11 +97,8 @@ class GuestSlot:
         frame = frames.pack(kind, frames.encode(path), b"%d" % offset, data)
         reply = await guest.ask(frame, PATIENCE)
         if reply is None:
-            raise FileError(errno.EIO, _KILLED, path)
+            raise FileError(errno.EIO, KILLED, path)
         first, message, *_ = *reply.fields, b"", b""
         if reply.kind == frames.DONE:
             return first
-        code, text = number(first), message[:200].decode("utf-8", "replace")
-        if code == errno.ENOSPC and self._disk:
-            text += f" (the slot's `disk` is {show_bytes(self._disk)})"
-        raise (MissingFileError if code == errno.ENOENT else FileError)(code, text, path)
+        raise file_error(number(first), message[:200].decode("utf-8", "replace"), path, self._disk)

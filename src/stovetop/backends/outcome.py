@@ -4,11 +4,13 @@ import os
 import signal
 from typing import NamedTuple
 
-from ..config.units import show_seconds
+from ..config.units import show_bytes, show_seconds
 from ..guest import frames
-from .calls import TIMED_OUT, Call
+from .calls import TIMED_OUT, Call, Result
 from .pipes import cut_mark
 from .wire import Frame
+
+MAX_TEXT = 8 << 20  # of a value or an error, whatever `max_output` is
 
 
 class Outcome(NamedTuple):
@@ -39,10 +41,41 @@ def of_death(call: Call, how: str, status: int | None) -> Outcome:
     return Outcome(code, f"The interpreter {how}. Its variables are lost; files remain.")
 
 
+def out_of_memory(limit: int) -> str:
+    return f"The slot ran out of memory ({show_bytes(limit)}). Raise `memory` if it needs more."
+
+
+def lost_variables(how: str) -> str:
+    return f"[stovetop] The interpreter {how} before this call, so its variables are lost.\n"
+
+
 def of_timeout(call: Call, outcome: Outcome) -> Outcome:
     """For code, the traceback of its interruption shows where it was."""
     detail = "" if call.code is None else outcome.error
     return Outcome(TIMED_OUT, f"Timed out after {show_seconds(call.timeout or 0)}.\n{detail}")
+
+
+def as_result(
+    told: Outcome,
+    output: list[tuple[str, bool]],
+    *,
+    answered: bool,
+    timed_out: bool,
+    duration: float,
+) -> Result:
+    """`output` has stdout and stderr, each with whether it was cut."""
+    (stdout, out_cut), (stderr, err_cut) = output
+    return Result(
+        ok=told.exit_code == 0 and answered,
+        exit_code=told.exit_code,
+        stdout=stdout,
+        stderr=stderr,
+        value=told.value,
+        error=told.error.rstrip("\n") or None,
+        timed_out=timed_out,
+        truncated=out_cut or err_cut or told.cut,
+        duration=duration,
+    )
 
 
 def number(field: bytes) -> int:

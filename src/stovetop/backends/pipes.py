@@ -14,7 +14,7 @@ from .calls import Sink
 _READ = 65536
 _PAGE = 4096
 _NONE = bytes(4)
-_IDLE_PAUSE = 0.01  # between reads of output that no call is waiting for
+IDLE_PAUSE = 0.01  # between reads of output that no call is waiting for
 
 
 def pipe() -> tuple[int, int]:
@@ -115,7 +115,7 @@ class Outlet:
             self._deliver(data)
         elif data and not self._in_call:
             self._pause()
-            self._loop.call_later(_IDLE_PAUSE, self._resume)
+            self._loop.call_later(IDLE_PAUSE, self._resume)
 
     def _read(self, most: int) -> bytes:
         if self.closed:

@@ -11,13 +11,16 @@ from typing import Any, NamedTuple
 
 from ..errors import ConfigError
 from . import search, text
+from .container import Container
 from .sandbox import Sandbox
 from .server import Limits, ServerSettings, TokenSettings
 from .settings import PoolSettings, Template, absolute, refuse_unknown
 from .worktree import Worktree
 
 OWNER = "owner"  # the name of the daemon's own token
-_TEMPLATES: dict[str, type[Template]] = {kind.backend: kind for kind in (Sandbox, Worktree)}
+_TEMPLATES: dict[str, type[Template]] = {
+    kind.backend: kind for kind in (Sandbox, Container, Worktree)
+}
 _TABLES = ("server", "limits", "tokens", "defaults", "pools")
 _PATHS = ("tls_cert", "tls_key", "secret_file")
 

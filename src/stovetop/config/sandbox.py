@@ -1,17 +1,14 @@
 """The sandbox template."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import msgspec
-from msgspec import Meta
 
 from ..errors import ConfigError
-from .settings import PathText, Size, Template, absolute, check_env
-from .units import byte_count, show_bytes
-
-_MIN_MEMORY = 16 * 2**20
+from .isolated import Isolated
+from .settings import PathText, absolute
 
 
 class Mount(NamedTuple):
@@ -20,50 +17,24 @@ class Mount(NamedTuple):
     writable: bool
 
 
-class Sandbox(Template, frozen=True, kw_only=True):
+class Sandbox(Isolated, frozen=True, kw_only=True):
     """A Linux sandbox, forked from a warm Python. docs/configuration.md explains each setting."""
 
     backend: ClassVar[str] = "sandbox"
 
     python: PathText | None = None
-    preload: Sequence[str] = ()
-    warmup: str = ""
-    env: Mapping[str, str] = {}
     workspace: PathText | None = None
     mounts: Sequence[PathText] = ()
     network: Literal["none", "host"] = "none"
-    memory: Size = "1GiB"
-    disk: int | str | None = None
-    processes: Annotated[int, Meta(ge=1, le=4_000_000)] = 256
-    cpus: Annotated[float, Meta(ge=0.01, le=100_000)] = 1.0
 
     def __post_init__(self) -> None:
         if self.network not in ("none", "host"):
             raise ConfigError(f'network: write "none" or "host", not {self.network!r}')
         super().__post_init__()
-        check_env(self.env)
-        for module in self.preload:
-            if not all(part.isidentifier() for part in module.split(".")):
-                raise ConfigError(f"preload: {module!r} is not a module's name; list one per item")
-        memory = byte_count(self.memory)
-        if memory < _MIN_MEMORY:
-            raise ConfigError(f'memory: {show_bytes(memory)} cannot run Python; try "512MiB"')
-        try:
-            disk = self.disk_bytes()
-        except ValueError as error:
-            raise ConfigError(f"disk: {error}") from None
-        if not 4096 <= disk < memory:
-            raise ConfigError(
-                f"disk: must be at least 4KiB, and less than `memory` ({show_bytes(memory)}), "
-                "because a sandbox keeps its files in memory"
-            )
         # The program may change folder before the pool starts.
         paths = {name: getattr(self, name) for name in ("python", "workspace", "mounts")}
         for name, value in self.locate(paths, os.curdir).items():
             msgspec.structs.force_setattr(self, name, value)
-
-    def disk_bytes(self) -> int:
-        return byte_count(self.memory) // 2 if self.disk is None else byte_count(self.disk)
 
     def host_paths(self) -> list[str]:
         mounted = [parse_mount(os.fspath(mount)).source for mount in self.mounts]

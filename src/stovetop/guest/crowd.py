@@ -16,7 +16,7 @@ import time
 def cull_if_full(max_processes: int) -> str:
     """If the slot is about full of processes, cull them and say so."""
     # The processes of a fork bomb come and go, so their number hovers just under the limit.
-    return cull(max_processes) if max_processes and _count() >= max(4, max_processes * 0.9) else ""
+    return cull(max_processes) if max_processes and count() >= max(4, max_processes * 0.9) else ""
 
 
 def cull(max_processes: int) -> str:
@@ -27,18 +27,22 @@ def cull(max_processes: int) -> str:
     with contextlib.suppress(ProcessLookupError):
         os.kill(-1, signal.SIGKILL)
     deadline = time.monotonic() + 5
-    while _count() > 2 and time.monotonic() < deadline:
+    while count() > 2 and time.monotonic() < deadline:
         with contextlib.suppress(ChildProcessError):
             while os.waitpid(-1, os.WNOHANG)[0]:
                 pass
         time.sleep(0.002)
+    return culled(max_processes)
+
+
+def culled(max_processes: int) -> str:
     return (
         f"The slot reached its limit of {max_processes} processes, so its other processes were "
         "killed. Raise `processes` if it needs more.\n"
     )
 
 
-def _count() -> int:
+def count() -> int:
     try:
         return sum(name.isdigit() for name in os.listdir("/proc"))
     except OSError:  # The holder's code used up our descriptors.

@@ -7,8 +7,7 @@ import logging
 from ...config.sandbox import Sandbox
 from ...config.settings import PoolSettings
 from ...config.units import byte_count
-from ...errors import ConfigError
-from .. import Assignment, Backend, Order, Usage
+from .. import Backend, Order, Usage
 from . import cgroups, view
 from .jail import Jail
 from .slot import SandboxSlot
@@ -27,10 +26,6 @@ class SandboxBackend(Backend):
         self._cpu: dict[Jail, float] = {}  # as last measured
         self._past_cpu = 0.0
         self._say_limits()
-
-    async def vet(self, assignment: Assignment) -> None:
-        if assignment.branch is not None or assignment.start is not None:
-            raise ConfigError("this pool has sandboxes, and only a worktree has a branch")
 
     async def build(self, order: Order) -> SandboxSlot:
         if not self._jails or self._jails[-1].lost:

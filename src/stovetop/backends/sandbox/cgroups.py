@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...config.sandbox import Sandbox
-from ...config.units import byte_count, show_bytes
+from ...config.units import byte_count
 from ...guest.jail.keeper import remove_cgroups
-from .. import descriptors
+from .. import descriptors, outcome
 
 _SETTINGS = {"memory": "memory", "pids": "processes", "cpu": "cpus"}  # by controller
 _PERIOD = 100_000  # microseconds
@@ -119,8 +119,7 @@ class Group:
         notes = []
         oom_kills, refused_forks = self._counters()
         if oom_kills > self._oom_kills:
-            memory = show_bytes(byte_count(self._template.memory))
-            notes.append(f"The slot ran out of memory ({memory}). Raise `memory` if it needs more.")
+            notes.append(outcome.out_of_memory(byte_count(self._template.memory)))
         if refused_forks > self._refused_forks and "`processes`" not in said:
             notes.append(
                 f"The slot reached its limit of {self._template.processes} processes and threads. "

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from typing import NamedTuple
 
+from ...config.isolated import NO_THREADS
 from ...config.sandbox import Sandbox, parse_mount
 from ...config.state import state_folders
 from ...errors import ConfigError
@@ -37,13 +38,6 @@ _FILES = {
     "/etc/hosts": _HOSTS,
     "/etc/hostname": "sandbox\n",
     "/etc/nsswitch.conf": "passwd: files\ngroup: files\nhosts: files dns\n",
-}
-# These libraries start threads when they are imported, and a fork has none of its parent's.
-_NO_THREADS = {
-    "OPENBLAS_NUM_THREADS": "1",
-    "OMP_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "JE_ARROW_MALLOC_CONF": "background_thread:false",
 }
 _PROBE = """\
 import json, sys
@@ -88,7 +82,7 @@ def environment(template: Sandbox, interpreter: str) -> dict[str, str]:
     folders = [os.path.dirname(interpreter), "/usr/local/bin", "/usr/bin", "/bin"]
     path = ":".join(dict.fromkeys([*folders, "/usr/local/sbin", "/usr/sbin", "/sbin"]))
     own = {"PATH": path, "HOME": HOME, "USER": "user", "LOGNAME": "user", "LANG": "C.UTF-8"}
-    return {**own, **_NO_THREADS, **template.env}
+    return {**own, **NO_THREADS, **template.env}
 
 
 def prepare(template: Sandbox) -> tuple[str, Plan]:

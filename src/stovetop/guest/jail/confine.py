@@ -12,10 +12,10 @@ from typing import NoReturn
 
 from .. import crowd, frames, serve
 from ..interpreter import Interpreter, describe
+from ..warming import Inheritance
 from . import identity, linux
 from .plan import WORKSPACE, Plan
 from .root import Folders
-from .warming import Inheritance
 
 _SIOCSIFFLAGS = 0x8914
 _LOOPBACK_UP = struct.pack("16sH22x", b"lo", 1)

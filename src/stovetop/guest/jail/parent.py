@@ -13,9 +13,9 @@ import select
 import signal
 import socket
 
-from .. import frames
+from .. import crowd, frames, warming
 from ..interpreter import ignore_signal, plain_interpreter
-from . import anchor, identity, linux, root, warming
+from . import anchor, identity, linux, root
 from .confine import Confinement
 from .plan import Plan
 
@@ -38,7 +38,7 @@ def main(plan: Plan, as_root: bool, host: socket.socket, anchor_host: socket.soc
     folders = root.Folders(plan)
     folders.mount_for_warming()
     interpreter = plain_interpreter()
-    inheritance = warming.warm(plan, interpreter)
+    inheritance = warming.warm(plan.preload, plan.warmup, interpreter, crowd.count)
     folders.freeze()
 
     confinement = Confinement(plan, namespaces, folders, inheritance, interpreter)

@@ -10,8 +10,7 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..interpreter import Interpreter, describe, evaluate
-from .plan import Plan
+from .interpreter import Interpreter, describe, evaluate
 
 
 class OpenFile(NamedTuple):
@@ -38,10 +37,15 @@ class Inheritance(NamedTuple):
             os.close(fd)
 
 
-def warm(plan: Plan, interpreter: Interpreter) -> Inheritance:
-    """Run `preload` and `warmup`. Raises OSError, with errno 0, if they fail."""
-    fds, processes = _open_fds(), _processes()
-    for module in plan.preload:
+def warm(
+    preload: list[str], warmup: str, interpreter: Interpreter, others: Callable[[], object]
+) -> Inheritance:
+    """Run `preload` and `warmup`. Raises OSError, with errno 0, if they fail.
+
+    What `others` returns must change if they leave a process running.
+    """
+    fds, processes = _open_fds(), others()
+    for module in preload:
         try:
             __import__(module)
         except BaseException as error:
@@ -49,13 +53,13 @@ def warm(plan: Plan, interpreter: Interpreter) -> Inheritance:
     # Generators that warm-up code makes are left alone, since it may have seeded them on purpose.
     reseeds = _generators()
     try:
-        evaluate(plan.warmup, "<warmup>", interpreter.namespace)
+        evaluate(warmup, "<warmup>", interpreter.namespace)
     except BaseException as error:
         raise OSError(0, f"warmup failed:\n{describe(error)}") from None
     interpreter.flush()
     gc.collect()
     _refuse_threads()
-    if _processes() - processes:
+    if others() != processes:
         raise _shared("a child process", "Wait for it to end")
     _refuse_shared_memory()
     for module, name in (("numpy.random", "seed"), ("torch", "seed")):
@@ -127,7 +131,3 @@ def _reopenable(fd: int) -> OpenFile:
 def _open_fds() -> set[int]:
     listed = os.listdir("/proc/self/fd")  # One of these is the listing's own.
     return {int(fd) for fd in listed if os.path.lexists(f"/proc/self/fd/{fd}")}
-
-
-def _processes() -> set[str]:
-    return {name for name in os.listdir("/proc") if name.isdigit()}

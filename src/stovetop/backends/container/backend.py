@@ -1,0 +1,136 @@
+"""Makes a template's containers, and keeps them on the image that its name stands for."""
+
+import asyncio
+import contextlib
+import logging
+
+from ...config.container import Container
+from ...config.settings import PoolSettings
+from ...config.units import byte_count, seconds
+from ...errors import BuildError
+from .. import Backend, Home, Order, Usage
+from ..remote import PATIENCE, Stream
+from . import spec
+from .api import Api, ApiError
+from .image import Found, Image
+from .ownership import Run
+from .running import Running
+from .slot import ContainerSlot
+
+log = logging.getLogger("stovetop")
+
+_WATCH = 5.0  # between looks at the image's name, or `health_interval` if that is less
+_MEASURES_AT_ONCE = 4
+
+
+class ContainerBackend(Backend):
+    def __init__(self, template: Container, settings: PoolSettings, home: Home) -> None:
+        self._template = template
+        self._settings = settings
+        self._api = Api()
+        self._image = Image(self._api, template)
+        self._run = Run(self._api, home)
+        self._containers: dict[Running, None] = {}
+        self._watching: asyncio.Task[None] | None = None
+        self._warned: set[str] = set()
+        self._past_cpu = 0.0
+
+    async def build(self, order: Order) -> ContainerSlot:
+        await self._api.connect()
+        image = await self._image.get()
+        self._watching = self._watching or asyncio.create_task(self._watch())
+        name = self._run.new_name()
+        # The engine goes on with a request that we give up, so we must see each to its end.
+        making = asyncio.create_task(self._make(name, image))
+        try:
+            stream = await asyncio.shield(making)
+        except BaseException:
+            await asyncio.wait([making])
+            if not (error := making.exception()):
+                making.result().close()
+            await self._run.remove(name, isinstance(error, ApiError) and not error.status)
+            raise
+        plan = spec.plan(self._template, image, byte_count(self._settings.max_output))
+        room = self._template.idle_bytes()
+        container = Running(self._api, name, image.id, stream, plan, order, room)
+        self._containers[container] = None
+        return ContainerSlot(container, self._may_reset, self._remove)
+
+    def activity(self) -> str | None:
+        return self._image.progress.now if self._image.progress else None
+
+    def limits(self) -> dict[str, str]:
+        return dict.fromkeys(("memory", "processes", "cpus"), "the engine") | {"disk": "tmpfs"}
+
+    async def usage(self) -> Usage:
+        waiting, memory = list(self._containers), 0
+
+        async def measure() -> None:
+            nonlocal memory
+            while waiting:
+                try:
+                    used = await waiting.pop().measure()
+                except ApiError as error:
+                    if not error.status:
+                        return
+                else:
+                    memory += used
+
+        await asyncio.gather(*(measure() for _ in range(_MEASURES_AT_ONCE)))
+        return Usage(memory, self._past_cpu + sum(each.cpu for each in self._containers))
+
+    async def close(self) -> None:
+        if self._watching:
+            self._watching.cancel()
+            await asyncio.wait([self._watching])
+        await self._image.close()
+        await self._run.close()
+        await self._api.close()
+
+    async def _make(self, name: str, image: Found) -> Stream:
+        body, route = spec.container(self._template, image, self._run.labels), f"/containers/{name}"
+        try:
+            made = await self._api.call("POST", "/containers/create", body, 3 * PATIENCE, name=name)
+            for warning in made.get("Warnings") or ():
+                self._warn(f"the container engine warns: {warning}")
+            stream = await self._api.attach(f"{route}/attach?stream=1&stdin=1&stdout=1&stderr=1")
+            with contextlib.ExitStack() as undo:
+                undo.callback(stream.close)
+                await self._api.call("POST", f"{route}/start", None, 3 * PATIENCE)
+                undo.pop_all()
+        except ApiError as error:
+            if not error.status:
+                raise
+            fix = ". The image must have /bin/sh" if "/bin/sh" in str(error) else ""
+            raise BuildError(f"no container of {self._image.name} started: {error}{fix}") from None
+        return stream
+
+    def _may_reset(self, container: Running) -> bool:
+        why = container.box.unprovable
+        if self._template.network == "host":
+            why = "its sockets are among the host's"
+        if why and self._settings.reuse == "reset":
+            self._warn(f"a container cannot be proven clean, since {why}; none will be reused")
+        return not why
+
+    async def _remove(self, container: Running) -> None:
+        container.box.keeper.lose("it was destroyed")
+        await container.memory.close()
+        del self._containers[container]
+        self._past_cpu += container.cpu
+        await self._run.remove(container.name)
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(min(_WATCH, seconds(self._settings.health_interval)))
+            earlier = list(self._containers)
+            with contextlib.suppress(ApiError):
+                if earlier and (image := await self._image.look()):
+                    for container in earlier:
+                        if container.image != image.id:
+                            container.order.on_outdated()
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            log.warning("stovetop: %s", message)

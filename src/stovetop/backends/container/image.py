@@ -1,0 +1,113 @@
+"""A template's image: pulling or building it, and telling which image its name stands for now."""
+
+import asyncio
+import hashlib
+import os
+import re
+from collections.abc import AsyncIterator
+from typing import Any, NamedTuple
+
+from ...config.container import Container
+from ...errors import BuildError
+from . import client_files
+from .api import Api, ApiError
+from .progress import Progress
+
+
+class Found(NamedTuple):
+    id: str
+    user: str
+    env: list[str]
+    volumes: list[str]
+
+
+class Image:
+    def __init__(self, api: Api, template: Container) -> None:
+        self.progress: Progress | None = None
+        self._api = api
+        self._source = None
+        if template.image is None:
+            self._source = client_files.locate(path := os.fspath(template.dockerfile or ""))
+            self.name = f"stovetop-{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}:latest"
+        else:
+            self.name = template.image
+        self._is_unbuilt = bool(self._source)  # The files may have changed since an earlier run.
+        self._fetch: asyncio.Task[None] | None = None
+
+    async def get(self) -> Found:
+        """Builds share one pull, which goes on if they give up."""
+        if (found := await self.look()) and not self._is_unbuilt:
+            return found
+        if not self._fetch or self._fetch.done():
+            self._fetch = asyncio.create_task(self._build() if self._source else self._pull())
+            self._fetch.add_done_callback(self._fetched)
+        await asyncio.shield(self._fetch)
+        if not (found := await self.look()):
+            raise BuildError(f"the engine has no image {self.name}, though it has just made it")
+        return found
+
+    async def look(self) -> Found | None:
+        try:
+            image = await self._api.call("GET", f"/images/{self.name}/json")
+        except ApiError as error:
+            if error.status == 404:
+                return None
+            raise
+        config = image.get("Config") or {}
+        volumes = sorted(config.get("Volumes") or ())
+        return Found(image["Id"], config.get("User") or "", config.get("Env") or [], volumes)
+
+    async def close(self) -> None:
+        if self._fetch:
+            self._fetch.cancel()
+            await asyncio.wait([self._fetch])
+
+    async def _pull(self) -> None:
+        # With no tag, the engine would pull every one.
+        name = self.name if re.search(r"[:@][^/]*$", self.name) else f"{self.name}:latest"
+        headers = await asyncio.to_thread(client_files.logins, name)
+        try:
+            await self._follow(
+                f"pulling {name}", self._api.follow("/images/create", {"fromImage": name}, headers)
+            )
+        except BuildError as error:
+            login = "`docker login`" + (
+                "" if client_files.has_sdk() else f" and {client_files.INSTALL}"
+            )
+            raise BuildError(
+                f"the image {name} is not on the engine, and could not be pulled: {error}. Check "
+                f"its name; a private one needs {login}"
+            ) from None
+
+    async def _build(self) -> None:
+        assert self._source
+        path = os.path.join(*self._source)
+        headers = await asyncio.to_thread(client_files.logins, None)
+        headers["Content-Type"] = "application/x-tar"
+        query = {"t": self.name, "dockerfile": self._source[1], "rm": "1", "forcerm": "1"}
+        with await asyncio.to_thread(client_files.context, *self._source) as context:
+            try:
+                await self._follow(
+                    f"building {path}", self._api.follow("/build", query, headers, context)
+                )
+            except BuildError as error:
+                lines = self.progress.last_lines if self.progress else ()
+                raise BuildError("\n".join([f"{path} did not build: {error}", *lines])) from None
+        self._is_unbuilt = False
+
+    async def _follow(self, doing: str, messages: AsyncIterator[dict[str, Any]]) -> None:
+        progress = self.progress = Progress(doing)
+        failure = None
+        async for message in messages:
+            progress.take(message)
+            failure = (
+                failure or message.get("error") or message.get("errorDetail", {}).get("message")
+            )
+        if failure:
+            raise BuildError(str(failure).strip())
+        progress.show(f"{doing}: done")
+
+    def _fetched(self, fetch: asyncio.Task[None]) -> None:
+        self.progress = None
+        if not fetch.cancelled():
+            fetch.exception()  # Every build may have given up on it.

@@ -1,0 +1,113 @@
+"""A container's memory limit, which is lower while it is idle.
+
+To change it takes the engine several times as long as a first command does. So a claim does not
+wait for it to be raised. The holder has a head start, which is too short to fill the idle limit in.
+If the limit is not up by the end of that, its processes are stopped until it is.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable
+
+from .. import SlotLostError
+from ..remote.keeper import Keeper
+from .api import ApiError
+
+log = logging.getLogger("stovetop")
+
+_FASTEST = 8 << 30  # bytes a second that a process might take
+_LEAST_HEAD_START = 0.015  # The order to stop takes time too.
+_REST = 1.0  # A slot that is reused sooner than this keeps its limit.
+
+
+class MemoryLimit:
+    def __init__(
+        self, change: Callable[[int], Awaitable[None]], keeper: Keeper, full: int, room: int
+    ) -> None:
+        """While it is idle, it may have `room` beyond what is `preloaded`."""
+        self.preloaded = 0
+        self._change = change
+        self._keeper = keeper
+        self._full = full
+        self._room = room
+        self._is_low = False
+        self._turn = asyncio.Lock()
+        self._task: asyncio.Task[None] | None = None
+        self._raising: asyncio.Task[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._must_wait = False
+
+    async def lower(self) -> None:
+        self.cancel()
+        async with self._turn:
+            if not self._is_low and (low := self.preloaded + self._room) < self._full:
+                self._is_low = True  # Without an answer, it may be.
+                try:
+                    await self._change(low)
+                except ApiError as error:
+                    if not error.status:
+                        raise
+                    self._is_low, self._room = False, self._full
+                    log.info("a container keeps its full memory limit while idle: %s", error)
+
+    def lower_later(self) -> None:
+        async def lower() -> None:
+            with contextlib.suppress(ApiError):
+                await self.lower()
+
+        def begin() -> None:
+            self._task = asyncio.create_task(lower())
+
+        self.cancel()
+        self._timer = asyncio.get_running_loop().call_later(_REST, begin)
+
+    def start_raising(self) -> None:
+        self.cancel()
+        if self._is_low or (self._task and not self._task.done()):
+            self._raising = asyncio.create_task(self._raise())
+            self._must_wait = self._room / _FASTEST < _LEAST_HEAD_START
+
+    async def before_request(self) -> None:
+        if not self._raising or self._raising.done():
+            return
+        if self._must_wait:
+            await asyncio.wait([self._raising])
+        elif not self._timer:
+            self._timer = asyncio.get_running_loop().call_later(self._room / _FASTEST, self._hold)
+
+    def cancel(self) -> None:
+        """Drop what is planned. A change that has begun goes on."""
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+    async def settled(self) -> None:
+        self.cancel()
+        if pending := [task for task in (self._task, self._raising) if task and not task.done()]:
+            await asyncio.wait(pending)
+
+    async def close(self) -> None:
+        for task in filter(None, (self._task, self._raising)):
+            task.cancel()
+        await self.settled()
+
+    async def _raise(self) -> None:
+        async with self._turn:
+            try:
+                if self._is_low:
+                    await self._change(self._full)
+                    self._is_low = False
+            except ApiError as error:
+                self._keeper.lose(f"its memory limit could not be raised: {error}")
+
+    def _hold(self) -> None:
+        async def hold(raising: asyncio.Task[None]) -> None:
+            with contextlib.suppress(SlotLostError):
+                await self._keeper.ask("signal", "STOP", -1)
+                await asyncio.wait([raising])
+                await self._keeper.ask("signal", "CONT", -1)
+
+        if self._raising and not self._raising.done():
+            self._must_wait = True
+            self._task = asyncio.create_task(hold(self._raising))

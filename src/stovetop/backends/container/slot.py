@@ -1,0 +1,93 @@
+"""The slot that one lease of a container sees."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+
+from .. import Assignment, LiveSlot
+from ..calls import Call, Result, Sink, Source
+from ..remote.tenancy import Tenancy
+from .running import Running
+
+_SHELLS = 2  # so that a large stdin, or a command beside another, waits for no exec
+_BEAT = 10.0
+
+
+class ContainerSlot(LiveSlot):
+    can_pause = True
+
+    def __init__(
+        self,
+        container: Running,
+        may_reset: Callable[[Running], bool],
+        remove: Callable[[Running], Awaitable[None]],
+    ) -> None:
+        self._container = container
+        self._box, self._memory = container.box, container.memory
+        self._may_reset = may_reset
+        self._remove = remove
+        self._tenancy: Tenancy
+        self._beating: asyncio.Task[None] | None = None
+
+    async def warm(self) -> None:
+        is_awaited = self._container.order.assignment is not None
+        self._take(await self._box.open(1 if is_awaited else _SHELLS))
+        self._memory.preloaded = self._box.preloaded
+        if is_awaited:
+            self._memory.lower_later()  # in case its claimant leaves
+        else:
+            await self._memory.lower()
+
+    async def check(self) -> None:
+        await self._box.keeper.ask("ping")
+
+    async def pause(self) -> None:
+        await self._memory.lower()
+        await self._container.post("pause")
+
+    async def unpause(self) -> None:
+        await self._container.post("unpause")
+
+    def resume(self, assignment: Assignment) -> None:
+        self._tenancy.env = assignment.env
+        self._memory.start_raising()
+        self._beating = asyncio.create_task(self._beat())
+
+    async def run(self, call: Call) -> Result:
+        await self._memory.before_request()
+        return await self._tenancy.run(call)
+
+    async def read_file(self, path: str, sink: Sink) -> None:
+        await self._tenancy.read_file(path, sink)
+
+    async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
+        await self._memory.before_request()
+        await self._tenancy.write_file(path, data, more)
+
+    async def clear(self) -> None:
+        self._stop_beating()
+        self._memory.cancel()
+        await self._box.clear()
+
+    async def reset(self) -> LiveSlot:
+        await self._memory.settled()
+        another = ContainerSlot(self._container, self._may_reset, self._remove)
+        another._take(await self._box.renew(_SHELLS))
+        self._memory.lower_later()
+        return another
+
+    async def destroy(self) -> None:
+        self._stop_beating()
+        await self._remove(self._container)
+
+    def _take(self, tenancy: Tenancy) -> None:
+        self._tenancy, self.can_reset = tenancy, self._may_reset(self._container)
+
+    async def _beat(self) -> None:
+        """A call that has no time-out must not wait for ever on an engine that hangs."""
+        while not self._box.keeper.lost:
+            await asyncio.sleep(_BEAT)
+            await self._box.keeper.beat()
+
+    def _stop_beating(self) -> None:
+        if self._beating:
+            self._beating.cancel()

@@ -1,0 +1,76 @@
+"""What a container is made with."""
+
+import posixpath
+from typing import Any
+
+from ...config.container import Container
+from ...config.isolated import NO_THREADS
+from ...config.units import byte_count
+from ..remote import HOME, ROOT, Plan, scripts
+from .image import Found
+
+_NOBODY = "65534:65534"
+_ENGINES_OWN = ("/dev/shm", "/dev/mqueue")
+
+
+def plan(template: Container, image: Found, max_output: int) -> Plan:
+    return Plan(
+        scratch=[*_tmpfs(image), *_ENGINES_OWN],
+        preload=list(template.preload),
+        warmup=template.warmup,
+        max_output=max_output,
+        memory=byte_count(template.memory),
+        disk=template.disk_bytes(),
+        processes=template.processes,
+        has_network=template.network != "none",
+    )
+
+
+def container(template: Container, image: Found, labels: dict[str, str]) -> dict[str, Any]:
+    memory, disk = byte_count(template.memory), template.disk_bytes()
+    env = {"HOME": HOME} | (NO_THREADS if template.preload or template.warmup else {})
+    if not any(variable.startswith("LANG=") for variable in image.env):
+        env["LANG"] = "C.UTF-8"
+    is_root = image.user.partition(":")[0] in ("", "0", "root")
+    # A closed connection would otherwise be listed, and hold its port, for a minute.
+    sysctls = {} if template.network == "host" else {"net.ipv4.tcp_max_tw_buckets": "0"}
+    program, *arguments = scripts.keeper_argv()
+    return {
+        "Image": image.id,
+        "Entrypoint": [program],
+        "Cmd": arguments,
+        "Env": [f"{name}={value}" for name, value in {**env, **template.env}.items()],
+        "User": _NOBODY if is_root else image.user,
+        "WorkingDir": "/",
+        "Labels": labels,
+        "Healthcheck": {"Test": ["NONE"]},
+        # It ends when our connection does, and is then removed, even if we were killed.
+        **dict.fromkeys(("OpenStdin", "StdinOnce"), True),
+        **dict.fromkeys(("AttachStdin", "AttachStdout", "AttachStderr"), True),
+        "HostConfig": {
+            "AutoRemove": True,
+            "Runtime": template.runtime or "",
+            "NetworkMode": template.network,
+            "IpcMode": "private",
+            "Init": False,  # Ours must be pid 1.
+            "CapDrop": ["ALL"],
+            "SecurityOpt": ["no-new-privileges"],
+            "ReadonlyRootfs": True,
+            "Tmpfs": dict.fromkeys(_tmpfs(image), f"rw,exec,nosuid,nodev,mode=1777,size={disk}"),
+            "ShmSize": disk,
+            "Sysctls": sysctls,
+            "Memory": memory,
+            "MemorySwap": memory,
+            "PidsLimit": template.processes,
+            "CpuPeriod": 100_000,
+            "CpuQuota": round(template.cpus * 100_000),
+            "Ulimits": [{"Name": "core", "Soft": 0, "Hard": 0}],
+            "LogConfig": {"Type": "none"},
+        },
+    }
+
+
+def _tmpfs(image: Found) -> list[str]:
+    """Each VOLUME too, which would otherwise be a folder on the engine's disk, of any size."""
+    volumes = (posixpath.normpath(f"/{path.lstrip('/')}") for path in image.volumes)
+    return sorted({ROOT, "/tmp", "/var/tmp", *volumes}.difference(_ENGINES_OWN))

@@ -1,0 +1,37 @@
+"""Calls, files and resets for a slot that is reached only through its processes' standard streams.
+
+`guest.remote` describes those processes. A `Box` looks after them from one lease to the next, and
+gives each lease a `Tenancy`.
+"""
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple, Protocol
+
+ROOT = "/stovetop"  # a writable mount
+WORKSPACE, HOME = f"{ROOT}/workspace", f"{ROOT}/home"
+PATIENCE = 20.0  # for what runs none of the holder's code
+
+
+class Stream(Protocol):
+    """One process's stdin, stdout and stderr."""
+
+    async def read(self) -> tuple[int, bytes]:
+        """0 for stdout or 1 for stderr, and some bytes. There are none at the end."""
+
+    def write(self, data: bytes) -> None: ...
+
+    def close(self) -> None: ...
+
+
+Start = Callable[[Sequence[str]], Awaitable[Stream]]  # starts a command in the slot
+
+
+class Plan(NamedTuple):
+    scratch: Sequence[str]  # Every writable folder. All that is in them is removed.
+    preload: Sequence[str]
+    warmup: str
+    max_output: int
+    memory: int
+    disk: int
+    processes: int
+    has_network: bool

@@ -1,0 +1,148 @@
+"""Our processes in one slot, from its build through each reset."""
+
+import asyncio
+import logging
+import weakref
+from collections.abc import Callable, Sequence
+
+from ...errors import BuildError, ConfigError
+from .. import SlotLostError
+from . import Plan, Start, Stream, proof, shells
+from .keeper import Keeper
+from .lane import Lane
+from .python import Python
+from .tenancy import Tenancy
+
+log = logging.getLogger("stovetop")
+
+_PAUSES = (0, 0, 0.01, 0.05, 0.25)  # before each try. The kernel frees some sockets late.
+
+
+class Box:
+    def __init__(
+        self, stream: Stream, start: Start, plan: Plan, on_loss: Callable[[str], None]
+    ) -> None:
+        """`stream` is that of the slot's first process, which runs `scripts.keeper_argv`."""
+        self.keeper = Keeper(stream, self._lose)
+        self.unprovable: str | None = None  # why no reset of it could be trusted
+        self._start_in_slot = start
+        self._plan = plan
+        self._on_loss = on_loss
+        self._streams: weakref.WeakSet[Stream] = weakref.WeakSet()
+        self._shells: list[Lane] = []
+        self._python: Python | None = None
+        self._wants_python = True
+        self._tenancy: Tenancy | None = None
+        self._things: list[str] = []
+        self._attributes: dict[object, list[str]] = {}
+
+    @property
+    def preloaded(self) -> int:
+        """Bytes of memory."""
+        return self._python.memory if self._python else 0
+
+    async def open(self, shell_count: int) -> Tenancy:
+        await self.keeper.start(self._plan)
+        if not self.keeper.python and (self._plan.preload or self._plan.warmup):
+            raise ConfigError(
+                "`preload` and `warmup` need Python, and the image has none on its PATH"
+            )
+        await self._wipe()
+        return await self.renew(shell_count)
+
+    async def clear(self) -> None:
+        """Remove all that the last holder left, and prove it, or raise."""
+        assert self._tenancy and not self.unprovable
+        self._shells = self._tenancy.end("its lease has ended")
+        await self._tenancy.settled()
+        found = None
+        for pause in _PAUSES:
+            await asyncio.sleep(pause)
+            lanes = await self._sweep()
+            ask = self.keeper.ask
+            wiped = await (ask("scrub", *proof.ipc_arguments(found)) if found else ask("wipe"))
+            found = await self._evidence(lanes)
+            attributes = [self._attributes[each] for each in ("keeper", "init", *lanes)]
+            doubt = proof.doubt(found, proof.Evidence(self._things, attributes))
+            if wiped.ok and not doubt:
+                return
+        raise SlotLostError(doubt or "its workspace could not be removed")
+
+    async def renew(self, shell_count: int) -> Tenancy:
+        """Make a clean slot ready for a holder."""
+        await asyncio.gather(*map(shells.tell, self._shells), self.keeper.strain())
+        for lane in self._shells:
+            if shells.fitness(lane.last) != b"free":
+                lane.close()
+        self._shells = [lane for lane in self._shells if not lane.closed]
+        starts = [self._start_shell() for _ in range(shell_count - len(self._shells))]
+        has_python = self._python and not self._python.lane.closed
+        if self.keeper.python and self._wants_python and not has_python:
+            starts.append(self._start_python(self.keeper.python))
+        if starts:
+            for error in await asyncio.gather(*starts, return_exceptions=True):
+                if error:
+                    raise error
+            await self._take_stock()
+        if self._python and not await self._python.fork():
+            raise SlotLostError(self.keeper.lost or "no interpreter can be started in it")
+        self.keeper.check()
+        self._tenancy = Tenancy(self.keeper, self._start, self._plan, self._shells, self._python)
+        return self._tenancy
+
+    async def _take_stock(self) -> None:
+        """Record the clean slot, after removing whatever the start of its processes left."""
+        lanes = await self._sweep()
+        await self._wipe()
+        survey = await self.keeper.ask("survey", *(lane.pid for lane in lanes))
+        self.unprovable = proof.why_unprovable(survey, self._plan.scratch)
+        if self.unprovable:
+            return
+        self._things, attributes = await self._evidence(lanes)
+        if len(attributes) == len(lanes) + 2:
+            self._attributes = dict(zip(("keeper", "init", *lanes), attributes, strict=True))
+        else:
+            self.unprovable = "its runtime does not list IPC objects, sockets and limits"
+
+    async def _sweep(self) -> list[Lane]:
+        """Kill all but our lanes, and return those."""
+        lanes = [*self._shells, *([self._python.lane] if self._python else [])]
+        lanes = [lane for lane in lanes if not lane.closed]
+        if await self.keeper.sweep([lane.pid for lane in lanes]):
+            return lanes
+        for lane in lanes:
+            lane.close()
+        return []
+
+    async def _wipe(self) -> None:
+        if not (await self.keeper.ask("wipe")).ok:
+            raise BuildError("the workspace could not be made in the container")
+
+    async def _evidence(self, lanes: list[Lane]) -> proof.Evidence:
+        return proof.read(await self.keeper.ask("evidence", *(lane.pid for lane in lanes)))
+
+    async def _start_shell(self) -> None:
+        self._shells.append(await shells.start_shell(self._start, sealed=True))
+
+    async def _start_python(self, program: str) -> None:
+        self._python = None
+        try:
+            self._python = await Python.start(self._start, program, self._plan, sealed=True)
+        except BuildError as error:
+            if self._plan.preload or self._plan.warmup:
+                raise
+            self._wants_python = False  # Commands need none, and `run_code` will tell why.
+            log.info("%s", error)
+
+    async def _start(self, argv: Sequence[str]) -> Stream:
+        self._streams.add(stream := await self._start_in_slot(argv))
+        if self.keeper.lost:
+            stream.close()
+        return stream
+
+    def _lose(self, cause: str) -> None:
+        if self._tenancy:
+            self._tenancy.end(cause)
+        for stream in list(self._streams):
+            stream.close()
+        self._on_loss(cause)

@@ -1,0 +1,57 @@
+"""Files in and out of a slot, through a shell. Relative paths start at the workspace."""
+
+import errno
+import os
+import posixpath
+
+from ...errors import FileError
+from ..calls import Sink
+from ..file_errors import KILLED, file_error, refuse_oversized
+from . import scripts
+from .lane import Request
+
+_IN_MESSAGES = (errno.EROFS, errno.EACCES, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
+
+
+def reading(path: str) -> bytes:
+    return b"_st_enter; _st_read " + scripts.path_word(path)
+
+
+def writing(path: str, data: bytes, is_first: bool) -> bytes:
+    file, folder = scripts.path_word(path), scripts.path_word(posixpath.dirname(path))
+    start = b"_st_create %s %s" % (file, folder) if is_first else b"_st_regular %s -w" % file
+    return b"_st_enter; %s; { %s; } >>%s" % (start, scripts.printing(data), file)
+
+
+def bounded(sink: Sink, path: str, disk: int) -> Sink:
+    size = 0
+
+    async def take(data: bytes) -> None:
+        nonlocal size
+        size += len(data)
+        refuse_oversized(size, path, disk)
+        await sink(data)
+
+    return take
+
+
+def refusal(request: Request) -> tuple[int, bytes] | None:
+    """The errno, and what it is about, if a job found that it could not go on."""
+    for kind, *words in request.records:
+        if kind == b"fail" and words:
+            return getattr(errno, words[0].decode()), b"".join(words[1:])
+    return None
+
+
+def check(request: Request, path: str, disk: int, otherwise: int) -> None:
+    """Raise if it failed. A shell gives no errno, so that is read from its message."""
+    status = request.status
+    if status == b"0":
+        return
+    if not status.isdigit() or int(status) > 128:
+        raise FileError(errno.EIO, KILLED, path)
+    said = request.captures[1].text()[0].lower()
+    named = (code for code in _IN_MESSAGES if os.strerror(code).lower() in said)
+    code, _ = refusal(request) or (next(named, otherwise), b"")
+    text = "Not a regular file" if code == errno.EINVAL else os.strerror(code)
+    raise file_error(code, text, path, disk)

@@ -1,0 +1,117 @@
+"""The host's handle on a slot's keeper. The slot lives for as long as that answers."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...config.units import show_seconds
+from ...errors import BuildError
+from ...guest import crowd
+from .. import SlotLostError, outcome
+from . import PATIENCE, Plan, Stream, scripts
+from .lane import Lane, greet
+
+_MAX_ANSWER = 256 << 10
+_GENTLE_ROUNDS = 3
+_ENDED = "its container has stopped, or the connection to its engine was lost"
+
+
+class Answer(NamedTuple):
+    ok: bool
+    text: str
+
+
+class Keeper:
+    def __init__(self, stream: Stream, on_loss: Callable[[str], None]) -> None:
+        self.lost: str | None = None
+        self.python = ""  # its path, if the image has one
+        self._on_loss = on_loss
+        self._oom_kills = 0
+        self._lane = Lane(stream, sealed=True, cap=0)
+        self._lane.on_close = lambda: self.lose(_ENDED)
+        self._lane.on_record = self._on_record
+        self._turn = asyncio.Lock()
+        self._asking: set[asyncio.Task[Answer]] = set()
+        self._line = b""
+
+    async def start(self, plan: Plan) -> None:
+        lane = self._lane
+        if printed := await greet(lane, scripts.keeper(lane.marker, plan.scratch), PATIENCE):
+            raise SlotLostError(f"its /bin/sh did not start: {printed}", used=False)
+        if missing := b", ".join(lane.hello[1:]).decode():
+            raise BuildError(f"the image lacks {missing}; add coreutils or BusyBox to it")
+        self.python = (await self.ask("python")).text
+
+    async def ask(self, verb: str, *words: object) -> Answer:
+        """Requests are carried out in order, even if their callers leave."""
+        self.check()
+        task = asyncio.create_task(self._ask(" ".join(map(str, (verb, *words))).encode()))
+        self._asking.add(task)
+        task.add_done_callback(self._asking.discard)
+        answer = await asyncio.shield(task)
+        self.check()
+        return answer
+
+    async def sweep(self, spared: list[int]) -> bool:
+        """Return once no other process is left. False if the spared ones had to go as well."""
+        seen: set[str] = set()
+        rounds, pause = 0, 0.0
+        while left := (await self.ask("sweep", *spared)).text.split():
+            rounds += not seen.issuperset(left) or "new" in left
+            seen.update(left)
+            if rounds > _GENTLE_ROUNDS:  # They fork faster than they can be listed.
+                await self.ask("signal", "KILL", -1)  # The kernel lets no fork race past this.
+                spared = []
+            await asyncio.sleep(pause)
+            pause = min(0.05, 2 * pause + 0.0005)
+        return rounds <= _GENTLE_ROUNDS
+
+    async def strain(self) -> tuple[int, bool]:
+        """How many processes there are, and whether any was killed for memory since last asked."""
+        count, kills = map(int, (await self.ask("strain")).text.split()[-2:])
+        earlier, self._oom_kills = self._oom_kills, kills
+        return count, kills > earlier
+
+    async def limits_hit(self, plan: Plan, check: Callable[[], None]) -> str:
+        """A slot that is full of processes is culled, unless `check` raises."""
+        count, was_short = await self.strain()
+        check()
+        # The processes of a fork bomb come and go, so their number hovers just under the limit.
+        said = await self.cull(plan) if count >= plan.processes * 0.9 else ""
+        return said + (outcome.out_of_memory(plan.memory) + "\n" if was_short else "")
+
+    async def cull(self, plan: Plan) -> str:
+        await self.ask("signal", "KILL", -1)
+        return crowd.culled(plan.processes)
+
+    async def beat(self) -> None:
+        """Find out whether the slot is still there. `lose` tells whoever must know."""
+        with contextlib.suppress(SlotLostError):
+            await self.ask("ping")
+
+    def check(self) -> None:
+        if self.lost:
+            raise SlotLostError(self.lost)
+
+    def lose(self, cause: str) -> None:
+        if not self.lost:
+            self.lost = cause
+            self._lane.close()
+            self._on_loss(cause)
+
+    async def _ask(self, words: bytes) -> Answer:
+        async with self._turn:
+            request = self._lane.begin(_MAX_ANSWER)
+            self._line = b"%s %s\n" % (request.nonce, words)
+            self._lane.write(self._line)
+            if not await request.within(PATIENCE):
+                self.lose(
+                    f"its container, or the engine, gave no answer in {show_seconds(PATIENCE)}"
+                )
+        return Answer(request.end == [b"0"], request.captures[0].text()[0])
+
+    def _on_record(self, side: int, words: list[bytes]) -> None:
+        """A holder has killed the keeper, which may have read the request, or a part of it."""
+        if words[0] == b"hello" and self._lane.request:
+            self._lane.write(b"\n" + self._line)

@@ -1,0 +1,104 @@
+"""The host's handle on a slot's warm parent, and on the interpreter that it has forked."""
+
+import base64
+import math
+import os
+from collections.abc import Mapping
+from typing import Self
+
+from ...errors import BuildError
+from ...guest import frames
+from .. import outcome
+from ..calls import Call
+from ..wire import Frame
+from . import PATIENCE, Plan, Start, scripts
+from .lane import Lane, Request, greet
+
+
+class Python:
+    def __init__(self, lane: Lane, plan: Plan) -> None:
+        self.lane = lane
+        self.pid = 0  # of the interpreter, while there is one that takes requests
+        self.status: int | None = None  # the last one's wait status
+        self._plan = plan
+        self._max_text = min(plan.max_output, outcome.MAX_TEXT)
+        self._fork: tuple[bytes, int] | None = None  # the token and pid of one that waits for us
+        self._meeting: Request | None = None
+        lane.on_record = self._on_record
+
+    @classmethod
+    async def start(cls, start: Start, program: str, plan: Plan, sealed: bool) -> Self:
+        lane = Lane(await start(scripts.python_argv(program)), sealed, plan.max_output)
+        # Only a build has a time-out of its own.
+        patience = math.inf if sealed and (plan.preload or plan.warmup) else 15 * PATIENCE
+        if printed := await greet(lane, scripts.python(lane.marker, plan), patience):
+            raise BuildError(f"{program} did not start in the container: {printed}")
+        return cls(lane, plan)
+
+    @property
+    def memory(self) -> int:
+        """Bytes that the parent has loaded."""
+        return int(self.lane.hello[1]) << 10
+
+    @property
+    def is_ready(self) -> bool:
+        return bool(self.pid) and not self.lane.closed
+
+    def how_it_ended(self) -> str:
+        if self.status is None:
+            return "ended"
+        return outcome.describe_exit(os.waitstatus_to_exitcode(self.status))
+
+    async def fork(self) -> bool:
+        """Get a new interpreter, once the last has gone. All output until now is dropped."""
+        self.pid = 0
+        request = self._meeting = self.lane.begin(0)
+        try:
+            self.lane.write(b"\0")
+            self._answer_fork()
+            await request.within(PATIENCE)
+        finally:
+            self._meeting = None
+            if request.end is None or request.open_sides or not self._fork:
+                self.lane.close()
+        if self._fork and not self.lane.closed:
+            self.pid, self.status, self._fork = self._fork[1], None, None
+        return self.is_ready
+
+    def send(self, call: Call, env: Mapping[str, str], pipe: str | None) -> Request:
+        request = self.lane.begin(self._plan.max_output, (call.on_stdout, call.on_stderr))
+        stdin = (b"bytes", call.stdin) if isinstance(call.stdin, bytes) else (b"", b"")
+        fields = call.code_fields(env, self._max_text)
+        fields += [b"path", pipe.encode()] if pipe else stdin
+        self.lane.write(frames.pack(frames.CODE, *fields, request.nonce))
+        return request
+
+    def told(self, call: Call, request: Request) -> outcome.Outcome:
+        if request.end is None:
+            return outcome.of_death(call, self.how_it_ended(), self.status)
+        try:
+            pieces = (b"".join(words) for kind, *words in request.records if kind == b"reply")
+            frame = b"".join(map(base64.b64decode, pieces))
+            fields = frames.split(frame[frames.HEADER.size :])
+        except ValueError:
+            return outcome.Outcome(1, "The interpreter sent a malformed reply.")
+        return outcome.of_reply(call, Frame(frames.DONE, fields, []), self._max_text)
+
+    def _answer_fork(self) -> None:
+        if self._meeting and self._fork:
+            self.lane.write(self._meeting.nonce + self._fork[0])
+
+    def _on_record(self, side: int, words: list[bytes]) -> None:
+        """The holder's code can forge any of these, to the harm of its own lease alone."""
+        match words:
+            case [b"forked", token, pid] if pid.isdigit() and len(pid) < 9:
+                self._fork = token, int(pid)
+                self._answer_fork()
+            case [b"gone", status] if status.isdigit() and len(status) < 6:
+                if side == 0:
+                    is_real = os.WIFEXITED(int(status)) or os.WIFSIGNALED(int(status))
+                    self.status, self._fork = int(status) if is_real else None, None
+                if self._meeting is self.lane.request is not None:
+                    return
+                self.pid = 0
+                self.lane.end_side(side)

@@ -1,0 +1,120 @@
+"""The text that is sent to a slot: our programs, and a holder's words and bytes, quoted."""
+
+import functools
+import json
+import re
+from collections.abc import Mapping, Sequence
+from importlib import resources
+
+from ... import guest
+from ...guest.frames import encode
+from ..calls import Call
+from . import ROOT, WORKSPACE, Plan
+
+INLINE = 256 << 10  # the most bytes of a file or of stdin in one request
+_STATEMENT = 16 << 10  # Some shells take quadratic time over one word.
+_IN_FORMAT = {b"\\": b"\\\\", b"%": b"%%", b"'": b"\\047", b"\0": b"\\000"}
+# Names that a shell keeps for itself. `env` can set any, at the cost of one more program.
+_SPECIAL = re.compile(
+    r"_|_st_.*|BASH.*|E?UID|FUNC.*|GROUPS|IFS|LINENO|OPT(IND|ARG)|PPID|PS\d|S?RANDOM|SECONDS"
+    r"|SHELLOPTS|SHLVL|EPOCH.*|HIST.*"
+)
+_MODULES = ("frames", "crowd", "interpreter", "warming", "remote.python")
+_PYTHON = """\
+import json, sys
+if sys.version_info < (3, 8): sys.exit("Python 3.8 or later is needed")
+del sys.path[:sys.path[0] == ""]
+plan, sources = json.loads(sys.stdin.buffer.readline())
+for name, source in sources:
+    module = sys.modules[name] = type(sys)(name)
+    module.__package__, module.__path__ = name.rpartition(".")[0], []
+    module.__file__ = "<stovetop>/" + name
+    exec(compile(source, module.__file__, "exec"), vars(module))
+module.main(plan)"""
+
+
+def quote(word: str) -> bytes:
+    return b"'%s'" % encode(word).replace(b"'", b"'\\''")
+
+
+def path_word(path: str) -> bytes:
+    """With a prefix, so that it is taken for no option, and looked for in no CDPATH."""
+    return quote(path if path.startswith("/") else f"./{path}")
+
+
+def printing(data: bytes) -> bytes:
+    """Statements that print `data` with built-ins alone, and fail if any write does."""
+    statements = [b":"]
+    for start in range(0, len(data), _STATEMENT):
+        text = data[start : start + _STATEMENT]
+        for byte, escape in _IN_FORMAT.items():
+            text = text.replace(byte, escape)
+        statements.append(b"printf '%%s%s'" % text)  # The %s is empty, and hides a leading -.
+    return b" && ".join(statements)
+
+
+def command(call: Call, env: Mapping[str, str]) -> bytes:
+    """The body of a job that runs a command."""
+    plain: list[bytes] = []
+    others: list[bytes] = []
+    for name, value in env.items():
+        is_plain = name.isascii() and name.isidentifier() and not _SPECIAL.fullmatch(name)
+        (plain if is_plain else others).append(quote(f"{name}={value}"))
+    argv = [quote(word) for word in call.argv]
+    steps = [b"_st_enter " + (path_word(call.cwd) if call.cwd else b"")]
+    steps += [b" ".join([b"export", *plain])] if plain else []
+    steps += [b"_st_check " + argv[0]]
+    steps += [b" ".join([b"_st_become", *([b'"$_st_env" --', *others] if others else []), *argv])]
+    return b"; ".join(steps)
+
+
+def keeper_argv() -> list[str]:
+    """With no variable but PATH, since one such as LD_LIBRARY_PATH may name a writable folder."""
+    return _sealed(f'set -- "$1" env -i "PATH=$PATH"\n{_source("seal.sh")}')
+
+
+def shell_argv(sealed: bool) -> list[str]:
+    return _sealed(_source("seal.sh")) if sealed else ["/bin/sh", "-s"]
+
+
+def python_argv(python: str) -> list[str]:
+    return [python, "-c", _PYTHON]
+
+
+def keeper(marker: str, scratch: Sequence[str]) -> bytes:
+    folders = b" ".join(map(quote, scratch))
+    return _script(marker, b'on_scratch() { "$@" %s; }\n' % folders, "keeper.sh")
+
+
+def shell(marker: str) -> bytes:
+    return _script(marker, b"", "shell.sh")
+
+
+def python(marker: str, plan: Plan) -> bytes:
+    told = {
+        "marker": marker,
+        "workspace": WORKSPACE,
+        "preload": plan.preload,
+        "warmup": plan.warmup,
+    }
+    sources = [("_stovetop", ""), ("_stovetop.remote", "")]
+    sources += [(f"_stovetop.{name}", _read(name.replace(".", "/") + ".py")) for name in _MODULES]
+    return json.dumps([told, sources]).encode() + b"\n"
+
+
+def _sealed(script: str) -> list[str]:
+    return ["/bin/sh", "-c", script, "sh", ROOT]
+
+
+def _script(marker: str, own: bytes, name: str) -> bytes:
+    start = b"_st_marker=%s _st_root=%s\n" % (quote(marker), quote(ROOT))
+    return start + own + (_source("common.sh") + _source(name)).encode()
+
+
+def _source(name: str) -> str:
+    return _read(f"remote/{name}")
+
+
+@functools.cache
+def _read(path: str) -> str:
+    return resources.files(guest).joinpath(path).read_text()

@@ -1,0 +1,165 @@
+"""The shells of one lease: one for each request in progress, started as they are needed.
+
+A command prints straight to its shell's stdout. So a shell is set aside for as long as something
+that a command left running could still print there.
+"""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+
+from .. import SlotLostError
+from ..calls import Sink
+from . import PATIENCE, Start, scripts
+from .lane import Lane, Request, greet
+
+_MAX_IDLE = 4
+_STARTS_AT_ONCE = 2  # One takes as long as dozens of commands, so a wait is often quicker.
+Ask = Callable[..., Awaitable[object]]
+
+
+async def start_shell(start: Start, sealed: bool) -> Lane:
+    lane = Lane(await start(scripts.shell_argv(sealed)), sealed, cap=0)
+    if printed := await greet(lane, scripts.shell(lane.marker), PATIENCE):
+        raise SlotLostError(f"a shell did not start in it: {printed}")
+    return lane
+
+
+def send(
+    lane: Lane, job: bytes, cap: int, sinks: Sequence[Sink | None] = (None, None), fed: bytes = b""
+) -> Request:
+    """Run `job` in a subshell, with what `fed` prints as its stdin."""
+    request = lane.begin(cap, sinks)
+    run = b"_st_input() { %s; }; _st_run_fed" % fed if fed else b"_st_run"
+    lane.write(b"_st_say began; _st_job() { %s; }; %s %s\n" % (job, run, request.nonce))
+    return request
+
+
+async def tell(lane: Lane, statement: bytes = b":", patience: float = PATIENCE) -> Request:
+    """Run a statement in the shell itself. If the caller leaves, it goes on."""
+    request = lane.begin(4096)
+    lane.write(b"%s; _st_done %s $?\n" % (statement, request.nonce))
+    if not await request.within(patience):
+        lane.close()
+    return request
+
+
+def fitness(request: Request) -> bytes:
+    """Whether the shell is then `free`, `shared` with a process, or `spoilt`."""
+    return b"spoilt" if request.end is None else b"".join(request.end[1:]) or b"free"
+
+
+class Shells:
+    def __init__(self, idle: list[Lane], start: Callable[[], Awaitable[Lane]], ask: Ask) -> None:
+        self._all = set(idle)
+        self._idle = idle
+        self._shared: deque[Lane] = deque()
+        self._start = start
+        self._ask = ask
+        self._waiting: deque[asyncio.Future[Lane]] = deque()
+        self._starting = 0
+        self._work: set[asyncio.Task[None]] = set()
+        self._ended: str | None = None
+
+    @contextlib.asynccontextmanager
+    async def borrowed(self) -> AsyncIterator[Lane]:
+        lane = await self._take()
+        try:
+            yield lane
+        finally:
+            self._give_back(lane)
+
+    def end(self, cause: str) -> list[Lane]:
+        """Close all but the sealed shells that are idle, and return those."""
+        self._ended = cause
+        kept = [lane for lane in (*self._idle, *self._shared) if lane.sealed]
+        for lane in self._all.difference(kept):
+            lane.close()
+        self._all, self._idle, self._shared = set(), [], deque()
+        self._fail_waiting(cause)
+        return kept
+
+    async def settled(self) -> None:
+        while self._work:
+            await asyncio.wait(self._work)
+
+    async def _take(self) -> Lane:
+        if self._ended:
+            raise SlotLostError(self._ended)
+        while self._idle:
+            if not (lane := self._idle.pop()).closed:
+                return lane
+            self._all.discard(lane)
+        waiter: asyncio.Future[Lane] = asyncio.get_running_loop().create_future()
+        self._waiting.append(waiter)
+        self._supply()
+        try:
+            return await waiter
+        except asyncio.CancelledError:
+            if not waiter.cancelled() and not waiter.exception():
+                self._give_back(waiter.result())
+            raise
+
+    def _give_back(self, lane: Lane) -> None:
+        state = fitness(lane.last)
+        if self._ended or lane.closed or lane.request or state == b"spoilt":
+            self._drop(lane)
+        elif state == b"shared":
+            self._shared.append(lane)
+        elif waiter := self._next_waiter():
+            waiter.set_result(lane)
+        elif lane.sealed:
+            self._idle.append(lane)
+        elif len(self._idle) < _MAX_IDLE:
+            self._idle.insert(0, lane)
+        else:
+            self._drop(lane)
+
+    def _drop(self, lane: Lane) -> None:
+        async def kill() -> None:
+            with contextlib.suppress(SlotLostError):
+                await self._ask("stop", lane.pid)
+                await self._ask("signal", "KILL", lane.pid)
+
+        # One that is idle ends by itself, and one whose last request was cut off may be stuck.
+        if not self._ended and lane.last.end is None:
+            self._spawn(kill())
+        self._all.discard(lane)
+        lane.close()
+
+    def _next_waiter(self) -> asyncio.Future[Lane] | None:
+        while self._waiting:
+            if not (waiter := self._waiting.popleft()).done():
+                return waiter
+        return None
+
+    def _fail_waiting(self, cause: str) -> None:
+        while waiter := self._next_waiter():
+            waiter.set_exception(SlotLostError(cause))
+
+    def _supply(self) -> None:
+        while not self._ended and self._starting < min(_STARTS_AT_ONCE, len(self._waiting)):
+            self._starting += 1
+            self._spawn(self._find_another())
+
+    async def _find_another(self) -> None:
+        try:
+            if self._shared:
+                request = await tell(lane := self._shared.popleft())
+                self._give_back(lane)
+                if fitness(request) == b"free":
+                    return
+            if not self._ended:
+                self._all.add(lane := await self._start())
+                self._give_back(lane)
+        except Exception as error:
+            self._fail_waiting(str(error))
+        finally:
+            self._starting -= 1
+            self._waiting = deque(waiter for waiter in self._waiting if not waiter.done())
+            self._supply()
+
+    def _spawn(self, work: Awaitable[None]) -> None:
+        self._work.add(task := asyncio.ensure_future(work))
+        task.add_done_callback(self._work.discard)

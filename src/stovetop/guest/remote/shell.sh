@@ -1,0 +1,116 @@
+# A shell that runs one request at a time. Its script goes on with the host's requests: each defines
+# `_st_job`, and runs it in a subshell, so nothing of one request is there for the next. No job gets
+# this shell's stdin.
+
+_st_find setsid
+_st_setsid=$_st_found
+for _st_tool in cat env mkdir mkfifo rm; do
+  _st_find $_st_tool
+  eval "_st_$_st_tool=\$_st_found"
+done
+trap : HUP INT TERM
+
+# Sets _st_mode to what a command could change of our stdout and stderr, for the commands after it.
+_st_look() {
+  _st_mode=
+  for _st_fd in 1 3; do
+    [ -r /proc/$$/fdinfo/$_st_fd ] && {
+      read -r _st_line
+      read -r _st_line
+    } </proc/$$/fdinfo/$_st_fd && _st_mode=$_st_mode$_st_line
+    [ -w /proc/$$/fd/$_st_fd ] && _st_mode=$_st_mode+
+  done
+}
+_st_look
+_st_first_mode=$_st_mode
+
+# NONCE STATUS: end a request, and say whether our output is fit for another.
+_st_done() {
+  for _st_process in /proc/[0-9]*; do
+    [ "$_st_process" = /proc/$$ ] && continue
+    for _st_fd in "$_st_process/fd/1" "$_st_process/fd/2"; do
+      if [ "$_st_fd" -ef /proc/$$/fd/1 ] || [ "$_st_fd" -ef /proc/$$/fd/3 ]; then
+        _st_end "$1" "$2" shared
+        return
+      fi
+    done
+  done
+  _st_look
+  if [ "$_st_mode" = "$_st_first_mode" ]; then
+    _st_end "$1" "$2" free
+  else
+    _st_end "$1" "$2" spoilt
+  fi
+}
+
+# NONCE. Under `command`, a fork that fails does not end this shell.
+_st_run() {
+  _st_status=unborn
+  command eval '(_st_job) </dev/null 2>&3 3>&-; _st_status=$?'
+  _st_done "$1" $_st_status
+}
+
+# NONCE. Likewise, with what `_st_input` prints as its stdin.
+_st_run_fed() {
+  _st_status=unborn
+  command eval '_st_input </dev/null 3>&- | { _st_job; } 2>&3 3>&-; _st_status=$?'
+  _st_done "$1" $_st_status
+}
+
+# The rest is for jobs.
+
+# ERRNO_NAME [WHAT]
+_st_fail() {
+  _st_say fail "$@"
+  exit 1
+}
+
+# [FOLDER]
+_st_enter() {
+  [ -e "$_st_root/workspace" ] || "$_st_mkdir" "$_st_root/workspace"
+  cd "$_st_root/workspace" 2>/dev/null || _st_fail EACCES folder
+  if [ $# = 1 ] && ! cd -P "$1" 2>/dev/null; then
+    [ -d "$1" ] && _st_fail EACCES folder
+    [ -e "$1" ] && _st_fail ENOTDIR folder
+    _st_fail ENOENT folder
+  fi
+}
+
+# PROGRAM
+_st_check() {
+  case $1 in
+  */*)
+    [ -e "$1" ] || _st_fail ENOENT program
+    [ -f "$1" ] && [ -x "$1" ] || _st_fail EACCES program
+    ;;
+  *) _st_find "$1" || _st_fail ENOENT program ;;
+  esac
+}
+
+# COMMAND...: in a session of its own, so that all of it can be stopped, and `kill 0` spares us.
+_st_become() {
+  exec ${_st_setsid:+"$_st_setsid"} "$@"
+}
+
+# FILE TEST. A named pipe would block for ever, and a device such as /dev/zero never ends.
+_st_regular() {
+  [ -d "$1" ] && _st_fail EISDIR
+  [ -f "$1" ] || _st_fail EINVAL
+  [ "$2" "$1" ] || _st_fail EACCES
+}
+
+# FILE
+_st_read() {
+  [ -e "$1" ] || _st_fail ENOENT
+  _st_regular "$1" -r
+  exec "$_st_cat" <"$1"
+}
+
+# FILE FOLDER
+_st_create() {
+  if [ -e "$1" ]; then _st_regular "$1" -w; else [ -e "$2" ] || "$_st_mkdir" -p "$2" || exit; fi
+  [ -d "$2" ] || _st_fail ENOTDIR
+  : >"$1"
+}
+
+_st_say hello $$
