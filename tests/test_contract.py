@@ -38,6 +38,11 @@ CAP = 100_000
 SETTINGS = {"max_output": CAP, "capabilities": ["shell"]}
 
 
+def settings(template):
+    """Containers are reused, which is quicker, and holds their resets to the contract too."""
+    return SETTINGS | ({"reuse": "reset"} if isinstance(template, Container) else {})
+
+
 @pytest.fixture(scope="module", params=["sandbox", "container", "worktree"])
 def template(request, tmp_path_factory):
     if request.param == "sandbox":
@@ -54,7 +59,7 @@ def template(request, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def daemon(template, tmp_path_factory):
-    keys = {"backend": template.backend, "size": 2, **SETTINGS}
+    keys = {"backend": template.backend, "size": 2, **settings(template)}
     keys |= {key: value for key, value in msgspec.to_builtins(template).items() if value}
     pool = "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
     with Daemon(tmp_path_factory.mktemp("contract"), f"{TLS}[pools.default]\n{pool}") as daemon:
@@ -66,7 +71,7 @@ def daemon(template, tmp_path_factory):
 def pool(request, template):
     """Every test runs with and without hot slots, because a pool only makes things faster."""
     if request.param is not None:
-        with Pool(template, size=request.param, **SETTINGS) as pool:
+        with Pool(template, size=request.param, **settings(template)) as pool:
             yield pool
         return
     daemon = request.getfixturevalue("daemon")

@@ -21,7 +21,7 @@ def _system(name):
     return next((path for path in found if path.exists()), None) or lacking(f"needs {name}")
 
 
-def _tar(files, links):
+def _tar(files, links, marked=""):
     data = io.BytesIO()
     with tarfile.open(fileobj=data, mode="w", dereference=True) as tar:
         for name, source in files.items():
@@ -30,16 +30,19 @@ def _tar(files, links):
             link = tarfile.TarInfo(name)
             link.type, link.linkname = tarfile.SYMTYPE, target
             tar.addfile(link)
+        mark = tarfile.TarInfo("mark")
+        mark.size = len(marked)
+        tar.addfile(mark, io.BytesIO(marked.encode()))
     return data.getvalue()
 
 
 @functools.cache
-def busybox():
+def busybox(marked=""):
     program = _system("busybox")
     if subprocess.run(["ldd", program], capture_output=True).returncode == 0:
         lacking("needs a static busybox")
     names = set(subprocess.check_output([program, "--list"], text=True).split()) - {"busybox"}
-    return _tar({"bin/busybox": program}, {f"bin/{name}": "busybox" for name in names})
+    return _tar({"bin/busybox": program}, {f"bin/{name}": "busybox" for name in names}, marked)
 
 
 @functools.cache

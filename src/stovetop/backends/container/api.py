@@ -124,9 +124,9 @@ class Api:
                 reader, writer = await opening
                 undo.callback(writer.transport.abort)
                 writer.write(f"{head}\r\n".encode() + content)
-                answer = (await reader.readuntil(b"\r\n\r\n")).partition(b"\r")[0].decode("latin-1")
-            if (status := int(answer[9:12])) not in (101, 200):
-                raise ApiError(f"the engine refused to attach to a process: {answer}", status)
+                status = int((await reader.readuntil(b"\r\n\r\n"))[9:12])
+                if status not in (101, 200):
+                    raise ApiError(_message(await reader.read(4096)), status)
             undo.pop_all()
         return Attached(reader, writer)
 

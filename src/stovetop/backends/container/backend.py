@@ -50,7 +50,8 @@ class ContainerBackend(Backend):
                 making.result().close()
             await self._run.remove(name, isinstance(error, ApiError) and not error.status)
             raise
-        plan = spec.plan(self._template, image, byte_count(self._settings.max_output))
+        max_output = byte_count(self._settings.max_output)
+        plan = spec.plan(self._template, image, max_output, self._api.is_podman)
         room = self._template.idle_bytes()
         container = Running(self._api, name, image.id, stream, plan, order, room)
         self._containers[container] = None

@@ -13,9 +13,9 @@ _NOBODY = "65534:65534"
 _ENGINES_OWN = ("/dev/shm", "/dev/mqueue")
 
 
-def plan(template: Container, image: Found, max_output: int) -> Plan:
+def plan(template: Container, image: Found, max_output: int, is_podman: bool) -> Plan:
     return Plan(
-        scratch=[*_tmpfs(image), *_ENGINES_OWN],
+        scratch=[*_tmpfs(image), *_ENGINES_OWN, *(["/run"] if is_podman else [])],
         preload=list(template.preload),
         warmup=template.warmup,
         max_output=max_output,
@@ -64,7 +64,6 @@ def container(template: Container, image: Found, labels: dict[str, str]) -> dict
             "PidsLimit": template.processes,
             "CpuPeriod": 100_000,
             "CpuQuota": round(template.cpus * 100_000),
-            "Ulimits": [{"Name": "core", "Soft": 0, "Hard": 0}],
             "LogConfig": {"Type": "none"},
         },
     }

@@ -15,6 +15,7 @@ from . import PATIENCE, Start, scripts
 from .lane import Lane, Request, greet
 
 _MAX_IDLE = 4
+_SHORT = 1024
 _STARTS_AT_ONCE = 2  # One takes as long as dozens of commands, so a wait is often quicker.
 Ask = Callable[..., Awaitable[object]]
 
@@ -31,18 +32,26 @@ def send(
 ) -> Request:
     """Run `job` in a subshell, with what `fed` prints as its stdin."""
     request = lane.begin(cap, sinks)
-    run = b"_st_input() { %s; }; _st_run_fed" % fed if fed else b"_st_run"
-    lane.write(b"_st_say began; _st_job() { %s; }; %s %s\n" % (job, run, request.nonce))
+    functions = b"_st_job() { %s; }; _st_input() { %s; }" % (job, fed or b":")
+    run = b"_st_say began; _st_run%s %s" % (b"_fed" if fed else b"", request.nonce)
+    _write(lane, functions, run)
     return request
 
 
 async def tell(lane: Lane, statement: bytes = b":", patience: float = PATIENCE) -> Request:
     """Run a statement in the shell itself. If the caller leaves, it goes on."""
     request = lane.begin(4096)
-    lane.write(b"%s; _st_done %s $?\n" % (statement, request.nonce))
+    _write(lane, statement, b"_st_done %s $?" % request.nonce)
     if not await request.within(patience):
         lane.close()
     return request
+
+
+def _write(lane: Lane, long: bytes, then: bytes) -> None:
+    if len(long) > _SHORT and b"bash" in lane.hello:  # It reads a script one byte at a time.
+        lane.write(b"_st_in_bulk %d\n%s%s\n" % (len(long), long, then))
+    else:
+        lane.write(b"%s; %s\n" % (long, then))
 
 
 def fitness(request: Request) -> bytes:

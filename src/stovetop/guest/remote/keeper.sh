@@ -73,9 +73,15 @@ verb_wipe() {
   "$mkdir" "$_st_root/workspace" "$_st_root/home"
 }
 
+open_up() {
+  for folder; do
+    "$chmod" -R u+rwx "$folder"/* "$folder"/.[!.]* "$folder"/..?*
+  done
+}
+
 # IPCRM_ARGUMENT...: for what a wipe leaves.
 verb_scrub() {
-  on_scratch "$chmod" -R u+rwx
+  on_scratch open_up
   [ $# = 0 ] || "$ipcrm" "$@"
   verb_wipe
 }

@@ -57,6 +57,15 @@ _st_run_fed() {
   _st_done "$1" $_st_status
 }
 
+# LENGTH: run that many bytes of stdin. For bash alone, which is slow without these settings.
+_st_in_bulk() {
+  local LC_ALL=C
+  set +o posix
+  read -r -N "$1" _st_text || exit
+  set -o posix
+  eval "$_st_text"
+}
+
 # The rest is for jobs.
 
 # ERRNO_NAME [WHAT]
@@ -113,4 +122,4 @@ _st_create() {
   : >"$1"
 }
 
-_st_say hello $$
+_st_say hello $$ ${BASH_VERSINFO:+bash}

@@ -1,0 +1,56 @@
+"""A Unix socket in front of another, which can hang, or delay some requests."""
+
+import asyncio
+import contextlib
+import threading
+
+
+class Relay:
+    def __init__(self, path, target):
+        self.delays = {}  # seconds, for a request that has these bytes
+        self._path, self._target = path, target
+        self._started = threading.Event()
+        self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()))
+
+    def __enter__(self):
+        self._thread.start()
+        self._started.wait()
+        return self
+
+    def __exit__(self, *exc_info):
+        self._loop.call_soon_threadsafe(self._stop.set)
+        self._thread.join()
+
+    def hang(self):
+        """Pass nothing on until `recover`, as an engine that has been stopped."""
+        asyncio.run_coroutine_threadsafe(self._hang(), self._loop).result()
+
+    def recover(self):
+        self._loop.call_soon_threadsafe(self._flowing.set)
+
+    async def _hang(self):
+        self._flowing.clear()
+
+    async def _serve(self):
+        self._loop = asyncio.get_running_loop()
+        self._stop, self._flowing = asyncio.Event(), asyncio.Event()
+        self._flowing.set()
+        server = await asyncio.start_unix_server(self._connect, self._path)
+        self._started.set()
+        await self._stop.wait()
+        server.close()
+
+    async def _connect(self, reader, writer):
+        with contextlib.suppress(asyncio.CancelledError), contextlib.closing(writer):
+            far_reader, far_writer = await asyncio.open_unix_connection(self._target)
+            with contextlib.closing(far_writer):
+                await asyncio.gather(self._pass(reader, far_writer), self._pass(far_reader, writer))
+
+    async def _pass(self, reader, writer):
+        with contextlib.suppress(OSError):
+            while data := await reader.read(65536):
+                await self._flowing.wait()
+                await asyncio.sleep(sum(s for words, s in self.delays.items() if words in data))
+                writer.write(data)
+                await writer.drain()
+        writer.close()
