@@ -19,10 +19,16 @@ demo: .venv/.ready
 	$(BIN)/stovetop batch examples/jobs.jsonl -p data --config examples/stovetop.toml
 	$(BIN)/python examples/warm_and_cold.py
 
-bench: .venv/.ready
+bench: .venv/.ready .venv/peer/.ready
 	$(BIN)/python bench/sandbox.py
 	$(BIN)/python bench/daemon.py
 	$(BIN)/python bench/worktree.py
+	LLM_SANDBOX=.venv/peer/bin/python $(BIN)/python bench/container.py
+
+.venv/peer/.ready:
+	$(PYTHON) -m venv .venv/peer
+	.venv/peer/bin/pip install --quiet 'llm-sandbox[docker]==0.3.46'
+	touch $@
 
 .venv/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("stovetop needs Python 3.11 or later; name one with PYTHON=")'

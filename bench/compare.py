@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,6 +47,14 @@ def spawn(prefix: list[str], code: str) -> float:
     took = time.perf_counter() - started
     assert output == b"1\n", output
     return took
+
+
+def rate(run: Callable[[], object], workers: int, jobs: int, settle: Callable[[], None]) -> float:
+    started = time.perf_counter()
+    with ThreadPoolExecutor(workers) as threads:
+        list(threads.map(lambda _: run(), range(jobs)))
+    settle()
+    return jobs / (time.perf_counter() - started)
 
 
 def p99(samples: list[float]) -> float:

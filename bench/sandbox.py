@@ -7,11 +7,10 @@ import os
 import statistics
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from compare import CORES, ROUNDS, Row, beside, bubblewrap, kibibytes, main, ms, p99, spawn
+from compare import CORES, ROUNDS, Row, beside, bubblewrap, kibibytes, main, ms, p99, rate, spawn
 from stovetop import Pool, Sandbox
 
 
@@ -66,14 +65,6 @@ def latency() -> Iterator[Row]:
         for name, of, samples, target in measures:
             figures = [ms(of(times)) for times in (samples, peer, bare)]
             yield beside(f"{work.name}: {name}", figures, of(peer) / of(samples), target)
-
-
-def rate(run: Callable[[], object], workers: int, jobs: int, settle: Callable[[], None]) -> float:
-    started = time.perf_counter()
-    with ThreadPoolExecutor(workers) as threads:
-        list(threads.map(lambda _: run(), range(jobs)))
-    settle()
-    return jobs / (time.perf_counter() - started)
 
 
 def throughput() -> Iterator[Row]:

@@ -91,6 +91,14 @@ async def test_a_holder_can_release_to_the_warm_tier_but_only_a_slot_that_is_reu
 
 
 @on_virtual_time
+async def test_a_claim_waits_for_a_slot_that_is_being_paused_and_nothing_is_built():
+    async with Scripted(size=0, reuse="reset") as pool:
+        await (await pool.claim()).release(warm=True)
+        await passes(pool.pause_time / 2)
+        assert (await pool.claim()).tier == "warm" and len(pool.attempts) == 1
+
+
+@on_virtual_time
 async def test_a_warm_slot_that_is_dead_costs_a_claim_only_the_next_one():
     async with Scripted(size=0, warm_size=2) as pool:
         await pool.full()
