@@ -22,7 +22,7 @@ from compare import CORES, ROUNDS, Row, beside, ms, p99, rate, show
 from stovetop import Container, Lease, Pool, Result
 
 IMAGE = "stovetop-bench"
-TURNS = 3  # in a round
+TURNS = 8  # in a round
 SETTLE = 0.3  # for the engine to finish what the last turn began
 # llm-sandbox's pool runs code in this virtualenv, which it would need a network to make.
 FOR_PEER = """\

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stovetop import AsyncPool, ConfigError, Sandbox
+from stovetop import AsyncPool, ConfigError, Container, Sandbox
 from stovetop.config.server import Limits, ServerSettings, TokenSettings
 from stovetop.config.settings import PoolKeys, PoolSettings
 from stovetop.config.units import byte_count, seconds
@@ -73,6 +73,31 @@ def test_a_bad_pool_setting_names_the_key_and_the_fix(keys, says):
         AsyncPool(Sandbox(), **keys)
 
 
+@pytest.mark.parametrize(
+    ("keys", "says"),
+    [
+        ({"image": None}, "either `image`"),
+        ({"dockerfile": "."}, "not both"),
+        ({"image": "node 22"}, "no image's name"),
+        ({"image": "a/../../containers/b"}, "no image's name"),
+        ({"runtime": ""}, 'such as "runsc"'),
+        ({"network": "container:other"}, '"bridge"'),
+        ({"idle_memory": "3GiB"}, "at most `memory`"),
+        ({"idle_memory": "low"}, "idle_memory: 'low' is not a size"),
+        ({"processes": 4}, "at least 16"),
+    ],
+)
+def test_a_bad_container_names_the_key_and_the_fix(keys, says):
+    with pytest.raises(ConfigError, match=re.escape(says)):
+        Container(**{"image": "localhost:5000/a/b_c:1.0-x", **keys})
+
+
+def test_a_worktree_has_no_warm_tier_even_if_other_pools_do():
+    with pytest.raises(ConfigError, match="warm_size: a worktree cannot be paused"):
+        AsyncPool(Worktree(), warm_size=1)
+    assert Worktree.pool_settings({}, {"warm_size": 1, "idle_timeout": 5}).warm_size == 0
+
+
 def test_paths_are_fixed_when_the_template_is_made(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     template = Sandbox(workspace=Path("w"), mounts=(Path("d"), "d:/x:rw"), python="python3")
@@ -86,6 +111,6 @@ def test_the_typed_keywords_are_the_pool_settings():
 
 def test_the_manual_lists_every_key():
     listed = re.findall(r"^\| `(\w+)` \|", (REPO / "docs/configuration.md").read_text(), re.M)
-    kinds = (PoolSettings, Sandbox, Worktree, ServerSettings, Limits, TokenSettings)
+    kinds = (PoolSettings, Sandbox, Container, Worktree, ServerSettings, Limits, TokenSettings)
     keys = [key for kind in kinds for key in kind.__struct_fields__]
     assert sorted(listed) == sorted(["backend", *keys])

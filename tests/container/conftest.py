@@ -31,7 +31,9 @@ def no_container_is_leaked(docker):
 
 @pytest.fixture
 def relay(docker, monkeypatch):
-    with tempfile.TemporaryDirectory() as folder:
-        with Relay(f"{folder}/relay.sock", docker.host.removeprefix("unix://")) as relay:
-            monkeypatch.setenv("DOCKER_HOST", f"unix://{folder}/relay.sock")
-            yield relay
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Relay(f"{folder}/relay.sock", docker.host.removeprefix("unix://")) as relay,
+    ):
+        monkeypatch.setenv("DOCKER_HOST", f"unix://{folder}/relay.sock")
+        yield relay

@@ -133,6 +133,8 @@ def test_what_needs_python_says_so(docker):
         (images.BUSYBOX, ConfigError, "need Python"),
         (images.PYTHON, BuildError, "No module named 'absent'"),
     ):
-        with Pool(Container(image=image, preload=["absent"]), size=0) as pool:
-            with pytest.raises(error, match=words):
-                pool.claim()
+        with (
+            Pool(Container(image=image, preload=["absent"]), size=0) as pool,
+            pytest.raises(error, match=words),
+        ):
+            pool.claim()

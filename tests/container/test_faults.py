@@ -65,9 +65,11 @@ def test_the_engine_is_found_at_a_usual_socket_once_it_is_there(docker, monkeypa
     [({"runtime": "absent"}, "runtime.* absent"), ({"network": "absent"}, "network absent")],
 )
 def test_what_the_engine_refuses_is_passed_on(keys, words):
-    with Pool(Container(image=images.BUSYBOX, **keys), size=0) as pool:
-        with pytest.raises(BuildError, match=words):
-            pool.claim()
+    with (
+        Pool(Container(image=images.BUSYBOX, **keys), size=0) as pool,
+        pytest.raises(BuildError, match=words),
+    ):
+        pool.claim()
 
 
 def test_a_container_that_is_killed_is_replaced_or_its_holder_is_told(docker):

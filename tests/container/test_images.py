@@ -42,9 +42,11 @@ def test_an_image_is_pulled_with_the_users_login_and_shows_progress(registry, lo
 
 
 def test_an_image_that_does_not_exist_is_named(registry, logged_in):
-    with Pool(Container(image=f"{registry}/absent:1"), size=2) as pool:
-        with pytest.raises(BuildError, match="absent:1 is not on the engine.*Check its name"):
-            pool.wait_ready()
+    with (
+        Pool(Container(image=f"{registry}/absent:1"), size=2) as pool,
+        pytest.raises(BuildError, match=r"absent:1 is not on the engine.*Check its name"),
+    ):
+        pool.wait_ready()
 
 
 def test_a_dockerfile_is_built_from_its_folder_and_its_user_and_volumes_are_kept(tmp_path, caplog):
@@ -73,9 +75,11 @@ def test_a_dockerfile_that_fails_or_is_missing_says_why(tmp_path):
         ("rm /bin/mkfifo", "lacks mkfifo"),
     ):
         (tmp_path / "Dockerfile").write_text(f"FROM {images.BUSYBOX}\nRUN {step}\n")
-        with Pool(Container(dockerfile=tmp_path / "Dockerfile"), size=0) as pool:
-            with pytest.raises(BuildError, match=words):
-                pool.claim()
+        with (
+            Pool(Container(dockerfile=tmp_path / "Dockerfile"), size=0) as pool,
+            pytest.raises(BuildError, match=words),
+        ):
+            pool.claim()
 
 
 def test_a_tag_that_names_another_image_rolls_the_pool_without_emptying_it(docker):

@@ -46,12 +46,13 @@ if os.fork() == 0:
 LOOK = """
 import builtins, glob, json, os, socket, sys
 places = (".", os.environ["HOME"], "/tmp", "/var/tmp", "/dev/shm", "/dev/mqueue", "/stovetop")
+tables = [*glob.glob("/proc/sysvipc/*"), "/proc/net/tcp", "/proc/net/unix"]
 socket.socket().bind(("127.0.0.1", 8000))
 {
     "files": [sorted(os.listdir(place)) for place in places],
     "folders": [(os.stat(p).st_mode, os.stat(p).st_mtime > 1, os.listxattr(p)) for p in places],
     "processes": sorted(open(path).read() for path in glob.glob("/proc/[0-9]*/comm")),
-    "tables": [len(open(path).readlines()) for path in (*glob.glob("/proc/sysvipc/*"), "/proc/net/tcp", "/proc/net/unix")],
+    "tables": [len(open(path).readlines()) for path in tables],
     "python": (hasattr(json, "left"), hasattr(builtins, "left"), sys.path, os.umask(0)),
     "env": sorted(os.environ.items()),
 }

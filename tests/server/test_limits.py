@@ -22,6 +22,22 @@ def test_sizes_are_clamped_with_a_warning_and_the_cap_holds_for_claims(start):
     daemon.wait_for("a", hot=3)
 
 
+def test_warm_slots_get_the_places_that_are_left_and_give_them_up_first(start):
+    daemon = start(
+        "[limits]\nmax_slots = 4\n[pools.a]\nsize = 1\nwarm_size = 5\n[pools.b]\nsize = 1"
+    )
+    daemon.wait_for("a", hot=1, warm=2)
+    assert "warm_size 5, cap max_slots = 4, effective warm_size 2" in daemon.log.read_text()
+    with daemon.connect() as client:
+        assert all(client.claim("b").exec("true").ok for _ in range(3))
+        daemon.wait_for("a", hot=1, warm=0)
+
+
+def test_a_pool_that_has_cooled_is_not_short(start):
+    daemon = start('[pools.a]\nsize = 3\nmin_size = 1\nwarm_size = 1\nidle_timeout = "50ms"')
+    daemon.wait_for(hot=1, warm=1, building=0, why_short=None)
+
+
 def test_short_of_memory_idle_slots_go_and_a_leased_one_stays(start):
     daemon = start('[limits]\nmemory = "128MiB"\n[pools.default]\nsize = 4')
     daemon.wait_for(hot=4)

@@ -1,16 +1,20 @@
 """`stovetop doctor`. It builds a real slot, but runs nothing that a configuration file names."""
 
 import argparse
+import asyncio
 import json
 import os
 import platform
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from ..backends import Home
 from ..backends.worktree import git
 from ..backends.worktree.repository import Repository
 from ..config import file
+from ..config.container import Container
 from ..config.sandbox import Sandbox
+from ..config.settings import PoolSettings
 from ..config.worktree import Worktree
 from ..engine.pool import Pool
 from ..errors import StovetopError
@@ -61,6 +65,21 @@ def _configuration(given: str | None) -> Iterator[Check]:
     for name, (template, _, _) in config.pools.items():
         if isinstance(template, Worktree):
             yield _repository(name, template)
+        elif isinstance(template, Container):
+            yield asyncio.run(_engine(name, template))
+
+
+async def _engine(pool: str, template: Container) -> Check:
+    from ..backends.container.backend import ContainerBackend
+
+    try:
+        backend = ContainerBackend(template, PoolSettings(), Home(""))
+        try:
+            return Check("container", "ok", f"pool {pool!r}: {await backend.inspect()}")
+        finally:
+            await backend.close()
+    except StovetopError as error:
+        return Check("container", "failed", f"pool {pool!r}: {error}")
 
 
 def _repository(pool: str, template: Worktree) -> Check:

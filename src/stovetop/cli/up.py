@@ -40,6 +40,8 @@ def main(args: argparse.Namespace) -> int:
     for pool in seen["pools"]:
         if pool["last_error"]:
             stdio.note(f"pool {pool['name']!r} cannot build: {pool['last_error']}")
+        elif (why := pool["why_short"] or "").startswith(("it is pulling", "it is building")):
+            stdio.note(f"pool {pool['name']!r}: {why}; see `stovetop status --watch`")
     if args.json:
         print(json.dumps(seen))
     return 0

@@ -32,6 +32,7 @@ class ContainerBackend(Backend):
         self._run = Run(self._api, home)
         self._containers: dict[Running, None] = {}
         self._watching: asyncio.Task[None] | None = None
+        self._undoing: set[asyncio.Task[None]] = set()
         self._warned: set[str] = set()
         self._past_cpu = 0.0
 
@@ -45,10 +46,9 @@ class ContainerBackend(Backend):
         try:
             stream = await asyncio.shield(making)
         except BaseException:
-            await asyncio.wait([making])
-            if not (error := making.exception()):
-                making.result().close()
-            await self._run.remove(name, isinstance(error, ApiError) and not error.status)
+            self._undoing.add(undoing := asyncio.create_task(self._undo(name, making)))
+            undoing.add_done_callback(self._undoing.discard)
+            await asyncio.shield(undoing)
             raise
         max_output = byte_count(self._settings.max_output)
         plan = spec.plan(self._template, image, max_output, self._api.is_podman)
@@ -56,6 +56,14 @@ class ContainerBackend(Backend):
         container = Running(self._api, name, image.id, stream, plan, order, room)
         self._containers[container] = None
         return ContainerSlot(container, self._may_reset, self._remove)
+
+    async def inspect(self) -> str:
+        """What `doctor` says of it. This pulls, builds and starts nothing."""
+        await self._api.connect()
+        engine = f"{'Podman' if self._api.is_podman else 'Docker'} at {self._api.name}"
+        if self._template.dockerfile:
+            return f"{engine} will build {self._template.dockerfile}"
+        return f"{engine} {'has' if await self._image.look() else 'will pull'} {self._image.name}"
 
     def activity(self) -> str | None:
         return self._image.progress.now if self._image.progress else None
@@ -84,7 +92,7 @@ class ContainerBackend(Backend):
         if self._watching:
             self._watching.cancel()
             await asyncio.wait([self._watching])
-        await self._image.close()
+        await asyncio.gather(self._image.close(), *self._undoing)
         await self._run.close()
         await self._api.close()
 
@@ -105,6 +113,12 @@ class ContainerBackend(Backend):
             fix = ". The image must have /bin/sh" if "/bin/sh" in str(error) else ""
             raise BuildError(f"no container of {self._image.name} started: {error}{fix}") from None
         return stream
+
+    async def _undo(self, name: str, making: asyncio.Task[Stream]) -> None:
+        await asyncio.wait([making])
+        if not (error := making.exception()):
+            making.result().close()
+        await self._run.remove(name, isinstance(error, ApiError) and not error.status)
 
     def _may_reset(self, container: Running) -> bool:
         why = container.box.unprovable

@@ -17,7 +17,6 @@ from .progress import Progress
 class Found(NamedTuple):
     id: str
     user: str
-    env: list[str]
     volumes: list[str]
 
 
@@ -55,7 +54,7 @@ class Image:
             raise
         config = image.get("Config") or {}
         volumes = sorted(config.get("Volumes") or ())
-        return Found(image["Id"], config.get("User") or "", config.get("Env") or [], volumes)
+        return Found(image["Id"], config.get("User") or "", volumes)
 
     async def close(self) -> None:
         if self._fetch:

@@ -18,6 +18,7 @@ log = logging.getLogger("stovetop")
 
 _FASTEST = 8 << 30  # bytes a second that a process might take
 _LEAST_HEAD_START = 0.015  # The order to stop takes time too.
+_DELAY = 0.01  # The engine would compete with the first command for the processors.
 _REST = 1.0  # A slot that is reused sooner than this keeps its limit.
 
 
@@ -33,28 +34,19 @@ class MemoryLimit:
         self._room = room
         self._is_low = False
         self._turn = asyncio.Lock()
-        self._task: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[None] | None = None  # that lowers it, or holds the holder
         self._raising: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._must_wait = False
+        self._must_wait = self._is_delayed = False
 
     async def lower(self) -> None:
         self.cancel()
-        async with self._turn:
-            if not self._is_low and (low := self.preloaded + self._room) < self._full:
-                self._is_low = True  # Without an answer, it may be.
-                try:
-                    await self._change(low)
-                except ApiError as error:
-                    if not error.status:
-                        raise
-                    self._is_low, self._room = False, self._full
-                    log.info("a container keeps its full memory limit while idle: %s", error)
+        await self._lower()
 
     def lower_later(self) -> None:
         async def lower() -> None:
             with contextlib.suppress(ApiError):
-                await self.lower()
+                await self._lower()
 
         def begin() -> None:
             self._task = asyncio.create_task(lower())
@@ -65,8 +57,9 @@ class MemoryLimit:
     def start_raising(self) -> None:
         self.cancel()
         if self._is_low or (self._task and not self._task.done()):
-            self._raising = asyncio.create_task(self._raise())
             self._must_wait = self._room / _FASTEST < _LEAST_HEAD_START
+            self._is_delayed = not self._must_wait
+            self._raising = asyncio.create_task(self._raise())
 
     async def before_request(self) -> None:
         if not self._raising or self._raising.done():
@@ -78,6 +71,8 @@ class MemoryLimit:
 
     def cancel(self) -> None:
         """Drop what is planned. A change that has begun goes on."""
+        if self._raising and self._is_delayed:
+            self._raising.cancel()
         if self._timer:
             self._timer.cancel()
             self._timer = None
@@ -92,7 +87,22 @@ class MemoryLimit:
             task.cancel()
         await self.settled()
 
+    async def _lower(self) -> None:
+        async with self._turn:
+            if not self._is_low and (low := self.preloaded + self._room) < self._full:
+                self._is_low = True  # Without an answer, it may be.
+                try:
+                    await self._change(low)
+                except ApiError as error:
+                    if not error.status:
+                        raise
+                    self._is_low, self._room = False, self._full
+                    log.info("a container keeps its full memory limit while idle: %s", error)
+
     async def _raise(self) -> None:
+        if self._is_delayed:
+            await asyncio.sleep(_DELAY)
+            self._is_delayed = False
         async with self._turn:
             try:
                 if self._is_low:

@@ -17,6 +17,7 @@ import os
 from ...config import state
 from ...errors import BuildError
 from .. import Home
+from ..remote import PATIENCE
 from .api import Api, ApiError
 
 log = logging.getLogger("stovetop")
@@ -24,6 +25,7 @@ log = logging.getLogger("stovetop")
 _FOLDER = "containers"
 _RUN = "stovetop.run"
 _RETRY = 2.0
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 0)
 
 
 class Run:
@@ -35,7 +37,7 @@ class Run:
         self._numbers = itertools.count()
         self._lock: int | None = None
         self._in_use: set[str] = set()
-        self._has_strays = False
+        self._strays = 0  # containers that may be there, and are not in use
         self._may_have_late = False  # An engine that gave no answer may yet make a container.
         self._tidying: asyncio.Task[None] | None = None
 
@@ -63,19 +65,18 @@ class Run:
         finally:
             self._in_use.discard(name)
         if may_come_late:
-            self._has_strays = True
+            self._strays += 1
             self._tidy_soon()
 
     async def close(self) -> None:
         if self._lock is None:
             return
-        if self._tidying and (
-            self._has_strays or (await asyncio.wait([self._tidying], timeout=5))[1]
-        ):
-            self._tidying.cancel()
-            await asyncio.wait([self._tidying])
+        assert self._tidying
+        await asyncio.wait([self._tidying], timeout=0 if self._strays else PATIENCE)
+        self._tidying.cancel()
+        await asyncio.wait([self._tidying])
         try:
-            if self._has_strays or self._may_have_late:
+            if self._strays or self._may_have_late:
                 await self._remove_all(self._name)
             if not self._may_have_late:
                 with contextlib.suppress(FileNotFoundError):
@@ -113,11 +114,11 @@ class Run:
         while True:
             try:
                 await self._remove_dead_runs()
-                while self._has_strays:
+                while self._strays:
                     await asyncio.sleep(_RETRY)
-                    count = len(self._in_use)
+                    known = self._strays
                     await self._remove_all(self._name)
-                    self._has_strays = len(self._in_use) < count
+                    self._strays -= known
                 return
             except ApiError:
                 await asyncio.sleep(_RETRY)
@@ -144,28 +145,16 @@ class Run:
                 raise error
 
     async def _remove(self, name: str) -> None:
-        route = f"/containers/{name}"
-        try:
-            await self._api.call("DELETE", route, force="1", v="1", t="0")
-        except ApiError as error:
-            if error.status in (0, 404):
-                if error.status:
-                    return
-                raise
-            # It is paused, or the engine is removing it already.
-            with contextlib.suppress(ApiError):
-                await self._api.call("POST", f"{route}/unpause")
-            await self._until_gone(route, error)
-
-    async def _until_gone(self, route: str, refusal: ApiError) -> None:
-        for pause in (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2):
-            await asyncio.sleep(pause)
+        """It is refused while the engine is removing it already, and by some while it is paused."""
+        for pause in _PAUSES:
             try:
-                await self._api.call("DELETE", route, force="1", v="1", t="0")
+                await self._api.call("DELETE", f"/containers/{name}", force="1", v="1", t="0")
+                return
             except ApiError as error:
-                if not error.status:
+                if error.status == 404:
+                    return
+                if not error.status or pause == _PAUSES[-1]:
                     raise
-                if error.status != 404:
-                    continue
-            return
-        raise refusal
+            with contextlib.suppress(ApiError):
+                await self._api.call("POST", f"/containers/{name}/unpause")
+            await asyncio.sleep(pause)

@@ -29,8 +29,6 @@ def plan(template: Container, image: Found, max_output: int, is_podman: bool) ->
 def container(template: Container, image: Found, labels: dict[str, str]) -> dict[str, Any]:
     memory, disk = byte_count(template.memory), template.disk_bytes()
     env = {"HOME": HOME} | (NO_THREADS if template.preload or template.warmup else {})
-    if not any(variable.startswith("LANG=") for variable in image.env):
-        env["LANG"] = "C.UTF-8"
     is_root = image.user.partition(":")[0] in ("", "0", "root")
     # A closed connection would otherwise be listed, and hold its port, for a minute.
     sysctls = {} if template.network == "host" else {"net.ipv4.tcp_max_tw_buckets": "0"}

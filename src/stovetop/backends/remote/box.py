@@ -9,7 +9,7 @@ from ...errors import BuildError, ConfigError
 from .. import SlotLostError
 from . import Plan, Start, Stream, proof, shells
 from .keeper import Keeper
-from .lane import Lane
+from .lane import FREE, Lane
 from .python import Python
 from .tenancy import Tenancy
 
@@ -70,10 +70,7 @@ class Box:
 
     async def renew(self, shell_count: int) -> Tenancy:
         """Make a clean slot ready for a holder."""
-        await asyncio.gather(*map(shells.tell, self._shells), self.keeper.strain())
-        for lane in self._shells:
-            if shells.fitness(lane.last) != b"free":
-                lane.close()
+        await asyncio.gather(*map(_close_unless_free, self._shells), self.keeper.strain())
         self._shells = [lane for lane in self._shells if not lane.closed]
         starts = [self._start_shell() for _ in range(shell_count - len(self._shells))]
         has_python = self._python and not self._python.lane.closed
@@ -146,3 +143,8 @@ class Box:
         for stream in list(self._streams):
             stream.close()
         self._on_loss(cause)
+
+
+async def _close_unless_free(lane: Lane) -> None:
+    if await shells.probe(lane) != FREE:
+        lane.close()

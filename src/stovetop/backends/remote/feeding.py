@@ -11,6 +11,8 @@ from . import ROOT, scripts
 from .lane import Lane
 from .shells import Shells, tell
 
+_CLOSE = b"exec 5>&-"
+
 
 @contextlib.asynccontextmanager
 async def piped(shells: Shells, source: bytes | AsyncIterator[bytes]) -> AsyncIterator[str]:
@@ -23,7 +25,12 @@ async def piped(shells: Shells, source: bytes | AsyncIterator[bytes]) -> AsyncIt
             yield path
         finally:
             feeder.cancel()
-            await asyncio.gather(feeder, return_exceptions=True)
+            with contextlib.ExitStack() as undo:
+                undo.callback(lane.close)  # It must not be used again with the pipe open.
+                await asyncio.gather(feeder, return_exceptions=True)
+                if not lane.request or await lane.request.within(GRACE):
+                    await tell(lane, _CLOSE)
+                    undo.pop_all()
 
 
 async def _feed(lane: Lane, path: bytes, source: bytes | AsyncIterator[bytes]) -> None:
@@ -37,8 +44,8 @@ async def _feed(lane: Lane, path: bytes, source: bytes | AsyncIterator[bytes]) -
                 if (await tell(lane, statement, math.inf)).status != b"0":
                     return  # The program did not want the rest.
     finally:
-        if not lane.request or await lane.request.within(GRACE):
-            await tell(lane, b"exec 5>&-")
+        if not lane.request:
+            await tell(lane, _CLOSE)
 
 
 async def _whole(data: bytes) -> AsyncIterator[bytes]:

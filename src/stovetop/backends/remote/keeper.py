@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -69,7 +70,7 @@ class Keeper:
 
     async def strain(self) -> tuple[int, bool]:
         """How many processes there are, and whether any was killed for memory since last asked."""
-        count, kills = map(int, (await self.ask("strain")).text.split()[-2:])
+        *_, count, kills = 0, 0, *map(int, re.findall(r"\d+", (await self.ask("strain")).text))
         earlier, self._oom_kills = self._oom_kills, kills
         return count, kills > earlier
 

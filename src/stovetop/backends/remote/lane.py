@@ -9,6 +9,11 @@ from ..calls import Sink
 from ..pipes import IDLE_PAUSE, cut_mark
 from . import Stream
 
+# A shell's verdict on itself, which follows the end of each request.
+FREE = b"free"
+SHARED = b"shared"  # Some process could still print to its output.
+SPOILT = b"spoilt"
+
 _MAX_RECORD = 4096
 _MAX_RECORDS = 8192  # in one request, which has room for the largest value and error
 
@@ -42,6 +47,7 @@ class Request:
         self.over = asyncio.Event()
         self.woken = asyncio.Event()  # once it is over, or a sink has failed
         self.open_sides = {0, 1}
+        self.verdict: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
         self._sinks = list(sinks)
         self._unsent = [bytes(capture.kept) for capture in captures]
         self._delivery: asyncio.Future[None] | None = None
@@ -96,7 +102,7 @@ class Lane:
         self.closed = False
         self.hello: list[bytes] = []
         self.request: Request | None = None
-        self.last: Request  # whether or not it is over
+        self.last: Request | None = None  # whether or not it is over
         self.on_record: Callable[[int, list[bytes]], None] = lambda side, words: None
         self.on_close: Callable[[], None] = lambda: None
         self._stream = stream
@@ -117,6 +123,7 @@ class Lane:
         request = self.request = self.last = Request(captures, sinks)
         if self.closed:
             self._finish()
+            self._judge(SPOILT)
         return request
 
     def write(self, data: bytes) -> None:
@@ -136,7 +143,12 @@ class Lane:
             self._stream.close()
             self._reader.cancel()
             self._finish()
+            self._judge(SPOILT)
             self.on_close()
+
+    def _judge(self, verdict: bytes) -> None:
+        if self.last and not self.last.verdict.done():
+            self.last.verdict.set_result(verdict)
 
     def _finish(self) -> None:
         if request := self.request:
@@ -190,7 +202,10 @@ class Lane:
             await request.deliver(side, b"")
         if request and not self.hello and words[0] == b"hello" and b"".join(words[1:2]).isdigit():
             self.hello, request.end = words[1:], []
+            self._judge(FREE)
             self._finish()
+        elif words[0] == b"verdict":
+            self._judge(b"".join(words[1:]))
         elif request and words[:2] == [b"end", request.nonce]:
             request.end = request.end if side else words[2:]
             self.end_side(side)

@@ -12,7 +12,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from .. import SlotLostError
 from ..calls import Sink
 from . import PATIENCE, Start, scripts
-from .lane import Lane, Request, greet
+from .lane import FREE, SHARED, SPOILT, Lane, Request, greet
 
 _MAX_IDLE = 4
 _SHORT = 1024
@@ -40,6 +40,7 @@ def send(
 
 async def tell(lane: Lane, statement: bytes = b":", patience: float = PATIENCE) -> Request:
     """Run a statement in the shell itself. If the caller leaves, it goes on."""
+    await verdict(lane)
     request = lane.begin(4096)
     _write(lane, statement, b"_st_done %s $?" % request.nonce)
     if not await request.within(patience):
@@ -54,9 +55,19 @@ def _write(lane: Lane, long: bytes, then: bytes) -> None:
         lane.write(b"%s; %s\n" % (long, then))
 
 
-def fitness(request: Request) -> bytes:
-    """Whether the shell is then `free`, `shared` with a process, or `spoilt`."""
-    return b"spoilt" if request.end is None else b"".join(request.end[1:]) or b"free"
+async def verdict(lane: Lane) -> bytes:
+    assert lane.last
+    if (
+        not (given := lane.last.verdict).done()
+        and not (await asyncio.wait([given], timeout=PATIENCE))[0]
+    ):
+        lane.close()
+    return SPOILT if lane.closed else given.result()
+
+
+async def probe(lane: Lane) -> bytes:
+    await tell(lane)
+    return await verdict(lane)
 
 
 class Shells:
@@ -68,6 +79,7 @@ class Shells:
         self._ask = ask
         self._waiting: deque[asyncio.Future[Lane]] = deque()
         self._starting = 0
+        self._unjudged: set[Lane] = set()
         self._work: set[asyncio.Task[None]] = set()
         self._ended: str | None = None
 
@@ -82,10 +94,10 @@ class Shells:
     def end(self, cause: str) -> list[Lane]:
         """Close all but the sealed shells that are idle, and return those."""
         self._ended = cause
-        kept = [lane for lane in (*self._idle, *self._shared) if lane.sealed]
+        kept = [lane for lane in (*self._idle, *self._shared, *self._unjudged) if lane.sealed]
         for lane in self._all.difference(kept):
             lane.close()
-        self._all, self._idle, self._shared = set(), [], deque()
+        self._all, self._idle, self._shared, self._unjudged = set(), [], deque(), set()
         self._fail_waiting(cause)
         return kept
 
@@ -111,10 +123,19 @@ class Shells:
             raise
 
     def _give_back(self, lane: Lane) -> None:
-        state = fitness(lane.last)
-        if self._ended or lane.closed or lane.request or state == b"spoilt":
+        assert lane.last
+        given = lane.last.verdict
+        if (
+            self._ended
+            or lane.closed
+            or lane.request
+            or (given.done() and given.result() == SPOILT)
+        ):
             self._drop(lane)
-        elif state == b"shared":
+        elif not given.done():
+            self._unjudged.add(lane)
+            self._spawn(self._await_verdict(lane))
+        elif given.result() == SHARED:
             self._shared.append(lane)
         elif waiter := self._next_waiter():
             waiter.set_result(lane)
@@ -125,6 +146,13 @@ class Shells:
         else:
             self._drop(lane)
 
+    async def _await_verdict(self, lane: Lane) -> None:
+        await verdict(lane)
+        if not self._ended:
+            self._unjudged.remove(lane)
+            self._give_back(lane)
+            self._supply()
+
     def _drop(self, lane: Lane) -> None:
         async def kill() -> None:
             with contextlib.suppress(SlotLostError):
@@ -132,7 +160,7 @@ class Shells:
                 await self._ask("signal", "KILL", lane.pid)
 
         # One that is idle ends by itself, and one whose last request was cut off may be stuck.
-        if not self._ended and lane.last.end is None:
+        if not self._ended and lane.last and lane.last.end is None:
             self._spawn(kill())
         self._all.discard(lane)
         lane.close()
@@ -148,16 +176,17 @@ class Shells:
             waiter.set_exception(SlotLostError(cause))
 
     def _supply(self) -> None:
-        while not self._ended and self._starting < min(_STARTS_AT_ONCE, len(self._waiting)):
+        wanted = min(_STARTS_AT_ONCE, len(self._waiting) - len(self._unjudged))
+        while not self._ended and self._starting < wanted:
             self._starting += 1
             self._spawn(self._find_another())
 
     async def _find_another(self) -> None:
         try:
             if self._shared:
-                request = await tell(lane := self._shared.popleft())
+                found = await probe(lane := self._shared.popleft())
                 self._give_back(lane)
-                if fitness(request) == b"free":
+                if found == FREE:
                     return
             if not self._ended:
                 self._all.add(lane := await self._start())

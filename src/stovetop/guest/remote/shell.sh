@@ -24,22 +24,23 @@ _st_look() {
 _st_look
 _st_first_mode=$_st_mode
 
-# NONCE STATUS: end a request, and say whether our output is fit for another.
+# NONCE STATUS: end a request. Only then find out whether our output is fit for another.
 _st_done() {
+  _st_end "$@"
   for _st_process in /proc/[0-9]*; do
     [ "$_st_process" = /proc/$$ ] && continue
     for _st_fd in "$_st_process/fd/1" "$_st_process/fd/2"; do
       if [ "$_st_fd" -ef /proc/$$/fd/1 ] || [ "$_st_fd" -ef /proc/$$/fd/3 ]; then
-        _st_end "$1" "$2" shared
+        _st_say verdict shared
         return
       fi
     done
   done
   _st_look
   if [ "$_st_mode" = "$_st_first_mode" ]; then
-    _st_end "$1" "$2" free
+    _st_say verdict free
   else
-    _st_end "$1" "$2" spoilt
+    _st_say verdict spoilt
   fi
 }
 

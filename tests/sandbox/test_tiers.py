@@ -1,0 +1,30 @@
+from pathlib import Path
+
+from stovetop import Pool, Sandbox
+from support.daemon import until
+from support.machine import descendants
+
+
+def stopped():
+    return sum(") T " in Path(f"/proc/{pid}/stat").read_text() for pid in descendants())
+
+
+def test_a_warm_sandbox_is_stopped_until_it_is_claimed():
+    with Pool(Sandbox(), size=0, warm_size=2) as pool:
+        pool.wait_ready()
+        until(lambda: stopped() == 2)
+        with pool.claim(env={"A": "1"}) as lease:
+            assert lease.tier == "warm" and lease.exec("echo $A").stdout == "1\n"
+
+
+def test_a_reset_is_a_new_fork():
+    with Pool(Sandbox(), size=0, reuse="reset") as pool:
+        with pool.claim() as first:
+            first.run_code("x = open('left', 'w')")
+            first.release(warm=True)
+        until(lambda: pool.stats().warm)
+        with pool.claim() as lease:
+            assert lease.tier == "warm"
+            assert (
+                lease.run_code("import os; os.listdir(), 'x' in globals()").value == "([], False)"
+            )
