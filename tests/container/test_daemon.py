@@ -22,15 +22,13 @@ def test_resets_are_in_the_audit_log_and_the_metrics(start_daemon):
     until(lambda: daemon.events(kind="reset_failed"))
     (clean,), (failed,) = daemon.events(kind="reset"), daemon.events(kind="reset_failed")
     assert clean["pool"] == "shell" and "was changed" in failed["reason"]
+    daemon.wait_for(why_short=None)
     metrics = daemon.metrics()
     assert metrics["stovetop_resets_total", "clean", "shell"] == 1
     assert metrics["stovetop_resets_total", "failed", "shell"] == 1
     assert metrics["stovetop_reset_duration_seconds_count", "shell"] == 2
-    assert (
-        metrics["stovetop_memory_bytes", "shell"]
-        > 0
-        < metrics["stovetop_cpu_seconds_total", "shell"]
-    )
+    assert metrics["stovetop_memory_bytes", "shell"] > 0
+    assert metrics["stovetop_cpu_seconds_total", "shell"] > 0
 
 
 def test_a_lease_is_released_to_the_warm_tier_and_claimed_from_it(docker, start_daemon):

@@ -35,11 +35,6 @@ _TAIL = """\
 #                    After you change it, or packages, run `stovetop up --rebuild`
 # network = "host" # without this, a slot has no network
 
-# [pools.node]     # containers, on Docker or Podman
-# backend = "container"
-# image = "node:22"
-# reuse = "reset"
-
 # [pools.app]      # git worktrees for coding agents: stovetop claim app --branch NAME
 # backend = "worktree"
 # setup = "npm ci"

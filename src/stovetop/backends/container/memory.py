@@ -109,7 +109,7 @@ class MemoryLimit:
                     await self._change(self._full)
                     self._is_low = False
             except ApiError as error:
-                self._keeper.lose(f"its memory limit could not be raised: {error}")
+                self._keeper.lose(f"its container has stopped, or cannot get its memory: {error}")
 
     def _hold(self) -> None:
         async def hold(raising: asyncio.Task[None]) -> None:
