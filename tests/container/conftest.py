@@ -1,3 +1,4 @@
+import socket
 import tempfile
 
 import pytest
@@ -31,9 +32,8 @@ def no_container_is_leaked(docker):
 
 @pytest.fixture
 def relay(docker, monkeypatch):
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Relay(f"{folder}/relay.sock", docker.host.removeprefix("unix://")) as relay,
-    ):
+    with tempfile.TemporaryDirectory() as folder:
+        listener = socket.create_server(f"{folder}/relay.sock", family=socket.AF_UNIX)
         monkeypatch.setenv("DOCKER_HOST", f"unix://{folder}/relay.sock")
-        yield relay
+        with Relay(listener, docker) as relay:
+            yield relay

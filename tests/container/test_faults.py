@@ -3,9 +3,12 @@
 import asyncio
 import os
 import signal
+import socket
+import ssl
 import sys
 
 import pytest
+import trustme
 
 from stovetop import AsyncPool, BuildError, ConfigError, Container, LeaseEndedError, Pool
 from stovetop.backends.container import address
@@ -13,6 +16,7 @@ from support import images
 from support.daemon import until
 from support.engines import container_of
 from support.machine import python
+from support.relay import Relay
 
 SHELL = Container(image=images.BUSYBOX)
 
@@ -58,6 +62,26 @@ def test_the_engine_is_found_at_a_usual_socket_once_it_is_there(docker, monkeypa
             pool.claim()
         (tmp_path / "docker.sock").symlink_to(docker.host.removeprefix("unix://"))
         assert pool.claim().exec("true").ok
+
+
+def test_an_engine_is_reached_over_tls_if_its_certificate_is_trusted(docker, monkeypatch, tmp_path):
+    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.configure_trust(context)
+    context.verify_mode = ssl.CERT_REQUIRED
+    (ours := authority.issue_cert("me")).private_key_pem.write_to_path(tmp_path / "key.pem")
+    ours.cert_chain_pems[0].write_to_path(tmp_path / "cert.pem")
+    listener = socket.create_server(("127.0.0.1", 0))
+    monkeypatch.setenv("DOCKER_HOST", f"tcp://127.0.0.1:{listener.getsockname()[1]}")
+    monkeypatch.setenv("DOCKER_TLS_VERIFY", "1")
+    monkeypatch.setenv("DOCKER_CERT_PATH", str(tmp_path))
+    with Relay(listener, docker, context):
+        trustme.CA().cert_pem.write_to_path(tmp_path / "ca.pem")
+        with Pool(SHELL, size=0) as pool, pytest.raises(BuildError, match="certificate"):
+            pool.claim()
+        authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+        with Pool(SHELL, size=0) as pool, pool.claim() as lease:
+            assert lease.exec("wc -c", stdin=bytes(300_000)).stdout == "300000\n"
 
 
 @pytest.mark.parametrize(

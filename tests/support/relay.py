@@ -1,4 +1,4 @@
-"""A Unix socket in front of another, which can hang, or delay some requests."""
+"""A socket in front of an engine's, which can hang, or delay some requests."""
 
 import asyncio
 import contextlib
@@ -6,9 +6,10 @@ import threading
 
 
 class Relay:
-    def __init__(self, path, target):
+    def __init__(self, listener, engine, tls=None):
         self.delays = {}  # seconds, for a request that has these bytes
-        self._path, self._target = path, target
+        self._listener, self._tls = listener, tls
+        self._target = engine.host.removeprefix("unix://")
         self._started = threading.Event()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()))
 
@@ -35,7 +36,7 @@ class Relay:
         self._loop = asyncio.get_running_loop()
         self._stop, self._flowing = asyncio.Event(), asyncio.Event()
         self._flowing.set()
-        server = await asyncio.start_unix_server(self._connect, self._path)
+        server = await asyncio.start_server(self._connect, sock=self._listener, ssl=self._tls)
         self._started.set()
         await self._stop.wait()
         server.close()

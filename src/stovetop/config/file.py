@@ -145,6 +145,9 @@ def _pool(defaults: dict[str, Any], own: dict[str, Any], folder: str) -> PoolCon
     backend = str(keys.get("backend", Sandbox.backend))
     refuse_unknown([backend], _TEMPLATES, "backend")
     kind = _TEMPLATES[backend]
+    for key in [key for key in own if key not in _pool_keys(kind)]:
+        if others := [name for name, other in _TEMPLATES.items() if key in _pool_keys(other)]:
+            raise ConfigError(f'a {backend} has no key {key!r}; it needs backend = "{others[0]}"')
     refuse_unknown(own, _pool_keys(kind))
     template = {key: keys[key] for key in kind.__struct_fields__ if key in keys}
     located = kind.locate(template, folder)

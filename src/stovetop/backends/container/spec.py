@@ -42,7 +42,7 @@ def container(template: Container, image: Found, labels: dict[str, str]) -> dict
         "WorkingDir": "/",
         "Labels": labels,
         "Healthcheck": {"Test": ["NONE"]},
-        # It ends when our connection does, and is then removed, even if we were killed.
+        # On Docker it ends when our connection does, and is then removed, even if we were killed.
         **dict.fromkeys(("OpenStdin", "StdinOnce"), True),
         **dict.fromkeys(("AttachStdin", "AttachStdout", "AttachStderr"), True),
         "HostConfig": {

@@ -15,7 +15,7 @@ from .lane import Lane, greet
 
 _MAX_ANSWER = 256 << 10
 _GENTLE_ROUNDS = 3
-_ENDED = "its container has stopped, or the connection to its engine was lost"
+_ENDED = "its container has stopped or run out of memory, or the connection to its engine was lost"
 
 
 class Answer(NamedTuple):
