@@ -1,6 +1,7 @@
 """Container pools behind the daemon and the commands."""
 
 import json
+import signal
 
 from support import images
 from support.daemon import until
@@ -42,6 +43,14 @@ def test_a_lease_is_released_to_the_warm_tier_and_claimed_from_it(docker, start_
         assert lease.tier == "warm" and docker.inspect(lease)["Id"] == paused["Id"]
         lease.release(warm=True)
     daemon.wait_for(warm=1)
+
+
+def test_down_removes_what_a_killed_daemon_left(docker, start_daemon):
+    daemon = start_daemon(CONFIG.replace("size = 1", "size = 0\nwarm_size = 1"))
+    daemon.wait_for(warm=1)
+    daemon.stop(signal.SIGKILL)
+    assert docker.states() == ["paused"]
+    assert daemon.command("down").code == 0 and not docker.containers()
 
 
 def test_doctor_finds_the_engine_and_starts_nothing(docker, start_daemon):

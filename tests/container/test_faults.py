@@ -11,7 +11,7 @@ import pytest
 import trustme
 
 from stovetop import AsyncPool, BuildError, ConfigError, Container, LeaseEndedError, Pool
-from stovetop.backends.container import address
+from stovetop.backends.container import address, backend  # noqa: F401  for `impatient`
 from support import images
 from support.daemon import until
 from support.engines import container_of
@@ -135,6 +135,25 @@ def test_an_engine_that_hangs_fails_calls_and_claims_and_is_tidied_later(docker,
         lease.release()
         relay.recover()
         until(lambda: not docker.containers())
+
+
+def test_an_engine_that_hangs_in_a_build_fails_the_claim(relay, impatient, tmp_path):
+    (tmp_path / "Dockerfile").write_text(f"FROM {images.BUSYBOX}\n")
+    relay.delays[b"POST /v"] = 100
+    with Pool(Container(dockerfile=tmp_path), size=1) as pool:
+        with pytest.raises(TimeoutError, match="It is building"):
+            pool.claim(timeout=1)
+        relay.hang()
+        with pytest.raises(BuildError, match="gave no answer"):
+            pool.claim()
+
+
+def test_a_pool_that_is_never_closed_ends_with_its_event_loop(docker):
+    async def main():
+        await AsyncPool(SHELL, size=0, warm_size=1).wait_ready()
+
+    asyncio.run(main())
+    assert not docker.containers()
 
 
 def test_a_container_that_is_made_after_its_request_was_given_up_is_removed(docker, relay):

@@ -73,6 +73,7 @@ def test_a_dockerfile_that_fails_or_is_missing_says_why(tmp_path):
         ("echo it broke; false", r"(?s)did not build.*non-zero code.*it broke"),
         ("rm /bin/sh", "must have /bin/sh"),
         ("rm /bin/mkfifo", "lacks mkfifo"),
+        ("echo toor:x:0:0::/: >/etc/passwd\nUSER toor", "root by another name"),
     ):
         (tmp_path / "Dockerfile").write_text(f"FROM {images.BUSYBOX}\nRUN {step}\n")
         with (
@@ -80,6 +81,18 @@ def test_a_dockerfile_that_fails_or_is_missing_says_why(tmp_path):
             pytest.raises(BuildError, match=words),
         ):
             pool.claim()
+
+
+def test_a_pool_keeps_the_image_that_it_built_when_its_dockerfile_is_built_again(tmp_path):
+    (tmp_path / "context").mkdir()
+    (link := tmp_path / "context/Dockerfile").symlink_to(file := tmp_path / "elsewhere")
+    file.write_text(f"FROM {images.BUSYBOX}\n")
+    with Pool(Container(dockerfile=link), size=0) as pool:
+        pool.claim().release()
+        file.write_text(f"FROM {images.BUSYBOX}\nRUN rm /bin/sh\n")
+        with Pool(Container(dockerfile=link), size=0) as other, pytest.raises(BuildError):
+            other.claim()
+        assert pool.claim().exec("true").ok
 
 
 def test_a_tag_that_names_another_image_rolls_the_pool_without_emptying_it(docker):

@@ -5,6 +5,8 @@ import asyncio
 import pytest
 
 from stovetop import BuildError
+from stovetop.config.settings import PoolSettings
+from stovetop.engine.engine import Group
 from stovetop.engine.observer import Observer
 from support.scripted import Scripted, now, on_virtual_time, passes
 
@@ -69,6 +71,61 @@ async def test_idle_slots_are_paused_and_then_dropped_and_demand_brings_them_bac
 
 
 @on_virtual_time
+async def test_a_pool_cools_even_if_its_slots_are_replaced_sooner():
+    async with Scripted(size=3, min_size=1, idle_timeout=600, ttl=100) as pool:
+        await passes(1500)
+        assert tiers(pool) == (1, 0)
+
+
+@on_virtual_time
+async def test_a_new_idle_timeout_applies_to_the_slots_that_there_are():
+    async with Scripted(size=2, idle_timeout=60) as pool:
+        await pool.full()
+        pool.engine.configure(PoolSettings(size=2))
+        await passes(100)
+        assert tiers(pool) == (2, 0)
+        pool.engine.configure(PoolSettings(size=2, idle_timeout=10))
+        await passes(11)
+        assert tiers(pool) == (0, 2)
+
+
+@on_virtual_time
+async def test_with_reuse_a_steady_load_needs_no_builds_and_no_pauses():
+    async with Scripted(size=2, warm_size=2, reuse="reset") as pool:
+        await pool.full()
+        for _ in range(50):
+            lease = await pool.claim()
+            await passes(0.1)
+            await lease.release()
+            await passes(2)
+        assert len(pool.slots) == 5 and tiers(pool) == (3, 2)
+
+
+@on_virtual_time
+async def test_one_pools_warm_tier_does_not_take_the_places_of_anothers_hot_one():
+    group = Group(max_slots=6)
+    async with Scripted(group=group, size=0, warm_size=4), Scripted(group=group, size=2) as pool:
+        await passes(10)
+        await asyncio.gather(pool.claim(), pool.claim())
+        for _ in range(10):
+            await (await pool.claim()).release()
+            await passes(10)
+        assert pool.stats().claims["cold"] == 1
+
+
+@on_virtual_time
+async def test_outdated_slots_that_the_pool_can_spare_go_at_once():
+    async with Scripted(size=1, reuse="reset") as pool:
+        for lease in await asyncio.gather(*(pool.claim() for _ in range(4))):
+            await lease.release()
+        await passes(5)
+        for slot in (old := list(pool.slots)):
+            slot.on_outdated()
+        await passes(2)
+        assert all(slot.destroyed_at for slot in old) and tiers(pool) == (1, 0)
+
+
+@on_virtual_time
 async def test_a_busy_pool_pauses_nothing():
     async with Scripted(size=3, idle_timeout=60) as pool:
         await pool.full()
@@ -129,7 +186,10 @@ async def test_pauses_that_fail_are_reported_and_tried_ever_less_often():
         with pytest.raises(BuildError, match="could not be paused: no freezer"):
             await pool.full()
         await passes(300)
-        assert len(pool.slots) < 25 and (await pool.claim()).tier == "hot"
+        assert len(pool.slots) < 25
+        for _ in range(20):
+            assert (await pool.claim()).tier == "hot"
+            await passes(2)
 
 
 @on_virtual_time

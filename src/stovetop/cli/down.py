@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 import shlex
 import time
 
@@ -26,6 +27,7 @@ def main(args: argparse.Namespace) -> int:
         stdio.note("no daemon is running for this configuration")
         for other in state.locked_folders():
             stdio.note(f"to stop another's: STOVETOP_STATE_DIR={shlex.quote(other)} stovetop down")
+        _remove_containers(folder)
         return 0
     with contextlib.suppress(UnreachableError):  # It may have been stopping already.
         leases = [] if args.now else finish(daemon.ask("GET", "/api/leases"))["leases"]
@@ -36,6 +38,16 @@ def main(args: argparse.Namespace) -> int:
     while state.is_locked(folder) and state.pid_in(folder) in (seen["daemon"]["pid"], None):
         time.sleep(0.01)
     stdio.note("the daemon has stopped")
+    _remove_containers(folder)
     for worktree in status.on_disk(folder):
         stdio.note(status.describe(worktree))
     return 0
+
+
+def _remove_containers(folder: str) -> None:
+    """Those that a daemon which was killed has left."""
+    if os.path.isdir(os.path.join(folder, state.CONTAINERS)):
+        from ..backends import container
+        from . import own_pool
+
+        own_pool.run(container.remove_leftovers(folder))

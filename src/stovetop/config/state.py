@@ -11,6 +11,7 @@ LOG = "daemon.log"
 DATABASE = "state.db"
 TOKEN = "token"
 TOKENS = "tokens"
+CONTAINERS = "containers"
 
 _MAX_ADDRESS = 103  # of a Unix socket, on Linux and macOS alike
 

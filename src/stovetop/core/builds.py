@@ -13,7 +13,7 @@ class Builds:
         self.failed_pauses = 0  # in a row
         self.last_error: str | None = None
         self.backoff = 0.0
-        self.retry_at = -math.inf
+        self.retry_at = self.retry_pause_at = -math.inf
         self._rng = rng
 
     def took(self, seconds: float) -> None:
@@ -30,9 +30,9 @@ class Builds:
             self.retry_at = now + self.backoff * self._rng.uniform(0.8, 1.0)
 
     def could_not_pause(self, error: str, now: float) -> None:
-        """A build that works does not end this back-off, since the next pause may fail again."""
+        """This has a back-off of its own, since the hot tier can do without pauses."""
         self.last_error = error
-        self.retry_at = now + min(MAX_BACKOFF, MIN_BACKOFF * 2 ** min(self.failed_pauses, 20))
+        self.retry_pause_at = now + min(MAX_BACKOFF, MIN_BACKOFF * 2 ** min(self.failed_pauses, 20))
         self.failed_pauses += 1
 
     def slow_down(self, now: float) -> None:

@@ -38,6 +38,12 @@ class Room:
         ahead = sum(other.started < started for pool in self.pools for other in pool.unbuilt())
         return self.used + ahead < self.max_slots
 
+    def admits_warm(self) -> bool:
+        """Whether a place is left for a warm slot, beyond those that claims and hot tiers need."""
+        if self.max_slots == math.inf:
+            return True
+        return self.used + sum(pool.places_needed() for pool in self.pools) < self.max_slots
+
     def make_room(self, now: float) -> None:
         """Evict idle slots for the claims that have no place to be built in."""
         wanted = sum(1 for pool in self.pools for _ in pool.unbuilt())

@@ -260,6 +260,7 @@ class PoolCore:
     def decide(self, now: float) -> list[Effect]:
         # Slots expire before claims are served, and claims after, so that a claim which cannot
         # wait at all still gets a hot slot.
+        self.tiers.restart_idle_clocks(now)
         while slot := self._stock.timers.pop_due(now):
             self._slot_is_due(slot, now)
         self._serve(now)
@@ -287,6 +288,11 @@ class PoolCore:
         """The claims whose builds would start now, if there were room."""
         claims = itertools.chain([self.trial] if self.trial else [], self._line.cold)
         return itertools.islice(claims, max(0, self._max_builds - self._stock.builds()))
+
+    def places_needed(self) -> int:
+        """For its claims and its hot tier, beyond the builds that have begun."""
+        for_hot = self.tiers.hot_shortfall() + len(self._line.hoping) - len(self._stock.spare)
+        return 0 if self.closed else max(0, for_hot) + sum(1 for _ in self.unbuilt())
 
     def stats(self, limits: dict[str, str], held: int = 0) -> Stats:
         return Stats(
@@ -378,8 +384,14 @@ class PoolCore:
             return
         # Refill leaves a place for a cold start, and while builds fail it tries one at a time.
         most = 1 if self._past.backoff else max(1, self._max_builds - 1)
-        wanted = min(most, self.tiers.shortfall() + len(self._line.hoping))
-        while len(stock.spare) < wanted and stock.builds() < self._max_builds:
+        hoping = len(self._line.hoping)
+        wanted, for_hot = self.tiers.shortfall() + hoping, self.tiers.hot_shortfall() + hoping
+        if now < self._past.retry_pause_at:
+            wanted, self._refill_at = for_hot, self._past.retry_pause_at
+        while len(stock.spare) < min(most, wanted) and stock.builds() < self._max_builds:
+            if len(stock.spare) >= for_hot and not self._room.admits_warm():
+                self.lacks_room = True
+                break
             if not self._has_room(None):
                 self._give_way(next(iter(stock.retiring), None))
                 break
@@ -412,6 +424,8 @@ class PoolCore:
             self.tiers.warm_is_due(slot, now)
         elif now >= slot.expire_at:
             self._stock.destroy(slot, "it expired")
+        elif slot.outdated and self.table.idle > self.tiers.hot_target:
+            self._stock.destroy(slot, _OUTDATED)
         else:
             if now >= slot.check_at:
                 slot.check_at = math.inf

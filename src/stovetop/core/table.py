@@ -77,9 +77,12 @@ class Table:
         if state in (State.HOT, State.CHECKING):
             self._idle[slot] = None  # A check does not cost a slot its place.
             if is_back:
-                self._idle.move_to_end(slot, last=False)
+                self.put_first(slot)
         else:
             self._idle.pop(slot, None)
+
+    def put_first(self, slot: Slot) -> None:
+        self._idle.move_to_end(slot, last=False)
 
     def utilization(self) -> float:
         """The share of the ready slots that are leased."""

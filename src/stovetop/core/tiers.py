@@ -25,13 +25,22 @@ class Tiers:
         self._table = stock.table
         self._line = line
         self._demand = math.inf  # hot slots, as far as claims have shown
+        self._min_size, self._idle_timeout = settings.min_size, seconds(settings.idle_timeout)
+        self._idle_rule_changed = False
 
     def configure(self, settings: PoolSettings) -> None:
-        self._min_size = settings.min_size
         self._at_once = settings.max_builds
-        self._idle_timeout = seconds(settings.idle_timeout)
-        if self._idle_timeout == math.inf:
-            self._demand = math.inf
+        rule = settings.min_size, seconds(settings.idle_timeout)
+        if rule != (self._min_size, self._idle_timeout):
+            self._min_size, self._idle_timeout = rule
+            self._demand, self._idle_rule_changed = math.inf, True
+
+    def restart_idle_clocks(self, now: float) -> None:
+        """If the settings that they were set by have changed."""
+        if self._idle_rule_changed:
+            self._idle_rule_changed = False
+            for slot in (*self._table[State.HOT], *self._table[State.CHECKING]):
+                self._rest(slot, now)
 
     @property
     def hot_target(self) -> int:
@@ -63,6 +72,9 @@ class Tiers:
         warm = min(self._warm(), max(self.warm_size + awaited, len(self._table[State.WARM])))
         return self.hot_target + self.warm_size - self._hot() - warm
 
+    def hot_shortfall(self) -> int:
+        return min(self.shortfall(), self.hot_target - self._hot())
+
     def wake(self) -> None:
         warm, resuming = self._table[State.WARM], self._table[State.RESUMING]
         while warm and len(resuming) < len(self._line.waking):
@@ -85,13 +97,14 @@ class Tiers:
 
     def park(self, slot: Slot, now: float) -> None:
         """Settle a slot that has just become hot."""
-        retiring = self._stock.retiring
+        retiring, idle_at = self._stock.retiring, math.inf
         if self._table.idle - len(self._line.admitted) > self.hot_target and slot not in retiring:
             if retiring:
-                self._stock.destroy(next(iter(retiring)), "it was replaced")
+                self._stock.destroy(old := next(iter(retiring)), "it was replaced")
+                idle_at = old.idle_at  # Else a short `ttl` would keep the pool from cooling.
             else:
                 self._unless_wanted_warm(slot, now, SURPLUS_LIFE)
-        self._rest(slot, now)
+        self._rest(slot, now, idle_at)
 
     def park_again(self, slot: Slot, now: float) -> None:
         """A slot that was reset is next in line, so that steady claims need no builds."""
@@ -146,9 +159,10 @@ class Tiers:
     def _unless_wanted_warm(self, slot: Slot, now: float, life: float) -> None:
         if not self._warm_shortfall():
             slot.retire_at, slot.expire_at = now, min(slot.expire_at, now + life)
+            self._table.put_first(slot)  # To claim it leaves no gap to fill.
 
-    def _rest(self, slot: Slot, now: float) -> None:
-        slot.idle_at = now + self._idle_timeout
+    def _rest(self, slot: Slot, now: float, idle_at: float = math.inf) -> None:
+        slot.idle_at = min(idle_at, now + self._idle_timeout)
         self._stock.schedule(slot, now)
 
     def _resume(self, slot: Slot) -> None:

@@ -1,5 +1,6 @@
 """Pool and AsyncPool."""
 
+import asyncio
 import atexit
 import contextlib
 import os
@@ -91,6 +92,7 @@ class AsyncPool:
     def __init__(self, template: Template, **settings: Unpack[PoolKeys]) -> None:
         self._backend, self._settings = _prepare(template, settings)
         self._engine: Engine | None = None
+        self._closer: asyncio.Task[None] | None = None
 
     def claim(
         self,
@@ -116,6 +118,9 @@ class AsyncPool:
 
     async def close(self) -> None:
         await self._running().close()
+        if self._closer and not self._closer.done() and os.getpid() == self._running().pid:
+            self._closer.cancel()
+            await asyncio.wait([self._closer])
 
     async def __aenter__(self) -> Self:
         self._running()
@@ -127,6 +132,7 @@ class AsyncPool:
     def _running(self) -> Engine:
         if self._engine is None:
             self._engine = Engine(self._backend, self._settings)
+            self._closer = asyncio.create_task(_close_when_cancelled(self._engine))
         return self._engine
 
 
@@ -137,6 +143,14 @@ def _prepare(template: Template, keys: PoolKeys) -> tuple[backends.Backend, Pool
         raise ConfigError(f"{key} belongs to the template: {type(template).__name__}({key}=...)")
     settings = template.pool_settings(keys, {})
     return backends.create(template, settings), settings
+
+
+async def _close_when_cancelled(engine: Engine) -> None:
+    """`asyncio.run` cancels every task as it ends, and waits for them."""
+    try:
+        await asyncio.Event().wait()
+    except asyncio.CancelledError:
+        await engine.close()
 
 
 async def _start(backend: backends.Backend, settings: PoolSettings) -> Engine:

@@ -9,7 +9,7 @@ import signal
 from collections.abc import Callable
 from pathlib import Path
 
-from ..backends import descriptors
+from ..backends import container, descriptors
 from ..config import file, state
 from ..config.file import Config
 from ..config.units import seconds, show_seconds, unless_never
@@ -61,6 +61,7 @@ async def _serve(config: Config, stamp: object, place: str, on_serving: Callable
                 group.create_task(_obey(signals, service)),
                 group.create_task(_tick(service, folder, listeners)),
                 group.create_task(_tend_worktrees(service)),
+                group.create_task(container.remove_leftovers(place)),
                 group.create_task(memory.watch(service.pools)),
             ]
             await service.stopping.wait()

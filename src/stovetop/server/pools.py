@@ -41,7 +41,7 @@ class ServedPool:
         core, declared = self.engine.core, self.config.settings.size
         if core.closed:
             return "the daemon is stopping"
-        if stats.last_error and stats.hot < max(1, declared):
+        if stats.last_error and (stats.hot < max(1, declared) or stats.warm < self.warm_share):
             return f"builds are failing: {stats.last_error}"
         if activity := self.engine.activity():
             return f"it is {activity}"

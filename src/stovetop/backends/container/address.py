@@ -1,6 +1,9 @@
 """Where the container engine listens."""
 
+import contextlib
+import errno
 import os
+import socket
 import ssl
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -26,9 +29,11 @@ def find() -> Address:
         return _parse(name)
     sockets = usual_sockets()
     for path in sockets:
-        if os.access(path, os.W_OK):
+        if _is_listening(path):
             return Address(f"unix://{path}", path)
-    if forbidden := next(filter(os.path.exists, sockets), None):
+    if forbidden := next(
+        (p for p in sockets if os.path.exists(p) and not os.access(p, os.W_OK)), None
+    ):
         raise BuildError(f"this user may not use {forbidden}; add them to its group")
     raise BuildError(
         "no container engine was found. Start Docker, or Podman's service (`systemctl --user "
@@ -43,6 +48,14 @@ def usual_sockets() -> list[str]:
     docker = ["/var/run", run, *(os.path.expanduser(f"~/{folder}") for folder in at_home)]
     podman = [f"{folder}/podman/podman.sock" for folder in (run, "/run")]
     return [f"{folder}/docker.sock" for folder in docker] + podman
+
+
+def _is_listening(path: str) -> bool:
+    """An engine that has stopped may have left its socket."""
+    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as link:
+        link.setblocking(False)
+        return link.connect_ex(path) in (0, errno.EAGAIN)
+    return False
 
 
 def _parse(name: str) -> Address:

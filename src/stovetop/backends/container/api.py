@@ -16,6 +16,7 @@ from . import address
 
 _FRAME = struct.Struct(">B3xI")
 _MAX_LINE = 1 << 20
+_WHILE_SILENT = 2.0  # the patience for an engine that has already let one request time out
 
 
 class ApiError(BuildError):
@@ -57,6 +58,7 @@ class Api:
         self._address: address.Address | None = None
         self._session: aiohttp.ClientSession | None = None
         self._version = ""
+        self._is_silent = False
 
     @property
     def name(self) -> str:
@@ -130,7 +132,7 @@ class Api:
             undo.pop_all()
         return Attached(reader, writer)
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         if self._session:
             await self._session.close()
 
@@ -142,11 +144,17 @@ class Api:
         self, method: str, route: str, patience: float | None, **options: Any
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         assert self._session
+        if patience and self._is_silent:
+            patience = min(patience, _WHILE_SILENT)
         timeout = aiohttp.ClientTimeout(total=patience)
         with self._worded(patience or 0):
             async with self._session.request(method, route, timeout=timeout, **options) as response:
+                self._is_silent = False
                 if response.status >= 400:
-                    raise ApiError(_message(await response.read()), response.status)
+                    raise ApiError(
+                        _message(await response.read()) or f"HTTP {response.status}",
+                        response.status,
+                    )
                 yield response
 
     @contextlib.contextmanager
@@ -155,6 +163,7 @@ class Api:
         try:
             yield
         except TimeoutError:
+            self._is_silent |= patience >= PATIENCE
             raise ApiError(f"{engine} gave no answer in {show_seconds(patience)}") from None
         except (aiohttp.ClientError, OSError, EOFError, ValueError) as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -28,7 +28,7 @@ class ContainerBackend(Backend):
         self._template = template
         self._settings = settings
         self._api = Api()
-        self._image = Image(self._api, template)
+        self._image = Image(self._api, template, seconds(settings.build_timeout))
         self._run = Run(self._api, home)
         self._containers: dict[Running, None] = {}
         self._watching: asyncio.Task[None] | None = None
@@ -94,7 +94,7 @@ class ContainerBackend(Backend):
             await asyncio.wait([self._watching])
         await asyncio.gather(self._image.close(), *self._undoing)
         await self._run.close()
-        await self._api.close()
+        await self._api.aclose()
 
     async def _make(self, name: str, image: Found) -> Stream:
         body, route = spec.container(self._template, image, self._run.labels), f"/containers/{name}"

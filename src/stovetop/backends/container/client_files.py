@@ -54,6 +54,8 @@ def context(folder: str, name: str) -> IO[bytes]:
                 tar.add(os.path.realpath(folder), ".")
             for path in sorted(kept or ()):
                 tar.add(os.path.join(folder, path), path, recursive=False)
+            if os.path.islink(path := os.path.join(folder, name)):  # It may lead out of the folder.
+                tar.add(os.path.realpath(path), name)
     except BaseException as error:
         file.close()
         if isinstance(error, OSError):

@@ -8,7 +8,9 @@ from collections.abc import AsyncIterator
 from typing import Any, NamedTuple
 
 from ...config.container import Container
+from ...config.units import unless_never
 from ...errors import BuildError
+from ..remote import PATIENCE
 from . import client_files
 from .api import Api, ApiError
 from .progress import Progress
@@ -21,7 +23,7 @@ class Found(NamedTuple):
 
 
 class Image:
-    def __init__(self, api: Api, template: Container) -> None:
+    def __init__(self, api: Api, template: Container, time_limit: float) -> None:
         self.progress: Progress | None = None
         self._api = api
         self._source = None
@@ -30,24 +32,39 @@ class Image:
             self.name = f"stovetop-{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}:latest"
         else:
             self.name = template.image
-        self._is_unbuilt = bool(self._source)  # The files may have changed since an earlier run.
+        # A Dockerfile's image goes by its id, since any build of the same file takes its tag.
+        self._wanted = template.image
+        self._time_limit = time_limit
         self._fetch: asyncio.Task[None] | None = None
 
     async def get(self) -> Found:
         """Builds share one pull, which goes on if they give up."""
-        if (found := await self.look()) and not self._is_unbuilt:
+        if found := await self.look():
             return found
-        if not self._fetch or self._fetch.done():
-            self._fetch = asyncio.create_task(self._build() if self._source else self._pull())
-            self._fetch.add_done_callback(self._fetched)
-        await asyncio.shield(self._fetch)
+        if not (fetch := self._fetch) or fetch.done():
+            fetch = self._fetch = asyncio.create_task(
+                self._build() if self._source else self._pull()
+            )
+            fetch.add_done_callback(self._fetched)
+        while not fetch.done():  # A pull can be silent for long, so we ask if the engine is there.
+            await self._api.call("GET", "/_ping")
+            await asyncio.wait([fetch], timeout=PATIENCE / 2)
+        fetch.result()
         if not (found := await self.look()):
             raise BuildError(f"the engine has no image {self.name}, though it has just made it")
         return found
 
     async def look(self) -> Found | None:
+        return await self._inspect(self._wanted) if self._wanted else None
+
+    async def close(self) -> None:
+        if self._fetch:
+            self._fetch.cancel()
+            await asyncio.wait([self._fetch])
+
+    async def _inspect(self, name: str) -> Found | None:
         try:
-            image = await self._api.call("GET", f"/images/{self.name}/json")
+            image = await self._api.call("GET", f"/images/{name}/json")
         except ApiError as error:
             if error.status == 404:
                 return None
@@ -55,11 +72,6 @@ class Image:
         config = image.get("Config") or {}
         volumes = sorted(config.get("Volumes") or ())
         return Found(image["Id"], config.get("User") or "", volumes)
-
-    async def close(self) -> None:
-        if self._fetch:
-            self._fetch.cancel()
-            await asyncio.wait([self._fetch])
 
     async def _pull(self) -> None:
         # With no tag, the engine would pull every one.
@@ -92,16 +104,20 @@ class Image:
             except BuildError as error:
                 lines = self.progress.last_lines if self.progress else ()
                 raise BuildError("\n".join([f"{path} did not build: {error}", *lines])) from None
-        self._is_unbuilt = False
+        built = await self._inspect(self.name)
+        self._wanted = built.id if built else None
 
     async def _follow(self, doing: str, messages: AsyncIterator[dict[str, Any]]) -> None:
         progress = self.progress = Progress(doing)
         failure = None
-        async for message in messages:
-            progress.take(message)
-            failure = (
-                failure or message.get("error") or message.get("errorDetail", {}).get("message")
-            )
+        try:
+            async with asyncio.timeout(unless_never(self._time_limit)):
+                async for message in messages:
+                    progress.take(message)
+                    detail = message.get("errorDetail") or {}
+                    failure = failure or message.get("error") or detail.get("message")
+        except TimeoutError:
+            failure = "it took longer than the pool's build_timeout"
         if failure:
             raise BuildError(str(failure).strip())
         progress.show(f"{doing}: done")

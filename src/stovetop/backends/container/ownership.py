@@ -22,7 +22,6 @@ from .api import Api, ApiError
 
 log = logging.getLogger("stovetop")
 
-_FOLDER = "containers"
 _RUN = "stovetop.run"
 _RETRY = 2.0
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 0)
@@ -32,7 +31,7 @@ class Run:
     def __init__(self, api: Api, home: Home) -> None:
         self._api = api
         self._home = home
-        self._folder = os.path.join(home.state, _FOLDER)
+        self._folder = os.path.join(home.state, state.CONTAINERS)
         self._name = os.urandom(8).hex()
         self._numbers = itertools.count()
         self._lock: int | None = None
@@ -67,6 +66,17 @@ class Run:
         if may_come_late:
             self._strays += 1
             self._tidy_soon()
+
+    async def remove_dead_runs(self) -> None:
+        prefix = os.path.basename(self._file(""))
+        with contextlib.suppress(FileNotFoundError):
+            for entry in os.listdir(self._folder):
+                if not entry.startswith(prefix):
+                    continue
+                with contextlib.suppress(OSError), open(f"{self._folder}/{entry}", "r+b") as file:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    await self._remove_all(entry.removeprefix(prefix))
+                    os.unlink(file.name)
 
     async def close(self) -> None:
         if self._lock is None:
@@ -113,7 +123,7 @@ class Run:
     async def _tidy(self) -> None:
         while True:
             try:
-                await self._remove_dead_runs()
+                await self.remove_dead_runs()
                 while self._strays:
                     await asyncio.sleep(_RETRY)
                     known = self._strays
@@ -122,17 +132,6 @@ class Run:
                 return
             except ApiError:
                 await asyncio.sleep(_RETRY)
-
-    async def _remove_dead_runs(self) -> None:
-        prefix = os.path.basename(self._file(""))
-        with contextlib.suppress(FileNotFoundError):
-            for entry in os.listdir(self._folder):
-                if not entry.startswith(prefix):
-                    continue
-                with contextlib.suppress(OSError), open(f"{self._folder}/{entry}", "r+b") as file:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    await self._remove_all(entry.removeprefix(prefix))
-                    os.unlink(file.name)
 
     async def _remove_all(self, run: str) -> None:
         """By name as well, since an image that was made from a container inherits its labels."""

@@ -41,7 +41,9 @@ class Keeper:
         if printed := await greet(lane, scripts.keeper(lane.marker, plan.scratch), PATIENCE):
             raise SlotLostError(f"its /bin/sh did not start: {printed}", used=False)
         if missing := b", ".join(lane.hello[1:]).decode():
-            raise BuildError(f"the image lacks {missing}; add coreutils or BusyBox to it")
+            raise BuildError(f"the image lacks {missing} on its PATH; add coreutils or BusyBox")
+        if (await self.ask("user")).text == "0\n":
+            raise BuildError("the image's USER is root by another name; give it any other")
         self.python = (await self.ask("python")).text
 
     async def ask(self, verb: str, *words: object) -> Answer:

@@ -14,6 +14,12 @@ ipcrm=$_st_found
 
 verb_ping() { :; }
 
+verb_user() {
+  while read -r name value _; do
+    [ "$name" != Uid: ] || echo "$value"
+  done </proc/self/status
+}
+
 verb_python() {
   _st_find python3 || _st_find python
   printf %s "$_st_found"
