@@ -129,12 +129,15 @@ def test_what_needs_python_says_so(docker):
         with pytest.raises(ConfigError, match="has no Python"):
             lease.run_code("1")
         assert lease.exec("true").ok
-    for image, error, words in (
-        (images.BUSYBOX, ConfigError, "need Python"),
-        (images.PYTHON, BuildError, "No module named 'absent'"),
+    for image, module, error, words in (
+        (images.BUSYBOX, "json", ConfigError, "need Python"),
+        (images.PYTHON, "absent", BuildError, "No module named 'absent'"),
+        (images.PYTHON, "json", BuildError, "/tmp/log was left open"),
     ):
         with (
-            Pool(Container(image=image, preload=["absent"]), size=0) as pool,
+            Pool(
+                Container(image=image, preload=[module], warmup="f = open('/tmp/log', 'w')"), size=0
+            ) as pool,
             pytest.raises(error, match=words),
         ):
             pool.claim()

@@ -1,9 +1,11 @@
 """The contract's commands and files on other shells, on gVisor and on Podman."""
 
+import errno
+
 import pytest
 
 import test_contract as contract
-from stovetop import Container, Pool
+from stovetop import Container, FileError, Pool
 from support import images
 
 COMMANDS = [
@@ -20,6 +22,10 @@ CODE = [
     contract.test_a_timeout_is_a_result_and_the_lease_goes_on,
     contract.test_a_large_stdin_arrives_whole_or_may_be_ignored,
 ]
+FILL = """
+while read n </sys/fs/cgroup/pids/pids.current && [ $n -lt 64 ]; do
+  sleep 1000 >/dev/null 2>&1 &
+done"""
 
 
 @pytest.fixture(scope="module", params=["dash", "busybox", "bash", "gvisor", "podman"])
@@ -34,7 +40,12 @@ def pool(request, kind, docker, tmp_path_factory):
         keys = {"dockerfile": tmp_path_factory.mktemp("bash") / "Dockerfile"}
         keys["dockerfile"].write_text(f"FROM {images.PYTHON}\nRUN ln -sf bash /bin/sh\n")
     engine = request.getfixturevalue("podman") if kind == "podman" else docker
-    template = Container(**keys, runtime="runsc" if kind == "gvisor" else None)
+    template = Container(
+        **keys,
+        env={"odd.name": "1"},
+        processes=256 if kind == "gvisor" else 64,
+        runtime="runsc" if kind == "gvisor" else None,
+    )
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DOCKER_HOST", engine.host)
         with Pool(template, size=0, warm_size=1, reuse="reset") as pool:
@@ -60,13 +71,52 @@ def test_a_holders_words_stay_words(pool):
     with pool.claim(env={"A": text, "odd-name": text, "UID": "7"}) as lease:
         assert lease.exec(["printf", "%s", text]).stdout == seen
         listed = lease.exec(["env"]).stdout
-        assert all(f"{pair}\n" in listed for pair in (f"A={seen}", f"odd-name={seen}", "UID=7"))
+        assert all(
+            f"{pair}\n" in listed
+            for pair in (f"A={seen}", f"odd-name={seen}", "UID=7", "odd.name=1")
+        )
         assert "_st_" not in listed
         lease.write_file(f"{text}/{text}", data := b"-" + bytes(range(256)) * 3)
         assert lease.read_file(f"{text}/{text}") == data
         assert lease.exec(["cp", "/dev/stdin", "./in"], stdin=data, cwd=text).ok
         assert lease.read_file(f"{text}/in") == data
+        assert lease.exec("mkdir a=b; ln -s /bin/true a=b/true").ok
+        assert lease.exec(["a=b/true", "echo", "an argument ran"]).stdout == ""
         assert lease.exec("find . -name x").stdout == ""
+
+
+def test_a_write_that_fails_says_so(pool):
+    with pool.claim() as lease:
+        assert lease.exec("mkdir shut; chmod 500 shut").ok
+        for path in ("/x", "shut/x", "shut/", "/bin/sh/x"):
+            with pytest.raises(FileError) as refused:
+                lease.write_file(path, "x")
+            assert refused.value.errno not in (errno.ENOSPC, errno.EIO), path
+        assert lease.exec("true").stderr == ""
+
+
+def test_a_background_process_that_has_set_its_output_aside_stays_out_of_later_output(pool):
+    with pool.claim() as lease:
+        lease.exec("mkfifo a b c; ({ echo > c; cat a; } >log 2>&1; echo late; echo > b) & cat c")
+        assert lease.exec("echo > a; cat b >/dev/null; echo mine").stdout == "mine\n"
+
+
+def test_a_stdin_arrives_whole_or_the_call_fails(kind, pool):
+    with pool.claim() as lease:
+        holds_it = "exec 3<&0; sleep 1000 <&3 >/dev/null 2>&1 &"
+        assert lease.exec(holds_it, stdin=bytes(100_000), timeout=30).ok
+        feeder = "for p in $(cat /tmp/shells); do [ $p = $PPID ] || kill -9 $p; done"
+        shells = "grep -l '(sh) . 0 ' /proc/[0-9]*/stat | tr -cd '0-9\\n' | grep -vx 1"
+        result = lease.exec(f"{shells} > /tmp/shells; {feeder}; wc -c", stdin=bytes(2_000_000))
+        assert not result.ok and "stdin was cut short" in result.error
+
+
+def test_a_call_finds_room_in_a_slot_that_is_full_of_processes(pool):
+    with pool.claim() as lease:
+        for stdin in (b"", bytes(400_000)):
+            assert lease.exec(FILL, timeout=30).ok
+            result = lease.exec(["wc", "-c"], stdin=stdin, timeout=10)
+            assert result.ok and int(result.stdout) == len(stdin)
 
 
 def test_a_command_has_signals_and_a_process_group_of_its_own(pool):

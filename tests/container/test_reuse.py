@@ -20,7 +20,7 @@ setsid sh -c 'trap "" TERM HUP; while :; do sleep 1000 & wait; done' >/dev/null 
 (setsid sleep 1000 &)
 """
 PYTHON_LITTER = """
-import ctypes, json, os, socket, sys, builtins
+import builtins, ctypes, fcntl, json, os, socket, struct, sys
 libc = ctypes.CDLL(None)
 assert min(libc.shmget(7, 4096, 0o1600), libc.semget(7, 1, 0o1600), libc.msgget(7, 0o1600)) >= 0
 server = socket.create_server(("127.0.0.1", 8000))
@@ -33,6 +33,7 @@ for folder in (".", os.environ["HOME"]):
     os.utime(folder, (1, 1))
     try: os.setxattr(folder, "user.left", b"left")
     except OSError: pass
+fcntl.fcntl(1, 37, struct.pack("hhqq8x", fcntl.F_WRLCK, 0, 7, 7)); fcntl.flock(2, fcntl.LOCK_EX)
 os.chmod(".", 0)
 """
 NEVER_STILL = """
@@ -53,6 +54,7 @@ socket.socket().bind(("127.0.0.1", 8000))
     "folders": [(os.stat(p).st_mode, os.stat(p).st_mtime > 1, os.listxattr(p)) for p in places],
     "processes": sorted(open(path).read() for path in glob.glob("/proc/[0-9]*/comm")),
     "tables": [len(open(path).readlines()) for path in tables],
+    "locks": ["lock" in open(f"/proc/self/fdinfo/{fd}").read() for fd in (1, 2)],
     "python": (hasattr(json, "left"), hasattr(builtins, "left"), sys.path, os.umask(0)),
     "env": sorted(os.environ.items()),
 }
@@ -159,7 +161,8 @@ if os.fork() == 0:
         os.close(os.open("going", os.O_CREAT))
         while True:
             stdin.write(b"0" * 48 + struct.pack("<BI", 1, len(payload)) + payload)
-            host.say(b"forked " + b"0" * 32 + b" 1")
+            for stream in (1, 2):
+                host.say(b"forked " + b"0" * 32 + b" 1", stream)
             os.write(1, b"noise")
 """
     with one_container(images.PYTHON) as claim:
@@ -167,8 +170,22 @@ if os.fork() == 0:
             assert lease.run_code(forge).ok
             assert lease.exec("touch go; until [ -e going ]; do :; done", timeout=30).ok
         with claim() as lease:
-            result = lease.run_code("import builtins; hasattr(builtins, 'left')")
+            result = lease.run_code("import builtins; hasattr(builtins, 'left')", timeout=30)
             assert (result.value, result.stdout) == ("False", "")
+
+
+def test_a_stdin_cannot_be_led_into_the_script_of_the_shell_that_feeds_it():
+    swap = """
+import glob, os
+if os.fork() == 0:
+    while True:
+        for path in glob.glob("/stovetop/.stdin-*"):
+            os.symlink("/proc/self/fd/0", "/stovetop/link"); os.rename("/stovetop/link", path)"""
+    with one_container(images.PYTHON) as claim, claim() as lease:
+        assert lease.run_code(swap).ok
+        for _ in range(5):
+            lease.exec("true", stdin="\ntouch /tmp/ran\n" + "#\n" * 50_000, timeout=0.5)
+        assert lease.exec("ls /tmp").stdout == ""
 
 
 @pytest.mark.parametrize(

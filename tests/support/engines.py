@@ -15,7 +15,7 @@ import docker as sdk
 
 from . import images
 from .daemon import until
-from .machine import descendants, lacking
+from .machine import ENGINES, descendants, lacking
 
 _PATH = "/usr/sbin:/usr/bin:/sbin:/bin"
 
@@ -68,6 +68,8 @@ class PrivateEngine(Engine):
                 self._command, stdin=subprocess.PIPE, stdout=output, stderr=output, env=env
             )
 
+        ENGINES.add(self._process.pid)
+
         def answers():
             assert self._process.poll() is None, log.read_text()
             with socket.socket(socket.AF_UNIX) as link:
@@ -90,6 +92,7 @@ class PrivateEngine(Engine):
             return self._process.poll() is not None
 
         until(has_ended)
+        ENGINES.discard(self._process.pid)
         (self._folder / "engine.sock").unlink(missing_ok=True)
 
     def restart(self):

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 REPO = Path(__file__).parents[2]
+ENGINES = set()  # children of ours, whose own come and go
 
 
 def lacking(reason):
@@ -34,7 +35,7 @@ def descendants(pid=None):
     for path in Path(f"/proc/{pid or os.getpid()}/task").glob("*/children"):
         with contextlib.suppress(FileNotFoundError, ProcessLookupError):
             for child in map(int, path.read_text().split()):
-                found += [child, *descendants(child)]
+                found += [] if child in ENGINES else [child, *descendants(child)]
     return found
 
 

@@ -34,9 +34,10 @@ class MemoryLimit:
         self._room = room
         self._is_low = False
         self._turn = asyncio.Lock()
-        self._task: asyncio.Task[None] | None = None  # that lowers it, or holds the holder
+        self._lowering: asyncio.Task[None] | None = None
+        self._holding: asyncio.Task[None] | None = None
         self._raising: asyncio.Task[None] | None = None
-        self._timer: asyncio.TimerHandle | None = None
+        self._timer: asyncio.TimerHandle | None = None  # for the rest, or for the head start
         self._must_wait = self._is_delayed = False
 
     async def lower(self) -> None:
@@ -49,14 +50,14 @@ class MemoryLimit:
                 await self._lower()
 
         def begin() -> None:
-            self._task = asyncio.create_task(lower())
+            self._lowering = asyncio.create_task(lower())
 
         self.cancel()
         self._timer = asyncio.get_running_loop().call_later(_REST, begin)
 
     def start_raising(self) -> None:
         self.cancel()
-        if self._is_low or (self._task and not self._task.done()):
+        if self._is_low or (self._lowering and not self._lowering.done()):
             self._must_wait = self._room / _FASTEST < _LEAST_HEAD_START
             self._is_delayed = not self._must_wait
             self._raising = asyncio.create_task(self._raise())
@@ -79,13 +80,17 @@ class MemoryLimit:
 
     async def settled(self) -> None:
         self.cancel()
-        if pending := [task for task in (self._task, self._raising) if task and not task.done()]:
+        if pending := self._pending():
             await asyncio.wait(pending)
 
     async def close(self) -> None:
-        for task in filter(None, (self._task, self._raising)):
+        for task in self._pending():
             task.cancel()
         await self.settled()
+
+    def _pending(self) -> list[asyncio.Task[None]]:
+        tasks = (self._lowering, self._raising, self._holding)
+        return [task for task in tasks if task and not task.done()]
 
     async def _lower(self) -> None:
         async with self._turn:
@@ -120,4 +125,4 @@ class MemoryLimit:
 
         if self._raising and not self._raising.done():
             self._must_wait = True
-            self._task = asyncio.create_task(hold(self._raising))
+            self._holding = asyncio.create_task(hold(self._raising))

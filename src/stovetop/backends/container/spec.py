@@ -16,6 +16,7 @@ _ENGINES_OWN = ("/dev/shm", "/dev/mqueue")
 def plan(template: Container, image: Found, max_output: int, is_podman: bool) -> Plan:
     return Plan(
         scratch=[*_tmpfs(image), *_ENGINES_OWN, *(["/run"] if is_podman else [])],
+        env=template.env,
         preload=list(template.preload),
         warmup=template.warmup,
         max_output=max_output,

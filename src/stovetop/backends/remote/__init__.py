@@ -4,7 +4,7 @@
 gives each lease a `Tenancy`.
 """
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 ROOT = "/stovetop"  # a writable mount
@@ -28,6 +28,7 @@ Start = Callable[[Sequence[str]], Awaitable[Stream]]  # starts a command in the 
 
 class Plan(NamedTuple):
     scratch: Sequence[str]  # Every writable folder. All that is in them is removed.
+    env: Mapping[str, str]  # The slot has it already, but a shell drops names that are odd.
     preload: Sequence[str]
     warmup: str
     max_output: int

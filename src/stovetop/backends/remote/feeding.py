@@ -2,50 +2,79 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import math
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 
+from .. import SlotLostError
 from ..channel import GRACE
 from . import ROOT, scripts
 from .lane import Lane
-from .shells import Shells, tell
+from .shells import TRIES, Shells, tell
 
 _CLOSE = b"exec 5>&-"
 
 
+@dataclasses.dataclass
+class Pipe:
+    path: str
+    feeder: Lane
+    is_cut: bool = False  # whether its reader got an end of file before the real one
+
+
 @contextlib.asynccontextmanager
-async def piped(shells: Shells, source: bytes | AsyncIterator[bytes]) -> AsyncIterator[str]:
-    """The path to read it from."""
-    path = f"{ROOT}/.stdin-{os.urandom(8).hex()}"
-    async with shells.borrowed() as lane:
-        await tell(lane, b"""command eval '"$_st_mkfifo" %s </dev/null'""" % path.encode())
-        feeder = asyncio.create_task(_feed(lane, path.encode(), source))
-        try:
-            yield path
-        finally:
-            feeder.cancel()
-            with contextlib.ExitStack() as undo:
-                undo.callback(lane.close)  # It must not be used again with the pipe open.
-                await asyncio.gather(feeder, return_exceptions=True)
-                if not lane.request or await lane.request.within(GRACE):
-                    await tell(lane, _CLOSE)
-                    undo.pop_all()
+async def piped(
+    shells: Shells, source: bytes | AsyncIterator[bytes], make_room: Callable[[], Awaitable[None]]
+) -> AsyncIterator[Pipe]:
+    for _ in range(TRIES):
+        async with shells.borrowed() as lane:
+            pipe = Pipe(f"{ROOT}/.stdin-{os.urandom(8).hex()}", lane)
+            if (await tell(lane, b"_st_make_pipe " + scripts.quote(pipe.path))).status == b"0":
+                # It will open a path that the holder can change, so no later holder may have it.
+                lane.sealed = False
+                feeding = asyncio.create_task(_feed(pipe, source))
+                try:
+                    yield pipe
+                finally:
+                    await _finish(pipe, feeding, shells)
+                return
+        await make_room()
+    raise SlotLostError(f"no pipe for a call's stdin can be made in {ROOT}")
 
 
-async def _feed(lane: Lane, path: bytes, source: bytes | AsyncIterator[bytes]) -> None:
+async def _feed(pipe: Pipe, source: bytes | AsyncIterator[bytes]) -> bool:
+    """Whether all of it was written."""
+    lane = pipe.feeder
     try:
-        opening = b"""command eval 'exec 5>%s; "$_st_rm" %s </dev/null 5>&-'""" % (path, path)
-        await tell(lane, opening, math.inf)
+        opened = await tell(lane, b"_st_open_pipe " + scripts.quote(pipe.path), math.inf)
+        if opened.status != b"0":
+            pipe.is_cut = True
+            return False
         async for chunk in _whole(source) if isinstance(source, bytes) else source:
             for start in range(0, len(chunk), scripts.INLINE):
-                job = scripts.printing(chunk[start : start + scripts.INLINE])
-                statement = b"_st_job() { %s; }; command eval '(_st_job) >&5'" % job
+                statement = b"{ %s; } >&5" % scripts.printing(chunk[start : start + scripts.INLINE])
                 if (await tell(lane, statement, math.inf)).status != b"0":
-                    return  # The program did not want the rest.
+                    return False  # Unless the shell was killed, the program did not want the rest.
+        return True
     finally:
         if not lane.request:
             await tell(lane, _CLOSE)
+
+
+async def _finish(pipe: Pipe, feeding: asyncio.Task[bool], shells: Shells) -> None:
+    """The end of the call may be heard before the death of the feeder that brought it about."""
+    lane = pipe.feeder
+    feeding.cancel()
+    with contextlib.ExitStack() as undo:
+        undo.callback(lane.close)  # It must not be used again with the pipe open.
+        (was_whole,) = await asyncio.gather(feeding, return_exceptions=True)
+        if not lane.request or await lane.request.within(GRACE):
+            is_alive = (await tell(lane, _CLOSE)).end is not None
+            undo.pop_all()
+        else:
+            is_alive = await shells.is_alive(lane)  # It waits on a process that does not read.
+    pipe.is_cut |= not is_alive and was_whole is not True
 
 
 async def _whole(data: bytes) -> AsyncIterator[bytes]:

@@ -10,7 +10,15 @@ from ..file_errors import KILLED, file_error, refuse_oversized
 from . import scripts
 from .lane import Request
 
-_IN_MESSAGES = (errno.EROFS, errno.EACCES, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
+_IN_MESSAGES = (
+    errno.EISDIR,
+    errno.ENOENT,
+    errno.EROFS,
+    errno.EACCES,
+    errno.ENOTDIR,
+    errno.ENAMETOOLONG,
+    errno.ELOOP,
+)
 
 
 def reading(path: str) -> bytes:
@@ -52,6 +60,8 @@ def check(request: Request, path: str, disk: int, otherwise: int) -> None:
         raise FileError(errno.EIO, KILLED, path)
     said = request.captures[1].text()[0].lower()
     named = (code for code in _IN_MESSAGES if os.strerror(code).lower() in said)
+    if "directory nonexistent" in said:  # dash has words of its own.
+        otherwise = errno.ENOENT
     code, _ = refusal(request) or (next(named, otherwise), b"")
     text = "Not a regular file" if code == errno.EINVAL else os.strerror(code)
     raise file_error(code, text, path, disk)

@@ -27,8 +27,9 @@ class Keeper:
     def __init__(self, stream: Stream, on_loss: Callable[[str], None]) -> None:
         self.lost: str | None = None
         self.python = ""  # its path, if the image has one
+        self.on_cull: Callable[[], None] = lambda: None
         self._on_loss = on_loss
-        self._oom_kills = 0
+        self._strain: dict[str, int] = {}
         self._lane = Lane(stream, sealed=True, cap=0)
         self._lane.on_close = lambda: self.lose(_ENDED)
         self._lane.on_record = self._on_record
@@ -70,22 +71,31 @@ class Keeper:
             pause = min(0.05, 2 * pause + 0.0005)
         return rounds <= _GENTLE_ROUNDS
 
-    async def strain(self) -> tuple[int, bool]:
-        """How many processes there are, and whether any was killed for memory since last asked."""
-        *_, count, kills = 0, 0, *map(int, re.findall(r"\d+", (await self.ask("strain")).text))
-        earlier, self._oom_kills = self._oom_kills, kills
-        return count, kills > earlier
+    async def strain(self) -> dict[str, int]:
+        """The slot's `processes`, and the counters of its cgroup as far as it has any."""
+        pairs = re.findall(r"(?m)^(\w+) (\d+)$", (await self.ask("strain")).text)
+        self._strain = {name: int(value) for name, value in pairs}
+        return self._strain
 
-    async def limits_hit(self, plan: Plan, check: Callable[[], None]) -> str:
-        """A slot that is full of processes is culled, unless `check` raises."""
-        count, was_short = await self.strain()
+    async def limits_hit(
+        self, plan: Plan, check: Callable[[], None], is_stuck: bool = False
+    ) -> str:
+        """Since the last look. A slot full of processes is culled, unless `check` raises."""
+        earlier, now = self._strain, await self.strain()
         check()
+        was_refused = (
+            is_stuck or "pids_max" not in now or now["pids_max"] != earlier.get("pids_max")
+        )
         # The processes of a fork bomb come and go, so their number hovers just under the limit.
-        said = await self.cull(plan) if count >= plan.processes * 0.9 else ""
-        return said + (outcome.out_of_memory(plan.memory) + "\n" if was_short else "")
+        is_full = was_refused and now.get("processes", 0) >= plan.processes * 0.9
+        said = await self.cull(plan) if is_full else ""
+        if now.get("memory_oom_kill", 0) > earlier.get("memory_oom_kill", 0):
+            said += outcome.out_of_memory(plan.memory) + "\n"
+        return said
 
     async def cull(self, plan: Plan) -> str:
         await self.ask("signal", "KILL", -1)
+        self.on_cull()
         return crowd.culled(plan.processes)
 
     async def beat(self) -> None:

@@ -89,16 +89,16 @@ class Python:
             self.lane.write(self._meeting.nonce + self._fork[0])
 
     def _on_record(self, side: int, words: list[bytes]) -> None:
-        """The holder's code can forge any of these, to the harm of its own lease alone."""
+        """The holder's code can forge any of these. On stdout, the real ones come after."""
         match words:
-            case [b"forked", token, pid] if pid.isdigit() and len(pid) < 9:
+            case [b"forked", token, pid] if side == 0 and pid.isdigit() and len(pid) < 9:
                 self._fork = token, int(pid)
                 self._answer_fork()
             case [b"gone", status] if status.isdigit() and len(status) < 6:
                 if side == 0:
                     is_real = os.WIFEXITED(int(status)) or os.WIFSIGNALED(int(status))
                     self.status, self._fork = int(status) if is_real else None, None
-                if self._meeting is self.lane.request is not None:
+                if self._meeting and not self._meeting.over.is_set():
                     return
                 self.pid = 0
                 self.lane.end_side(side)

@@ -12,6 +12,7 @@ from ..calls import Call
 from . import ROOT, WORKSPACE, Plan
 
 INLINE = 256 << 10  # the most bytes of a file or of stdin in one request
+PIPE_ROOM = 60 << 10  # More stdin than this could block its writer after the command has ended.
 _STATEMENT = 16 << 10  # Some shells take quadratic time over one word.
 _IN_FORMAT = {b"\\": b"\\\\", b"%": b"%%", b"'": b"\\047", b"\0": b"\\000"}
 # Names that a shell keeps for itself. `env` can set any, at the cost of one more program.
@@ -64,7 +65,9 @@ def command(call: Call, env: Mapping[str, str]) -> bytes:
     steps = [b"_st_enter " + (path_word(call.cwd) if call.cwd else b"")]
     steps += [b" ".join([b"export", *plain])] if plain else []
     steps += [b"_st_check " + argv[0]]
-    steps += [b" ".join([b"_st_become", *([b'"$_st_env" --', *others] if others else []), *argv])]
+    # A session of its own lets all of it be stopped, and keeps its `kill 0` from the shell.
+    setting = [b'"$_st_env" --', *others] if others else []
+    steps += [b" ".join([b"exec", *setting, b'${_st_setsid:+"$_st_setsid"}', *argv])]
     return b"; ".join(steps)
 
 
@@ -96,6 +99,7 @@ def python(marker: str, plan: Plan) -> bytes:
         "workspace": WORKSPACE,
         "preload": plan.preload,
         "warmup": plan.warmup,
+        "scratch": plan.scratch,
     }
     sources = [("_stovetop", ""), ("_stovetop.remote", "")]
     sources += [(f"_stovetop.{name}", _read(name.replace(".", "/") + ".py")) for name in _MODULES]

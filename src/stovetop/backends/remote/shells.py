@@ -12,12 +12,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from .. import SlotLostError
 from ..calls import Sink
 from . import PATIENCE, Start, scripts
+from .keeper import Answer
 from .lane import FREE, SHARED, SPOILT, Lane, Request, greet
 
+TRIES = 6  # A holder can kill every idle shell at once.
 _MAX_IDLE = 4
 _SHORT = 1024
 _STARTS_AT_ONCE = 2  # One takes as long as dozens of commands, so a wait is often quicker.
-Ask = Callable[..., Awaitable[object]]
+Ask = Callable[..., Awaitable[Answer]]
 
 
 async def start_shell(start: Start, sealed: bool) -> Lane:
@@ -90,6 +92,14 @@ class Shells:
             yield lane
         finally:
             self._give_back(lane)
+
+    async def is_alive(self, lane: Lane) -> bool:
+        return not self._ended and (await self._ask("signal", 0, lane.pid)).ok
+
+    def close_all(self) -> None:
+        """They have been killed. The engine would take a while to say so."""
+        for lane in self._all:
+            lane.close()
 
     def end(self, cause: str) -> list[Lane]:
         """Close all but the sealed shells that are idle, and return those."""

@@ -9,7 +9,7 @@ import os
 import signal
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from ...errors import BuildError, ConfigError
 from .. import SlotLostError, outcome
@@ -18,13 +18,19 @@ from ..channel import GRACE
 from ..outcome import Outcome
 from ..turns import Turns
 from . import PATIENCE, Plan, Start, feeding, files, scripts, shells
-from .keeper import Keeper
+from .feeding import Pipe
+from .keeper import Answer, Keeper
 from .lane import Lane, Request
 from .python import Python
-from .stopping import attend
+from .stopping import Steps, attend
 
 T = TypeVar("T")
-_TRIES = 6  # A holder can kill every idle shell at once.
+_KEEP_DYING = "its processes keep being killed"
+
+
+class _Ran(NamedTuple):
+    request: Request
+    timed_out: bool
 
 
 class Tenancy:
@@ -38,7 +44,6 @@ class Tenancy:
         self._shells = shells.Shells(idle, self._start_shell, self._ask)
         self._python = python
         self._has_state = False  # whether the interpreter has run any code
-        self._in_code = False
         self._code = Turns(1)
         self._commands = Turns(max(2, plan.processes // 16))
         self._files = asyncio.Lock()
@@ -46,6 +51,7 @@ class Tenancy:
         self._unstarted = 0  # processes that were asked for, and have not said hello
         self._notes = ""  # what the next result must tell the holder
         self._ended: str | None = None
+        keeper.on_cull = self._forget_processes
 
     @property
     def used(self) -> bool:
@@ -67,9 +73,8 @@ class Tenancy:
 
     async def read_file(self, path: str, sink: Sink) -> None:
         call = Call(on_stdout=files.bounded(sink, path, self._plan.disk))
-        with self._guarded():
-            async with self._files:
-                request, _ = await self._in_shell(files.reading(path), call, 4096)
+        async with self._files:
+            request = await self._transfer(files.reading(path), call)
         files.check(request, path, self._plan.disk, errno.EIO)
 
     async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
@@ -78,8 +83,7 @@ class Tenancy:
             while True:
                 for start in range(0, len(data) or 1, scripts.INLINE):
                     job = files.writing(path, data[start : start + scripts.INLINE], is_first)
-                    with self._guarded():
-                        request, _ = await self._in_shell(job, call, 4096)
+                    request = await self._transfer(job, call)
                     files.check(request, path, self._plan.disk, errno.ENOSPC)
                     is_first = False
                 if not more or not (data := await more()):
@@ -88,7 +92,7 @@ class Tenancy:
     def end(self, cause: str) -> list[Lane]:
         """Close every lane that cannot serve another holder. Returns the shells that can."""
         self._ended = self._ended or cause
-        if (python := self._python) and (self._in_code or not python.lane.sealed):
+        if (python := self._python) and (python.lane.request or not python.lane.sealed):
             python.lane.close()
         self._python = None
         return self._shells.end(cause)
@@ -101,54 +105,75 @@ class Tenancy:
 
     async def _execute(self, call: Call) -> Result:
         started = time.perf_counter()
-        job, fed = scripts.command(call, {**self.env, **call.env}), b""
-        async with self._stdin(call) as pipe:
-            if pipe:
-                job = b"exec <%s; %s" % (scripts.quote(pipe), job)
-            elif isinstance(call.stdin, bytes):
-                fed = scripts.printing(call.stdin)
-            request, timed_out = await self._in_shell(job, call, self._plan.max_output, fed)
-        return await self._result(call, request, _of_command(call, request), timed_out, started)
+        job = scripts.command(call, {**self._plan.env, **self.env, **call.env})
+        for _ in range(shells.TRIES):
+            async with self._stdin(call, scripts.PIPE_ROOM) as pipe:
+                ran = await self._try_in_shell(job, call, self._plan.max_output, pipe)
+            if ran:
+                told = _unless_cut(_of_command(call, ran.request), pipe)
+                return await self._result(call, ran, told, started)
+        raise SlotLostError(_KEEP_DYING)
 
-    async def _in_shell(
-        self, job: bytes, call: Call, cap: int, fed: bytes = b""
-    ) -> tuple[Request, bool]:
-        for _ in range(_TRIES):
-            async with self._shells.borrowed() as lane:
-                request = shells.send(lane, job, cap, (call.on_stdout, call.on_stderr), fed)
-                self._note(request)
-                # The first may come before the command has begun.
-                stop = functools.partial(self._ask, "stop", lane.pid)
-                steps = [(stop, patience) for patience in (0.01, 0.05, GRACE, GRACE)]
-                timed_out = await attend(lane, request, call.timeout, steps)
-            await self._confirm(request)
-            if request.status == b"unborn":
-                self._notes += f"[stovetop] {await self._keeper.cull(self._plan)}"
-            elif request.heard or timed_out:
-                return request, timed_out
-        raise SlotLostError("its processes keep being killed")
+    async def _transfer(self, job: bytes, call: Call) -> Request:
+        with self._guarded():
+            for _ in range(shells.TRIES):
+                if ran := await self._try_in_shell(job, call, 4096):
+                    return ran.request
+            raise SlotLostError(_KEEP_DYING)
+
+    async def _try_in_shell(
+        self, job: bytes, call: Call, cap: int, pipe: Pipe | None = None
+    ) -> _Ran | None:
+        """None if it is certain that the job did not begin."""
+        fed = b""
+        if pipe:
+            job = b"exec <%s; %s" % (scripts.quote(pipe.path), job)
+        elif isinstance(call.stdin, bytes):
+            fed = scripts.printing(call.stdin)
+        async with self._shells.borrowed() as lane:
+            if pipe and pipe.feeder.closed:
+                return None
+            request = shells.send(lane, job, cap, (call.on_stdout, call.on_stderr), fed)
+            # The first may come before the command has begun.
+            stop = functools.partial(self._ask, "stop", lane.pid)
+            steps = [(stop, patience) for patience in (0.01, 0.05, GRACE, GRACE)]
+            ran = await self._attend(lane, request, call, steps)
+        if is_unborn := request.status == b"unborn":
+            self._notes += f"[stovetop] {await self._keeper.cull(self._plan)}"
+        return ran if ran.timed_out or (request.heard and not is_unborn) else None
 
     async def _interpret(self, call: Call) -> Result:
         started = time.perf_counter()
-        self._in_code = True
-        try:
-            async with self._stdin(call) as pipe:
-                for _ in range(_TRIES):
-                    python = await self._interpreter()
-                    request = python.send(call, {} if self._has_state else self.env, pipe)
-                    self._note(request)
-                    tell = functools.partial(self._signal, python.pid)
-                    steps = [(tell("INT"), GRACE), (tell("KILL"), 4 * GRACE)]
-                    timed_out = await attend(python.lane, request, call.timeout, steps)
-                    await self._confirm(request)
-                    if timed_out or [b"began"] in request.records:
-                        break
-                else:
-                    raise SlotLostError("its processes keep being killed")
-        finally:
-            self._in_code = False
-        self._has_state = request.end is not None  # If not, the result says so.
-        return await self._result(call, request, python.told(call, request), timed_out, started)
+        for _ in range(shells.TRIES):
+            python = await self._interpreter()
+            async with self._stdin(call, scripts.INLINE) as pipe:
+                self._check()
+                if not python.is_ready:
+                    continue
+                request = python.send(
+                    call, {} if self._has_state else self.env, pipe.path if pipe else None
+                )
+                tell = functools.partial(self._signal, python.pid)
+                steps = [(tell("INT"), GRACE), (tell("KILL"), 4 * GRACE)]
+                try:
+                    ran = await self._attend(python.lane, request, call, steps)
+                finally:
+                    if began := [b"began"] in request.records:
+                        self._has_state = request.end is not None  # If not, a result says so.
+            if began or ran.timed_out:
+                return await self._result(
+                    call, ran, _unless_cut(python.told(call, request), pipe), started
+                )
+        raise SlotLostError(_KEEP_DYING)
+
+    async def _attend(self, lane: Lane, request: Request, call: Call, steps: Steps) -> _Ran:
+        if not self.used:
+            self._first.append(request)
+        timed_out = await attend(lane, request, call.timeout, steps)
+        if request.end is None:  # Its process has gone, perhaps with the whole slot.
+            await self._ask("ping")
+        self._check()
+        return _Ran(request, timed_out)
 
     async def _interpreter(self) -> Python:
         self._check()
@@ -173,9 +198,8 @@ class Tenancy:
         self._check()
         return python
 
-    async def _result(
-        self, call: Call, request: Request, told: Outcome, timed_out: bool, started: float
-    ) -> Result:
+    async def _result(self, call: Call, ran: _Ran, told: Outcome, started: float) -> Result:
+        request, timed_out = ran
         duration = time.perf_counter() - started
         if timed_out:
             told = outcome.of_timeout(call, told)
@@ -190,51 +214,50 @@ class Tenancy:
         )
 
     @contextlib.asynccontextmanager
-    async def _stdin(self, call: Call) -> AsyncIterator[str | None]:
-        """The path of a pipe, for a stdin that does not go with its request."""
+    async def _stdin(self, call: Call, most: int) -> AsyncIterator[Pipe | None]:
+        """There is no pipe for one of up to `most` bytes, which goes with its request."""
         source = call.stdin
-        if source is None or (isinstance(source, bytes) and len(source) <= scripts.INLINE):
+        if source is None or (isinstance(source, bytes) and len(source) <= most):
             yield None
         else:
-            async with feeding.piped(self._shells, source) as path:
-                yield path
+            async with feeding.piped(self._shells, source, self._make_room) as pipe:
+                yield pipe
+
+    async def _make_room(self) -> None:
+        self._check()
+        if hit := await self._keeper.limits_hit(self._plan, self._check, is_stuck=True):
+            self._notes += f"[stovetop] {hit}"
 
     async def _start_shell(self) -> Lane:
         return await self._started(lambda: shells.start_shell(self._start, sealed=False))
 
     async def _started(self, start: Callable[[], Awaitable[T]]) -> T:
-        """A start that is refused gets a second try, if the slot was full of processes."""
+        """A start that is refused gets a second try, since the slot may be full of processes."""
         for is_last in (False, True):
             self._check()
             self._unstarted += 1
             try:
                 process = await start()
             except (SlotLostError, BuildError):
-                self._check()
-                if is_last or not (hit := await self._keeper.limits_hit(self._plan, self._check)):
+                if is_last:
                     raise
-                self._notes += f"[stovetop] {hit}"
+                await self._make_room()
             else:
                 self._unstarted -= 1
                 break
         return process
 
-    def _signal(self, pid: int, name: str) -> Callable[[], Awaitable[None]]:
+    def _signal(self, pid: int, name: str) -> Callable[[], Awaitable[Answer]]:
         return functools.partial(self._ask, "signal", name, pid)
 
-    async def _ask(self, verb: str, *words: object) -> None:
+    async def _ask(self, verb: str, *words: object) -> Answer:
         self._check()
-        await self._keeper.ask(verb, *words)
+        return await self._keeper.ask(verb, *words)
 
-    async def _confirm(self, request: Request) -> None:
-        """A process that has gone may have gone with the whole slot."""
-        if request.end is None:
-            await self._ask("ping")
-        self._check()
-
-    def _note(self, request: Request) -> None:
-        if not self.used:
-            self._first.append(request)
+    def _forget_processes(self) -> None:
+        self._shells.close_all()
+        if self._python:
+            self._python.lane.close()
 
     def _check(self) -> None:
         if self._ended:
@@ -246,6 +269,13 @@ class Tenancy:
             yield
         except SlotLostError as lost:
             raise SlotLostError(self._keeper.lost or str(lost), self.used) from None
+
+
+def _unless_cut(told: Outcome, pipe: Pipe | None) -> Outcome:
+    if not (pipe and pipe.is_cut):
+        return told
+    error = f"{told.error.rstrip()}\nIts stdin was cut short: the process that fed it was killed."
+    return told._replace(exit_code=told.exit_code or 1, error=error.lstrip())
 
 
 def _of_command(call: Call, request: Request) -> Outcome:

@@ -39,19 +39,18 @@ verb_stop() {
   done
 }
 
-# Prints how many processes there are, and how many the kernel has killed for memory.
+# Prints how many processes there are, and as far as the cgroup tells, how often a limit was hit.
 verb_strain() {
   set -- /proc/[0-9]*
-  count=$# killed=0
-  for file in /sys/fs/cgroup/pids.current /sys/fs/cgroup/pids/pids.current; do
-    [ -r $file ] && read -r count <$file
+  echo "processes $#"
+  for file in pids.current pids/pids.current; do
+    [ -r /sys/fs/cgroup/$file ] && read -r count </sys/fs/cgroup/$file && echo "processes $count"
   done
-  for file in /sys/fs/cgroup/memory.events /sys/fs/cgroup/memory/memory.oom_control; do
-    [ -r $file ] && while read -r name value; do
-      [ "$name" = oom_kill ] && killed=$value
-    done <$file
+  for file in pids.events pids/pids.events memory.events memory/memory.oom_control; do
+    [ -r /sys/fs/cgroup/$file ] && while read -r line; do
+      echo "${file%%[./]*}_$line"
+    done </sys/fs/cgroup/$file
   done
-  echo "$count $killed"
 }
 
 # SPARED...: kill every other process, and print each. A list of processes is whole only if none

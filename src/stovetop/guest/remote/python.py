@@ -17,13 +17,15 @@ import resource
 import select
 import signal
 import site
+import struct
 import sys
 from typing import Any, NoReturn
 
 from .. import frames, warming
 from ..interpreter import Interpreter, describe, ignore_signal, plain_interpreter
 
-_PR_SET_DUMPABLE = 4
+_PR_SET_DUMPABLE, _F_OFD_SETLK = 4, 37
+_UNLOCK_ALL = struct.pack("h62x", fcntl.F_UNLCK)
 _PIECE = 2880  # bytes of a reply in one record, which must fit one atomic write to a pipe
 _NONCE, _TOKEN = 16, 32
 _FIRST_FD = 200  # out of the way of code that picks a descriptor's number
@@ -41,8 +43,10 @@ class Host:
         """Undo what a holder can do to streams that it shares with the parent."""
         for fd, mode in zip(self.fds, self._modes):
             fcntl.fcntl(fd, fcntl.F_SETFL, 0)
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError):  # gVisor may refuse, and is never reused.
                 os.fchmod(fd, mode)
+                fcntl.flock(fd, fcntl.LOCK_UN)
+                fcntl.fcntl(fd, _F_OFD_SETLK, _UNLOCK_ALL)
 
     def say(self, record: bytes, stream: int = 1) -> None:
         data = self._marker + record + b"\n"
@@ -95,6 +99,9 @@ def main(plan: dict[str, Any]) -> NoReturn:
     os.chdir(plan["workspace"])
     try:
         inheritance = warming.warm(plan["preload"], plan["warmup"], interpreter, _has_children)
+        for file in inheritance.files:
+            if any(file.path.startswith(f"{folder}/") for folder in plan["scratch"]):
+                raise OSError(0, f"{file.path} was left open, and will be removed; close it")
     except OSError as error:
         os.write(2, str(error.strerror).encode("utf-8", "backslashreplace"))
         os._exit(1)

@@ -8,16 +8,16 @@ for _st_tool in cat env mkdir mkfifo rm; do
   _st_find $_st_tool
   eval "_st_$_st_tool=\$_st_found"
 done
-trap : HUP INT TERM
+_st_is_job=
+trap : HUP INT PIPE TERM
 
 # Sets _st_mode to what a command could change of our stdout and stderr, for the commands after it.
 _st_look() {
   _st_mode=
   for _st_fd in 1 3; do
-    [ -r /proc/$$/fdinfo/$_st_fd ] && {
-      read -r _st_line
-      read -r _st_line
-    } </proc/$$/fdinfo/$_st_fd && _st_mode=$_st_mode$_st_line
+    [ -r /proc/$$/fdinfo/$_st_fd ] && while read -r _st_line; do
+      _st_mode=$_st_mode$_st_line
+    done </proc/$$/fdinfo/$_st_fd
     [ -w /proc/$$/fd/$_st_fd ] && _st_mode=$_st_mode+
   done
 }
@@ -29,7 +29,7 @@ _st_done() {
   _st_end "$@"
   for _st_process in /proc/[0-9]*; do
     [ "$_st_process" = /proc/$$ ] && continue
-    for _st_fd in "$_st_process/fd/1" "$_st_process/fd/2"; do
+    for _st_fd in "$_st_process"/fd/*; do
       if [ "$_st_fd" -ef /proc/$$/fd/1 ] || [ "$_st_fd" -ef /proc/$$/fd/3 ]; then
         _st_say verdict shared
         return
@@ -44,18 +44,51 @@ _st_done() {
   fi
 }
 
-# NONCE. Under `command`, a fork that fails does not end this shell.
-_st_run() {
+# TEXT: run shell text that forks, and set _st_status to its status, or to `unborn`.
+# Under `command`, a fork that fails does not end this shell. In BusyBox's, neither does an error
+# end the fork: it comes back here. Bash would try again for 15 seconds.
+_st_fork() {
   _st_status=unborn
-  command eval '(_st_job) </dev/null 2>&3 3>&-; _st_status=$?'
+  if [ -n "${BASH_VERSINFO-}" ]; then
+    for _st_group in /sys/fs/cgroup /sys/fs/cgroup/pids; do
+      read -r _st_now <$_st_group/pids.current && read -r _st_most <$_st_group/pids.max &&
+        [ $((_st_now + 1)) -ge "$_st_most" ] && return
+    done
+  fi
+  command eval "$1"'; _st_status=$?'
+  [ -z "$_st_is_job" ] || exit 1
+}
+
+# A job opens paths that the holder chooses, /proc/self/fd among them. So it first lets go of our
+# stdin, by `exec`, since any other redirection keeps a copy.
+
+# NONCE
+_st_run() {
+  _st_fork '(_st_is_job=1; exec </dev/null 2>&3 3>&-; _st_job)'
   _st_done "$1" $_st_status
 }
 
 # NONCE. Likewise, with what `_st_input` prints as its stdin.
 _st_run_fed() {
-  _st_status=unborn
-  command eval '_st_input </dev/null 3>&- | { _st_job; } 2>&3 3>&-; _st_status=$?'
+  _st_fork '{ _st_is_job=1; _st_input; } | { _st_is_job=1; exec 2>&3 3>&-; _st_job; }'
   _st_done "$1" $_st_status
+}
+
+# PATH
+_st_make_pipe() {
+  _st_pipe=$1
+  _st_fork '"$_st_mkfifo" "$_st_pipe" </dev/null'
+  [ $_st_status = 0 ]
+}
+
+# PATH: open it as descriptor 5, unless it now leads to a stream of our own.
+_st_open_pipe() {
+  command exec 5>"$1" || return
+  for _st_fd in 0 1 3; do
+    [ ! /proc/$$/fd/5 -ef /proc/$$/fd/$_st_fd ] || return
+  done
+  _st_fork '"$_st_rm" "$_st_pipe" </dev/null 5>&-'
+  return 0
 }
 
 # LENGTH: run that many bytes of stdin. For bash alone, which is slow without these settings.
@@ -97,11 +130,6 @@ _st_check() {
   esac
 }
 
-# COMMAND...: in a session of its own, so that all of it can be stopped, and `kill 0` spares us.
-_st_become() {
-  exec ${_st_setsid:+"$_st_setsid"} "$@"
-}
-
 # FILE TEST. A named pipe would block for ever, and a device such as /dev/zero never ends.
 _st_regular() {
   [ -d "$1" ] && _st_fail EISDIR
@@ -120,7 +148,7 @@ _st_read() {
 _st_create() {
   if [ -e "$1" ]; then _st_regular "$1" -w; else [ -e "$2" ] || "$_st_mkdir" -p "$2" || exit; fi
   [ -d "$2" ] || _st_fail ENOTDIR
-  : >"$1"
+  true >"$1" || exit
 }
 
 _st_say hello $$ ${BASH_VERSINFO:+bash}
