@@ -147,12 +147,14 @@ async def test_a_holder_can_release_to_the_warm_tier_but_only_a_slot_that_is_reu
             assert tiers(pool) == (1, 0)
 
 
+@pytest.mark.parametrize(("after", "tier"), [(0.01, "building"), (0.06, "warm")])
 @on_virtual_time
-async def test_a_claim_waits_for_a_slot_that_is_being_paused_and_nothing_is_built():
+async def test_a_claim_waits_for_a_slot_on_its_way_to_warm_and_nothing_is_built(after, tier):
     async with Scripted(size=0, reuse="reset") as pool:
+        pool.reset_time = 0.05
         await (await pool.claim()).release(warm=True)
-        await passes(pool.pause_time / 2)
-        assert (await pool.claim()).tier == "warm" and len(pool.attempts) == 1
+        await passes(after)
+        assert (await pool.claim()).tier == tier and len(pool.attempts) == 1
 
 
 @on_virtual_time

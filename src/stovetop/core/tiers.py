@@ -69,6 +69,7 @@ class Tiers:
     def shortfall(self) -> int:
         """How many slots both tiers lack. One that is on its way to be warm is left to be so."""
         awaited = max(0, len(self._line.waking) - len(self._table[State.RESUMING]))
+        awaited += len(self._line.hoping)
         warm = min(self._warm(), max(self.warm_size + awaited, len(self._table[State.WARM])))
         return self.hot_target + self.warm_size - self._hot() - warm
 
