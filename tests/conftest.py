@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from stovetop import IsolationError, Pool, Sandbox
-from support import engines, repos
+from support import engines, redis_server, repos
 from support.daemon import Daemon
 from support.machine import lacking
 
@@ -78,6 +78,12 @@ def docker(own_settings):
 def podman():
     with engines.private("podman") as engine:
         yield engine
+
+
+@pytest.fixture
+def redis():
+    with redis_server.running() as server:
+        yield server
 
 
 @pytest.fixture

@@ -13,7 +13,10 @@ from support.machine import REPO
 
 SOURCE = REPO / "src/stovetop"
 # From the top down.
-LAYERS = "cli server client engine backends store core config errors guest".split()  # noqa: SIM905
+LAYERS = [
+    *("cli", "server", "client", "simulate", "engine", "backends", "store", "sizing", "core"),
+    *("config", "errors", "guest"),
+]
 BACKENDS = {"sandbox", "container", "worktree"}
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 

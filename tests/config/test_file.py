@@ -64,7 +64,7 @@ def test_another_users_file_is_not_picked_up_unasked(path):
     ("content", "says"),
     [
         (b"[pools.a]\nprelaod = []", "pool 'a': unknown key 'prelaod'; did you mean 'preload'?"),
-        (b"[pools.a]\nsize = '3'", "pool 'a': size: Expected `int`"),
+        (b"[pools.a]\nsize = '3'", "pool 'a': size: write a number without quotes"),
         (b"[pools.a]\nbackend = 'sandbx'", "did you mean 'sandbox'?"),
         (b"[pools.a]\nimage = 'node'", 'needs backend = "container"'),
         (b"[pool.a]", "did you mean 'pools'?"),

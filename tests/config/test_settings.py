@@ -62,7 +62,7 @@ def test_a_bad_template_names_the_key_and_the_fix(keys, says):
     ("keys", "says"),
     [
         ({"size": -1}, "size: Expected `int` >= 0"),
-        ({"size": True}, "size: Expected `int`"),
+        ({"size": True}, "size: Expected `int | str`"),
         ({"max_lease": 1}, "did you mean 'max_leases'"),
         ({"ttl": 0}, "ttl: must be more than 0"),
         ({"preload": ["json"]}, "Sandbox(preload=...)"),

@@ -232,6 +232,11 @@ class World(RuleBasedStateMachine):
             self.core.destroyed(slot)
         self.step()
 
+    @rule(sizes=st.tuples(*[st.integers(0, 4)] * 4))
+    def it_is_resized(self, sizes):
+        self.core.tiers.resize(*sizes)
+        self.step()
+
     @rule(span=st.sampled_from([0.005, 0.1, 4, 17, 40]))
     def time_passes(self, span):
         until = self.now + span
@@ -275,6 +280,8 @@ class World(RuleBasedStateMachine):
         """Whatever came before, once builds work every claim is served and the pool is full."""
         if not hasattr(self, "core") or self.core.closed:
             return
+        self.core.tiers.resize(self.settings.size, self.settings.warm_size)
+        self.step()
         for span in [1] * (int(MAX_BACKOFF) + 40) + [RESET_SURPLUS_LIFE] + [1] * 40:
             self.time_passes(span)
             while self.at_work() or self.holders:

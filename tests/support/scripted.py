@@ -9,6 +9,8 @@ from stovetop.backends import Backend, LiveSlot, SlotLostError
 from stovetop.config.settings import PoolSettings
 from stovetop.engine.engine import Engine
 from stovetop.engine.live_lease import LiveLease, Request
+from stovetop.engine.steering import Steering
+from stovetop.sizing.sizer import Sizer
 
 
 class _Skipping(selectors.SelectSelector):
@@ -156,6 +158,13 @@ class Scripted(ScriptedBackend):
         super().__init__(build_time)
         self.engine = Engine(self, PoolSettings(**settings), group, observer)
         self.stats = self.engine.stats
+
+    def steered(self):
+        """With a sizer, as every pool but a command's own has."""
+        sizer = Sizer(self.engine.settings)
+        engine = self.engine
+        engine.steer(Steering(engine.core, sizer, None, lambda: engine.resize(sizer.plan)))
+        return self
 
     def claim(self, timeout=None, **request):
         return LiveLease.claim(

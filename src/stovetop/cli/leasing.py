@@ -93,7 +93,7 @@ class Leasing(contextlib.AsyncExitStack):
         name, role = self._own_pool
         template, settings, _ = self._config.pools[name]
         if not self._engine:
-            size = settings.size and max(settings.size, self.parallel)
+            size = settings.first_size and max(settings.first_size, self.parallel)
             settings = msgspec.structs.replace(settings, size=size)
             home = own_pool.home(self._config, name)
             pool = running(template, settings, home, self._config.limits.max_slots)

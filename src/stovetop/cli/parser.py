@@ -100,7 +100,7 @@ def _call(sub: argparse.ArgumentParser) -> None:
 def _batch(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("jobs", metavar="JOBS.jsonl", help="one JSON job on each line; - for stdin")
     sub.add_argument(
-        "-j", dest="parallel", type=_positive, metavar="N", help="jobs at a time (default: cores)"
+        "-j", dest="parallel", type=positive, metavar="N", help="jobs at a time (default: cores)"
     )
     sub.add_argument("-p", "--pool", help=_POOL)
     _timeout(sub, "the pool's if set, else 60s")
@@ -130,7 +130,7 @@ def _claim(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--idempotency-key", metavar="KEY", help="the same key gives the same lease")
     sub.add_argument(
         "--expiry",
-        type=_duration,
+        type=duration,
         help="it ends if unused this long (default: 1h; a worktree, never)",
     )
     _timeout(sub, "the pool's claim_timeout")
@@ -173,6 +173,12 @@ def _status(sub: argparse.ArgumentParser) -> None:
     _json(sub, "it as JSON")
 
 
+def _simulate(sub: argparse.ArgumentParser) -> None:
+    from .simulate_options import add_to
+
+    add_to(sub)
+
+
 def _init(sub: argparse.ArgumentParser) -> None:
     pass
 
@@ -192,20 +198,24 @@ _COMMANDS = {
     "claim": (_claim, "take a slot, and print its lease; for a worktree, its path"),
     "exec": (_exec, "run a command or code in a lease"),
     "release": (_release, "end a lease; a worktree with unsaved work is held"),
+    "simulate": (
+        _simulate,
+        "replay traffic through each sizing policy, and print the best settings",
+    ),
     "hook": (_hook, "serve Claude Code's WorktreeCreate or WorktreeRemove hook"),
     "doctor": (_doctor, "check that this machine can run sandboxes, and say how it limits them"),
 }
 
 
 def _timeout(sub: argparse.ArgumentParser, default: str) -> None:
-    sub.add_argument("--timeout", type=_duration, help=f"as in 30s or never (default: {default})")
+    sub.add_argument("--timeout", type=duration, help=f"as in 30s or never (default: {default})")
 
 
 def _json(sub: argparse.ArgumentParser, what: str) -> None:
     sub.add_argument("--json", action="store_true", help=f"print {what}")
 
 
-def _duration(text: str) -> float:
+def duration(text: str) -> float:
     from ..config.units import seconds
 
     try:
@@ -214,7 +224,7 @@ def _duration(text: str) -> float:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _positive(text: str) -> int:
+def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
     return int(text)

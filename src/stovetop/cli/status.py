@@ -108,6 +108,12 @@ def _render(view: dict[str, Any]) -> "RenderableType":
 def _cells(pool: dict[str, Any]) -> list[str]:
     declared, effective = pool["size_target_declared"], pool["size_target_effective"]
     size = str(declared) if declared == effective else f"{effective} of {declared}"
+    if (
+        (sizing := pool.get("sizing"))
+        and sizing["policy"] != "fixed"
+        and not sizing["observe_only"]
+    ):
+        size = f"auto: {size}"
     claims = sum(pool["claims"].values())
     hits = f"{(pool['claims']['hot'] + pool['claims']['warm']) / claims:.0%}" if claims else "-"
     return [pool["name"], pool["backend"], size, *(str(pool[name]) for name in _COUNTS), hits]
@@ -115,6 +121,8 @@ def _cells(pool: dict[str, Any]) -> list[str]:
 
 def _remarks(view: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for pool in view["pools"]:
+        if sizing := pool.get("sizing"):
+            yield f"{pool['name']} {_sizing(sizing)}", ""
         if pool["why_short"]:
             yield f"{pool['name']} is short: {pool['why_short']}", "yellow"
     for worktree in view.get("worktrees", ()):
@@ -133,6 +141,17 @@ def _remarks(view: dict[str, Any]) -> Iterator[tuple[str, str]]:
             limits["max_slots"] and slots,
         )
         yield ", ".join(filter(None, parts)), "dim"
+
+
+def _sizing(sizing: dict[str, Any]) -> str:
+    text = f"{'would want' if sizing['observe_only'] else 'wants'} {sizing['target']}"
+    if sizing["would_hit"] is not None:
+        text += f", and would have had {sizing['would_hit']:.1%} hits"
+    text += f": {sizing['reason']}"
+    if sizing["policy"] == "fixed":
+        return text
+    figures = f"forecast {sizing['forecast']:.3g} a second, confidence {sizing['confidence']:.0%}"
+    return f"{text} ({sizing['policy']}, {figures})"
 
 
 def _plain(text: str) -> str:

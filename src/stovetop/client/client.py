@@ -60,6 +60,12 @@ class _Daemons:
             self._check()
         return lease
 
+    async def expect(self, pool: str | None, count: int, within: Duration) -> int:
+        self._check()
+        if pool is not None:
+            check_word(pool, "pool")
+        return await failover.expect(self._daemons, pool, *arguments.expected(count, within))
+
     async def pools(self) -> list[dict[str, Any]]:
         self._check()
         pools: list[dict[str, Any]] = (await failover.first_answer(self._daemons))["pools"]
@@ -99,6 +105,10 @@ class Client:
         request = arguments.request(env, role, timeout, needs, branch, start)
         fields = _fields(pool, request, idempotency_key)
         return Lease(finish(self._daemons.claim(pool, fields)), _InThisThread())
+
+    def expect(self, count: int, pool: str | None = None, *, within: float | str = "1m") -> int:
+        """As `Pool.expect`, for the pool of that name or role."""
+        return finish(self._daemons.expect(pool, count, within))
 
     def pools(self) -> list[dict[str, Any]]:
         """Each pool as `GET /api/pools` gives it, from the first daemon that answers."""
@@ -147,6 +157,11 @@ class AsyncClient:
         request = arguments.request(env, role, timeout, needs, branch, start)
         fields = _fields(pool, request, idempotency_key)
         return Claiming(lambda: self._daemons.claim(pool, fields))
+
+    async def expect(
+        self, count: int, pool: str | None = None, *, within: float | str = "1m"
+    ) -> int:
+        return await self._daemons.expect(pool, count, within)
 
     async def pools(self) -> list[dict[str, Any]]:
         return await self._daemons.pools()

@@ -7,7 +7,7 @@ import time
 
 from ..errors import DaemonError, StovetopError
 from . import failures
-from .api import Daemon, route
+from .api import Daemon, pool_route, route
 from .endpoint import UnreachableError
 from .http import PATIENCE
 
@@ -53,6 +53,22 @@ async def claim(
         raise errors.popitem()[1]
     said = (_with_url(error, daemon.endpoint.url) for daemon, error in errors.items())
     raise DaemonError("no daemon gave a lease:" + "".join(f"\n  {line}" for line in said))
+
+
+async def expect(daemons: Sequence[Daemon], pool: str | None, count: int, within: float) -> int:
+    """Tell the daemon that claims would go to."""
+    now, target = time.monotonic(), f"{pool_route(pool)}/expect"
+    turns = sorted(daemons, key=lambda daemon: daemon.shunned_until > now)
+    for daemon in turns:
+        is_last = daemon is turns[-1]
+        patience = _STATUS_PATIENCE if is_last else _PATIENCE_OF_SEVERAL
+        try:
+            answer = await daemon.ask("POST", target, {"count": count, "within": within}, patience)
+            break
+        except StovetopError as error:
+            if is_last or failures.code_of(error) not in _TRY_ELSEWHERE:
+                raise
+    return int(daemon.expect(answer, "count")["count"])
 
 
 async def first_answer(daemons: Sequence[Daemon], target: str = "/api/pools") -> dict[str, Any]:

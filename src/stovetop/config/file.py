@@ -1,20 +1,19 @@
 """Reading `stovetop.toml`."""
 
-import contextlib
 import os
 import re
 import sys
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import ConfigError
-from . import search, text
+from . import search, sizing, text
 from .container import Container
 from .sandbox import Sandbox
 from .server import Limits, ServerSettings, TokenSettings
-from .settings import PoolSettings, Template, absolute, refuse_unknown
+from .settings import PoolSettings, Template, absolute, refuse_unknown, within
 from .worktree import Worktree
 
 OWNER = "owner"  # the name of the daemon's own token
@@ -153,16 +152,18 @@ def _pool(defaults: dict[str, Any], own: dict[str, Any], folder: str) -> PoolCon
     located = kind.locate(template, folder)
     try:
         made = kind(**located)
-        return PoolConfig(
-            made, kind.pool_settings(_of_pool(own), _of_pool(defaults)), frozenset(keys)
-        )
+        settings = kind.pool_settings(_of_pool(own, folder), _of_pool(defaults, folder))
+        sizing.read(settings, is_shared="sizing" not in own)
+        return PoolConfig(made, settings, frozenset(keys))
     except ConfigError as error:
         if str(error).partition(":")[0] in defaults.keys() - own.keys():
             raise ConfigError(f"{error} (it is set under [defaults])") from None
         raise
 
 
-def _of_pool(keys: dict[str, Any]) -> dict[str, Any]:
+def _of_pool(keys: dict[str, Any], folder: str) -> dict[str, Any]:
+    if isinstance(place := keys.get("history"), str) and "://" not in place:
+        keys = keys | {"history": absolute(place, folder, "history")}
     return {key: keys[key] for key in PoolSettings.__struct_fields__ if key in keys}
 
 
@@ -213,12 +214,3 @@ def _located(keys: dict[str, Any], folder: str) -> dict[str, Any]:
         key: absolute(value, folder, key) if key in _PATHS and isinstance(value, str) else value
         for key, value in keys.items()
     }
-
-
-@contextlib.contextmanager
-def within(place: object) -> Iterator[None]:
-    """Put `place` in front of any ConfigError."""
-    try:
-        yield
-    except ConfigError as error:
-        raise ConfigError(f"{place}: {error}" if place else str(error)) from None

@@ -1,10 +1,11 @@
 """The base of all settings, and those that every pool has whatever its backend."""
 
+import contextlib
 import difflib
 import functools
 import math
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypedDict
 
 import msgspec
@@ -23,6 +24,15 @@ Size = Annotated[int | str, Meta(extra={"check": byte_count})]
 Count = Annotated[int, Meta(ge=0)]
 Positive = Annotated[int, Meta(ge=1)]
 
+
+def _check_hit_rate(share: float) -> None:
+    if not 0 < share < 1:
+        raise ValueError(f"write a share between 0 and 1, as 0.99 is for 99%, and not {share:g}")
+
+
+HitRate = Annotated[float, Meta(extra={"check": _check_hit_rate})]
+
+REDIS_SCHEMES = ("redis://", "rediss://", "unix://")
 _TIER_KEYS = ("warm_size", "idle_timeout")
 
 
@@ -78,9 +88,13 @@ class Template(Settings, frozen=True, kw_only=True):
 class PoolSettings(Settings, frozen=True, kw_only=True):
     """docs/configuration.md explains each of these."""
 
-    size: Count = 3
+    size: Count | Literal["auto"] = 3
     warm_size: Count = 0
     min_size: Count = 0
+    max_size: Count | None = None
+    hit_rate: HitRate = 0.99
+    sizing: Any = None  # `config.sizing` reads it.
+    history: PathText | None = None
     idle_timeout: Duration = "never"
     reuse: Literal["never", "reset"] = "never"
     max_reuses: Count | None = None
@@ -103,7 +117,14 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.reuse not in ("never", "reset"):
             raise ConfigError(f'reuse: write "never" or "reset", not {self.reuse!r}')
+        if isinstance(self.size, str) and self.size != "auto":
+            raise ConfigError(f'size: write a number without quotes, or "auto", not {self.size!r}')
         super().__post_init__()
+        check_bounds(self.min_size, self.max_size)
+        if self.history is not None:
+            check_word(place := os.fspath(self.history), "history")
+            if not place or ("://" in place and not place.startswith(REDIS_SCHEMES)):
+                raise ConfigError("history: give a file's path, or a URL that begins with redis://")
         spans = ("ttl", "health_interval", "build_timeout", "lease_expiry", "reset_timeout")
         for name in (*spans, "idle_timeout"):
             if seconds(getattr(self, name)) == 0:
@@ -114,6 +135,13 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
             check_word(role, "roles: a role")
             if role in ("", "-"):
                 raise ConfigError(f"roles: {role!r} cannot be a role; give it a name")
+
+    @property
+    def first_size(self) -> int:
+        """Until a policy has had its say."""
+        if self.size == "auto":
+            return max(self.min_size, int(self.max_size != 0))
+        return self.size
 
     def check_needs(self, needs: Sequence[str]) -> None:
         if missing := [need for need in needs if need not in self.capabilities]:
@@ -126,9 +154,13 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
 class PoolKeys(TypedDict, total=False):
     """PoolSettings as keyword arguments, for editors and type checkers."""
 
-    size: int
+    size: int | Literal["auto"]
     warm_size: int
     min_size: int
+    max_size: int | None
+    hit_rate: float
+    sizing: Any
+    history: PathText | None
     idle_timeout: float | str
     reuse: Literal["never", "reset"]
     max_reuses: int | None
@@ -155,6 +187,11 @@ def refuse_unknown(names: Collection[str], known: Collection[str], what: str = "
             nearest = difflib.get_close_matches(name[:100].lower(), known, n=1)
             fix = f"did you mean {nearest[0]!r}?" if nearest else f"use {', '.join(known)}"
             raise ConfigError(f"unknown {what} {name[:100]!r}; {fix}")
+
+
+def check_bounds(min_size: int, max_size: int | None) -> None:
+    if max_size is not None and max_size < min_size:
+        raise ConfigError(f"max_size: {max_size} is less than min_size, which is {min_size}")
 
 
 def check_env(env: Mapping[str, str]) -> None:
@@ -185,6 +222,15 @@ def absolute(path: str, folder: str, key: str) -> str:
     if not path:
         raise ConfigError(f"{key}: a path cannot be empty")
     return os.path.abspath(os.path.join(folder, os.path.expanduser(path)))
+
+
+@contextlib.contextmanager
+def within(place: object) -> Iterator[None]:
+    """Put `place` in front of any ConfigError."""
+    try:
+        yield
+    except ConfigError as error:
+        raise ConfigError(f"{place}: {error}" if place else str(error)) from None
 
 
 @functools.cache

@@ -9,6 +9,7 @@ SOCKET = "daemon.sock"
 PID = "daemon.pid"  # The daemon holds a lock on it for as long as it lives.
 LOG = "daemon.log"
 DATABASE = "state.db"
+TRAFFIC = "traffic.db"
 TOKEN = "token"
 TOKENS = "tokens"
 CONTAINERS = "containers"

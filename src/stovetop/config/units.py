@@ -52,6 +52,11 @@ def show_seconds(value: float) -> str:
     return f"{value * 1000:.3g} ms" if value < 0.9995 else f"{value:.4g} s"
 
 
+def show_share(share: float) -> str:
+    """Rounded down, so that a near miss does not pass for the target."""
+    return f"{math.floor(share * 10_000 + 1e-9) / 100:.2f}%"
+
+
 def show_bytes(count: int) -> str:
     for unit, size in (("GiB", 2**30), ("MiB", 2**20), ("KiB", 2**10)):
         if count >= size:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from .states import State
 from .table import Claim
 
 if TYPE_CHECKING:
@@ -47,7 +46,7 @@ class Room:
     def make_room(self, now: float) -> None:
         """Evict idle slots for the claims that have no place to be built in."""
         wanted = sum(1 for pool in self.pools for _ in pool.unbuilt())
-        leaving = sum(len(pool.table[State.DESTROYING]) for pool in self.pools)
+        leaving = sum(len(pool.table.destroying) for pool in self.pools)
         while self.used - leaving + wanted > self.max_slots:
             if not self.evict(now, "it was evicted to stay within max_slots"):
                 break
@@ -60,7 +59,7 @@ class Room:
         belongs to a pool that is in demand. A pool's warm slots go first, and staged slots last.
         """
         oldest = [(pool, slot) for pool in self.pools if (slot := pool.table.least_needed())]
-        oldest = oldest or [(pool, s) for pool in self.pools for s in pool.table[State.STAGED]]
+        oldest = oldest or [(pool, s) for pool in self.pools for s in pool.table.staged]
         if not oldest:
             return None
         pool, slot = max(

@@ -41,5 +41,6 @@ class Line:
 
     def leave(self, claim: Claim) -> None:
         for stage in (self.queued, self.admitted, self.waking, self.hoping, self.cold):
-            stage.pop(claim, None)
+            if claim in stage:
+                del stage[claim]
         self.timers.clear(claim)

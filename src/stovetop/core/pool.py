@@ -24,7 +24,7 @@ from .effects import Effect, Grant, Refuse, Reset
 from .limits import Room
 from .line import Line
 from .states import State
-from .stats import Stats
+from .stats import SizingStats, Stats
 from .stock import ENDED, Stock
 from .table import Claim, Slot, Tier
 from .tiers import Tiers
@@ -33,7 +33,6 @@ ADOPTED = -1  # the generation of a slot that this pool did not build
 REFILL_DELAY = 0.01
 _CLOSED, _OUTDATED = "the pool was closed", "its template changed"
 _START = operator.attrgetter("started")
-_IN_UPKEEP = (State.CHECKING, State.RESETTING)
 
 
 class PoolCore:
@@ -47,6 +46,7 @@ class PoolCore:
         # Its first build waits its turn as a claim does, so that a busy pool cannot put it off.
         self.trial: Claim | None = None
         self.evictions = 0
+        self.claims = self.misses = 0  # counted as they are admitted, not when they are served
         self.lacks_room = False  # whether the last pass left a build undone for `max_slots`
         self.configure(settings)
         self._room = room
@@ -84,7 +84,7 @@ class PoolCore:
 
     def is_staged(self) -> bool:
         """Whether the template has built, and `commit` would leave as many slots hot as now."""
-        return self._proven and len(self.table[State.STAGED]) >= self._to_stage()
+        return self._proven and len(self.table.staged) >= self._to_stage()
 
     def unstage(self) -> None:
         self.staging, self.trial, self._proven = None, None, False
@@ -120,7 +120,7 @@ class PoolCore:
 
     def close(self) -> None:
         self.drain()
-        for slot in list(self.table[State.LEASED]):
+        for slot in list(self.table.leased):
             self._stock.destroy(slot, _CLOSED)
 
     # What holders do
@@ -186,18 +186,18 @@ class PoolCore:
         stock, was = self._stock, slot.state
         if was in ENDED:
             return
-        if was is State.WARMING:
+        if is_new := was is State.WARMING:
             self._past.took(now - slot.started)
             stock.spare.pop(slot, None)
             slot.born = now
-        if was in (State.WARMING, State.RESETTING):
+        if is_new or was is State.RESETTING:
             stock.set_lifetime(slot)
         stock.set_next_check(slot, now)
         if slot in stock.staged:
             self.table.move(slot, "stage")
             self._proven = True
             return
-        if was is State.WARMING:
+        if is_new:
             self._past.forgive()
         self.table.move(slot, "ready")
         slot.was_warm = was is State.RESUMING
@@ -260,26 +260,43 @@ class PoolCore:
     def decide(self, now: float) -> list[Effect]:
         # Slots expire before claims are served, and claims after, so that a claim which cannot
         # wait at all still gets a hot slot.
-        self.tiers.restart_idle_clocks(now)
-        while slot := self._stock.timers.pop_due(now):
+        stock, line, tiers = self._stock, self._line, self.tiers
+        tiers.restart_idle_clocks(now)
+        while slot := stock.timers.pop_due(now):
             self._slot_is_due(slot, now)
-        self._serve(now)
-        while claim := self._line.timers.pop_due(now):
-            self._claim_is_due(claim, now)
+        if line.queued or line.admitted:
             self._serve(now)
+            while claim := line.timers.pop_due(now):
+                self._claim_is_due(claim, now)
+                self._serve(now)
         self._refill_at, self.lacks_room = math.inf, False
         if not self.closed:
-            self.tiers.demote()
-            self.tiers.wake()
-            self._build(now)
+            if tiers.warm_size:
+                tiers.demote()
+            if line.waking:
+                tiers.wake()
+            if line.cold or self.staging:
+                self._build(now)
             self._refill(now)
-            self._stock.start_checks()
+            if stock.unchecked:
+                stock.start_checks()
+        return self.take_effects()
+
+    def take_effects(self) -> list[Effect]:
         effects, self._stock.effects = self._stock.effects, []
         return effects
 
     def next_due(self) -> float:
         """When `decide` must be called again, if nothing happens before."""
         return min(self._stock.timers.next_due(), self._line.timers.next_due(), self._refill_at)
+
+    @property
+    def build_time(self) -> float | None:
+        return self._past.usual_time
+
+    @property
+    def waiting(self) -> int:
+        return len(self._line)
 
     def cannot_pause(self) -> bool:
         return self._past.failed_pauses > 2
@@ -291,23 +308,26 @@ class PoolCore:
 
     def places_needed(self) -> int:
         """For its claims and its hot tier, beyond the builds that have begun."""
-        for_hot = self.tiers.hot_shortfall() + len(self._line.hoping) - len(self._stock.spare)
+        for_hot = self.tiers.shortfalls()[1] + len(self._line.hoping) - len(self._stock.spare)
         return 0 if self.closed else max(0, for_hot) + sum(1 for _ in self.unbuilt())
 
-    def stats(self, limits: dict[str, str], held: int = 0) -> Stats:
+    def stats(
+        self, limits: dict[str, str], held: int = 0, sizing: SizingStats | None = None
+    ) -> Stats:
         return Stats(
             size=self.tiers.size,
             hot=self.table.idle,
-            warm=len(self.table[State.WARM]),
+            warm=len(self.table.warm),
             building=self._stock.builds(),
-            leased=len(self.table[State.LEASED]),
+            leased=len(self.table.leased),
             held=held,
-            waiting=len(self._line),
+            waiting=self.waiting,
             claims=dict(self._served),
             build_failures=self._past.failures,
             build_time=self._past.usual_time,
             last_error=self._past.last_error,
             limits=limits,
+            sizing=sizing,
         )
 
     def _serve(self, now: float) -> None:
@@ -317,9 +337,10 @@ class PoolCore:
             self._grant(next(iter(line.admitted)), slot, tier, now)
         if line.admitted:
             self._reconsider()
-        leased = self.table[State.LEASED]
+        leased = self.table.leased
         while line.queued and len(leased) + len(line.admitted) < self._max_leases:
             claim, _ = line.queued.popitem(last=False)
+            self.claims += 1
             self.tiers.note_claim()
             # Builds compete with first requests for the processors, so while half the pool is
             # left, refill waits for a pause in the claims.
@@ -329,10 +350,12 @@ class PoolCore:
                 self._grant(claim, slot, "hot", now)
             elif self.tiers.free_warm() > 0:
                 line.put(claim, line.waking)
-            elif self._worth_waiting(now):
-                line.put(claim, line.hoping, until=now + self._wait)
             else:
-                line.put(claim, line.cold)
+                self.misses += 1
+                if self._worth_waiting(now):
+                    line.put(claim, line.hoping, until=now + self._wait)
+                else:
+                    line.put(claim, line.cold)
 
     def _reconsider(self) -> None:
         """What a claim waits for may have failed, or a warm slot may have come since."""
@@ -341,19 +364,23 @@ class PoolCore:
             line.put(next(reversed(line.waking)), line.cold)
         while (line.cold or line.hoping) and self.tiers.free_warm():
             line.put(next(iter(line.cold or line.hoping)), line.waking)
-        while len(line.hoping) > len(self._stock.spare) + self._stock.count(*_IN_UPKEEP):
+        while len(line.hoping) > len(self._stock.spare) + self._in_upkeep():
             line.put(next(iter(line.hoping)), line.cold)
+
+    def _in_upkeep(self) -> int:
+        return len(self.table.checking) + len(self.table.resetting)
 
     def _worth_waiting(self, now: float) -> bool:
         """Whether a slot that nobody else hopes for should be ready within `wait`."""
         spare = self._stock.spare
-        place = len(self._line.hoping) - self._stock.count(*_IN_UPKEEP)
+        place = len(self._line.hoping) - self._in_upkeep()
         if not self._wait or place >= len(spare):
             return False
         if place < 0 or self._past.usual_time is None:
             return True
         # A build that has begun is expected sooner than a cold start, which has not.
-        return list(spare)[place].started + self._past.usual_time <= now + self._wait
+        started = next(itertools.islice(spare, place, None)).started
+        return started + self._past.usual_time <= now + self._wait
 
     def _build(self, now: float) -> None:
         """For claims, and for a template that is being staged."""
@@ -378,17 +405,18 @@ class PoolCore:
         if now < self._quiet_until:
             self._refill_at = self._quiet_until
             return
-        self.tiers.promote()
+        if self.table.warm:
+            self.tiers.promote()
         if now < self._past.retry_at:
             self._refill_at = self._past.retry_at
             return
         # Refill leaves a place for a cold start, and while builds fail it tries one at a time.
-        most = 1 if self._past.backoff else max(1, self._max_builds - 1)
-        hoping = len(self._line.hoping)
-        wanted, for_hot = self.tiers.shortfall() + hoping, self.tiers.hot_shortfall() + hoping
+        most = 1 if self._past.backoff else self._max_builds - 1 or 1
+        hoping, (wanted, for_hot) = len(self._line.hoping), self.tiers.shortfalls()
+        wanted, for_hot = wanted + hoping, for_hot + hoping
         if now < self._past.retry_pause_at:
             wanted, self._refill_at = for_hot, self._past.retry_pause_at
-        while len(stock.spare) < min(most, wanted) and stock.builds() < self._max_builds:
+        while wanted > len(stock.spare) < most and stock.builds() < self._max_builds:
             if len(stock.spare) >= for_hot and not self._room.admits_warm():
                 self.lacks_room = True
                 break
@@ -407,7 +435,7 @@ class PoolCore:
 
     def _give_way(self, slot: Slot | None) -> None:
         """With no room to build a replacement first, slots are replaced one at a time."""
-        if slot and not (self._stock.builds() or self.table[State.DESTROYING]):
+        if slot and not (self._stock.builds() or self.table.destroying):
             self._stock.destroy(slot, "it made room for its replacement")
 
     def _claim_is_due(self, claim: Claim, now: float) -> None:

@@ -13,7 +13,7 @@ from .table import Slot, Table
 from .timers import Timers
 
 MAX_CHECKS = 4  # health checks at a time
-ENDED = (State.DESTROYING, State.HELD, State.GONE)
+ENDED = frozenset((State.DESTROYING, State.HELD, State.GONE))
 
 
 class Stock:
@@ -33,11 +33,8 @@ class Stock:
         self._ttl = seconds(settings.ttl)
         self._health_interval = seconds(settings.health_interval)
 
-    def count(self, *states: State) -> int:
-        return sum(len(self.table[state]) for state in states)
-
     def builds(self) -> int:
-        return len(self.table[State.BUILDING]) + len(self.table[State.WARMING])
+        return len(self.table.building) + len(self.table.warming)
 
     def unleased(self) -> list[Slot]:
         states = (state for state in State if state is not State.LEASED and state not in ENDED)
@@ -59,7 +56,8 @@ class Stock:
     def reserve(self, slot: Slot, event: str) -> None:
         """Take it out of every plan, for work whose answer will settle it again."""
         for group in (self.spare, self.staged, self.retiring, self.unchecked, self.for_warm):
-            group.pop(slot, None)
+            if slot in group:
+                del group[slot]
         self.timers.clear(slot)
         self.table.move(slot, event)
 
@@ -72,7 +70,7 @@ class Stock:
     def start_checks(self) -> None:
         # A check can be slow, so half of the idle slots stay free for claims.
         most = min(MAX_CHECKS, max(1, self.table.idle // 2))
-        while self.unchecked and len(self.table[State.CHECKING]) < most:
+        while self.unchecked and len(self.table.checking) < most:
             slot, _ = self.unchecked.popitem(last=False)
             self.table.move(slot, "check")
             slot.check_at = math.inf
@@ -89,11 +87,7 @@ class Stock:
 
     def schedule(self, slot: Slot, now: float) -> None:
         """Set the timer of a slot that is hot, or being checked."""
-        due = min(slot.check_at, slot.expire_at)
-        if slot.state is State.HOT:
-            due = min(due, slot.idle_at)
-        if now >= slot.retire_at:
-            self.retiring[slot] = None
-        else:
-            due = min(due, slot.retire_at)
-        self.timers.set(slot, due)
+        idle_at = slot.idle_at if slot in self.table.hot else math.inf
+        if (retire_at := slot.retire_at) <= now:
+            self.retiring[slot], retire_at = None, math.inf
+        self.timers.set(slot, min(slot.check_at, slot.expire_at, idle_at, retire_at))

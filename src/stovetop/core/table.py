@@ -10,6 +10,9 @@ from typing import Literal
 from .states import State, after
 
 Tier = Literal["hot", "warm", "building", "cold"]
+_IDLE = frozenset((State.HOT, State.CHECKING))
+_IN_USE = frozenset((State.LEASED, State.RESETTING))
+_OUT = frozenset((State.GONE, State.HELD))
 
 
 @dataclass(eq=False, slots=True)
@@ -43,58 +46,62 @@ class Claim:
 
 
 class Table:
+    """It has each state's slots under that state's name, in the order in which they entered it."""
+
     def __init__(self) -> None:
         # OrderedDict, because a plain dict is slow to find its first key after many removals.
         self._by_state: dict[State, OrderedDict[Slot, None]] = {s: OrderedDict() for s in State}
         self._idle: OrderedDict[Slot, None] = OrderedDict()  # hot or being checked, oldest first
+        self.building, self.warming = self[State.BUILDING], self[State.WARMING]
+        self.hot, self.checking = self[State.HOT], self[State.CHECKING]
+        self.pausing, self.warm = self[State.PAUSING], self[State.WARM]
+        self.resuming, self.staged = self[State.RESUMING], self[State.STAGED]
+        self.leased, self.resetting = self[State.LEASED], self[State.RESETTING]
+        self.destroying = self[State.DESTROYING]
+        self.idle = 0  # hot or being checked
 
     def __len__(self) -> int:
         return sum(map(len, self._by_state.values()))
 
     def __getitem__(self, state: State) -> OrderedDict[Slot, None]:
-        """The slots in `state`, in the order in which they entered it. Read only."""
         return self._by_state[state]
-
-    @property
-    def idle(self) -> int:
-        return len(self._idle)
 
     @property
     def ready(self) -> int:
         """Those that are hot or warm."""
-        return self.idle + len(self[State.WARM])
+        return self.idle + len(self.warm)
 
     def add(self, slot: Slot) -> None:
         self._by_state[slot.state][slot] = None
 
     def move(self, slot: Slot, event: str) -> None:
-        state = after(slot.state, event)
-        is_back = slot.state in (State.LEASED, State.RESETTING)
-        del self._by_state[slot.state][slot]
-        slot.state = state
-        if state not in (State.GONE, State.HELD):
-            self.add(slot)
-        if state in (State.HOT, State.CHECKING):
+        was = slot.state
+        state = slot.state = after(was, event)
+        del self._by_state[was][slot]
+        if state not in _OUT:
+            self._by_state[state][slot] = None
+        if state in _IDLE:
             self._idle[slot] = None  # A check does not cost a slot its place.
-            if is_back:
+            if was in _IN_USE:
                 self.put_first(slot)
-        else:
-            self._idle.pop(slot, None)
+        elif was in _IDLE:
+            del self._idle[slot]
+        self.idle = len(self._idle)
 
     def put_first(self, slot: Slot) -> None:
         self._idle.move_to_end(slot, last=False)
 
     def utilization(self) -> float:
         """The share of the ready slots that are leased."""
-        leased = len(self[State.LEASED])
+        leased = len(self.leased)
         return leased and leased / (leased + self.ready)
 
     def least_needed(self) -> Slot | None:
-        return next(iter(self[State.WARM]), None) or self.oldest_hot()
+        return next(iter(self.warm), None) or self.oldest_hot()
 
     def oldest_hot(self) -> Slot | None:
         """O(1), since only a few slots are ever being checked."""
         for slot in self._idle:
-            if slot.state is State.HOT:
+            if slot in self.hot:
                 return slot
         return None

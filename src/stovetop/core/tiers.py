@@ -5,12 +5,12 @@ Every slot is built hot, and one that is not needed there is paused. A hot slot 
 """
 
 import math
+from typing import NamedTuple
 
 from ..config.settings import PoolSettings
 from ..config.units import seconds
 from .effects import Pause, Resume
 from .line import Line
-from .states import State
 from .stock import Stock
 from .table import Slot
 
@@ -18,9 +18,22 @@ SURPLUS_LIFE = 30.0  # how long a slot beyond `size` is kept, in case another cl
 RESET_SURPLUS_LIFE = 600.0  # Likewise one that was reset, since its pool has asked for reuse.
 
 
+class Plan(NamedTuple):
+    """The arguments of `Tiers.resize`."""
+
+    size: int
+    warm_size: int
+    slack: int = 0
+    floor: int = 0
+
+    @classmethod
+    def first(cls, settings: PoolSettings) -> "Plan":
+        return cls(settings.first_size, 0 if settings.size == "auto" else settings.warm_size)
+
+
 class Tiers:
     def __init__(self, stock: Stock, line: Line, settings: PoolSettings) -> None:
-        self.size, self.warm_size = settings.size, settings.warm_size
+        self.size, self.warm_size, self._slack, self._floor = Plan.first(settings)
         self._stock = stock
         self._table = stock.table
         self._line = line
@@ -39,50 +52,60 @@ class Tiers:
         """If the settings that they were set by have changed."""
         if self._idle_rule_changed:
             self._idle_rule_changed = False
-            for slot in (*self._table[State.HOT], *self._table[State.CHECKING]):
+            for slot in (*self._table.hot, *self._table.checking):
                 self._rest(slot, now)
 
     @property
     def hot_target(self) -> int:
-        return int(min(self.size, max(self._min_size, self._demand)))
+        if self._demand >= self.size:
+            return self.size
+        return int(min(self.size, max(self._min_size, self._floor, self._demand)))
 
-    def resize(self, size: int, warm_size: int) -> None:
-        shrunk = size < self.size or warm_size < self.warm_size
-        self.size, self.warm_size = size, warm_size
-        while shrunk and len(warm := self._table[State.WARM]) > warm_size:
+    def resize(self, size: int, warm_size: int, slack: int = 0, floor: int = 0) -> None:
+        """Up to `slack` further slots are kept but not replaced. Idleness leaves `floor` hot."""
+        shrunk = min(size - self.size, warm_size - self.warm_size) + slack < self._slack
+        self.size, self.warm_size, self._slack, self._floor = size, warm_size, slack, floor
+        if not shrunk:
+            return
+        to_promote = max(0, self.hot_target - self._hot())
+        while len(warm := self._table.warm) > warm_size + slack + to_promote:
             self._stock.destroy(next(iter(warm)), "the pool was made smaller")
-        most = size + self._warm_shortfall()
-        while shrunk and self._table.idle > most and (slot := self._table.oldest_hot()):
+        most = size + self._warm_shortfall() + max(0, slack - max(0, len(warm) - warm_size))
+        while self._table.idle > most and (slot := self._table.oldest_hot()):
             self._stock.destroy(slot, "the pool was made smaller")
 
     def note_claim(self) -> None:
         self._demand = self.hot_target + 1 if self._demand < self.size else math.inf
 
     def is_full(self) -> bool:
-        warm = len(self._table[State.WARM])
+        warm = len(self._table.warm)
         return self._table.idle >= self.hot_target and warm >= self.warm_size
 
     def free_warm(self) -> int:
         """Slots that a further claim could wake. Negative if some that were counted on are gone."""
-        return self._stock.count(State.PAUSING, State.WARM, State.RESUMING) - len(self._line.waking)
+        table = self._table
+        return len(table.pausing) + len(table.warm) + len(table.resuming) - len(self._line.waking)
 
-    def shortfall(self) -> int:
-        """How many slots both tiers lack. One that is on its way to be warm is left to be so."""
-        awaited = max(0, len(self._line.waking) - len(self._table[State.RESUMING]))
-        awaited += len(self._line.hoping)
-        warm = min(self._warm(), max(self.warm_size + awaited, len(self._table[State.WARM])))
-        return self.hot_target + self.warm_size - self._hot() - warm
+    def shortfalls(self) -> tuple[int, int]:
+        """How many slots both tiers lack, and how many of those the hot one does.
 
-    def hot_shortfall(self) -> int:
-        return min(self.shortfall(), self.hot_target - self._hot())
+        One that is on its way to be warm is left to be so.
+        """
+        for_hot = self.hot_target - self._hot()
+        if warm := self._warm():
+            awaited = max(0, len(self._line.waking) - len(self._table.resuming))
+            awaited += len(self._line.hoping)
+            warm = min(warm, max(self.warm_size + awaited, len(self._table.warm)))
+        for_both = for_hot + self.warm_size - warm
+        return for_both, for_hot if for_hot < for_both else for_both
 
     def wake(self) -> None:
-        warm, resuming = self._table[State.WARM], self._table[State.RESUMING]
+        warm, resuming = self._table.warm, self._table.resuming
         while warm and len(resuming) < len(self._line.waking):
             self._resume(next(iter(warm)))
 
     def promote(self) -> None:
-        warm, resuming = self._table[State.WARM], self._table[State.RESUMING]
+        warm, resuming = self._table.warm, self._table.resuming
         while warm and len(resuming) < self._at_once:
             coming = max(0, len(self._stock.spare) - self._warm_shortfall())
             if self._hot() + coming >= self.hot_target:
@@ -91,7 +114,7 @@ class Tiers:
 
     def demote(self) -> None:
         while self._warm_shortfall() and self._counted_on() > self.hot_target:
-            hot = reversed(self._table[State.HOT])
+            hot = reversed(self._table.hot)
             if not (slot := next((slot for slot in hot if slot not in self._stock.retiring), None)):
                 break
             self.pause(slot)
@@ -99,11 +122,12 @@ class Tiers:
     def park(self, slot: Slot, now: float) -> None:
         """Settle a slot that has just become hot."""
         retiring, idle_at = self._stock.retiring, math.inf
-        if self._table.idle - len(self._line.admitted) > self.hot_target and slot not in retiring:
+        surplus = self._table.idle - len(self._line.admitted) - self.hot_target
+        if surplus > 0 and slot not in retiring:
             if retiring:
                 self._stock.destroy(old := next(iter(retiring)), "it was replaced")
                 idle_at = old.idle_at  # Else a short `ttl` would keep the pool from cooling.
-            else:
+            elif surplus > self._slack:
                 self._unless_wanted_warm(slot, now, SURPLUS_LIFE)
         self._rest(slot, now, idle_at)
 
@@ -115,7 +139,7 @@ class Tiers:
 
     def cool(self, slot: Slot) -> None:
         """A hot slot has been idle for `idle_timeout`."""
-        slot.idle_at, floor = math.inf, min(self._min_size, self.size)
+        slot.idle_at, floor = math.inf, min(max(self._min_size, self._floor), self.size)
         if slot in self._stock.retiring and self._table.idle > floor:
             self._stock.destroy(slot, "it was idle")
         elif slot not in self._stock.retiring and self._counted_on() > floor:
@@ -131,14 +155,14 @@ class Tiers:
     def paused(self, slot: Slot, now: float) -> None:
         self._table.move(slot, "paused")
         life = RESET_SURPLUS_LIFE if self._idle_timeout == math.inf else self._idle_timeout
-        is_extra = len(self._table[State.WARM]) > self.warm_size
+        is_extra = len(self._table.warm) > self.warm_size
         self._stock.timers.set(slot, min(slot.retire_at, now + life if is_extra else math.inf))
 
     def warm_is_due(self, slot: Slot, now: float) -> None:
         """It is not replaced first, as a hot slot is: the hot tier serves meanwhile."""
         if now >= slot.retire_at:
             self._stock.destroy(slot, "its template changed" if slot.outdated else "it expired")
-        elif len(self._table[State.WARM]) > self.warm_size:
+        elif len(self._table.warm) > self.warm_size:
             self._stock.destroy(slot, "it was idle")
         else:
             self._stock.timers.set(slot, slot.retire_at)
@@ -148,11 +172,11 @@ class Tiers:
 
     def _hot(self) -> int:
         """Those that will be hot, and free, with no further build."""
-        coming = self._stock.count(State.RESETTING, State.RESUMING) - len(self._stock.for_warm)
+        coming = len(self._table.resetting) + len(self._table.resuming) - len(self._stock.for_warm)
         return self._counted_on() + coming - len(self._line.waking)
 
     def _warm(self) -> int:
-        return self._stock.count(State.PAUSING, State.WARM) + len(self._stock.for_warm)
+        return len(self._table.pausing) + len(self._table.warm) + len(self._stock.for_warm)
 
     def _warm_shortfall(self) -> int:
         return self.warm_size and max(0, self.warm_size - self._warm())

@@ -34,7 +34,7 @@ class Timers(Generic[T]):
         return self._heap[0][0] if self._heap else math.inf
 
     def pop_due(self, now: float) -> T | None:
-        if self.next_due() > now:
+        if not self._heap or self.next_due() > now:
             return None
         thing = heapq.heappop(self._heap)[2]
         del self._live[thing]

@@ -99,6 +99,14 @@ def expiry(given: Duration) -> float | None:
     return span
 
 
+def expected(count: int, within: Duration) -> tuple[int, float]:
+    if not isinstance(count, int) or isinstance(count, bool) or count < 0:
+        raise ConfigError(f"the number of claims to expect must be a whole one, not {count!r}")
+    if not (span := duration(within, "within")) or span > 3600:
+        raise ConfigError('within: must be more than 0 and at most "1h"; for longer use a schedule')
+    return count, span
+
+
 def _env(env: Mapping[str, str] | None) -> dict[str, str]:
     if env is None:
         return {}

@@ -6,7 +6,7 @@ import math
 import os
 import random
 from collections.abc import AsyncIterator, Coroutine
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .. import backends
 from ..backends import Assignment, Backend, Ending, Home, LiveSlot, SlotLostError, Usage
@@ -15,14 +15,17 @@ from ..config.units import seconds, unless_never
 from ..core.effects import Effect, Grant, Refuse
 from ..core.limits import Room
 from ..core.pool import PoolCore
-from ..core.states import State
 from ..core.stats import Stats
 from ..core.table import Claim
+from ..core.tiers import Plan
 from ..errors import ConfigError, PoolClosedError, PoolTimeoutError, StovetopError
 from . import failures
 from .entry import SlotEntry
 from .observer import Observer
 from .slots import Slots
+
+if TYPE_CHECKING:  # A command with a pool of its own has none, and need not import the policies.
+    from .steering import Steering
 
 FORKED = "this pool belongs to the process that this one was forked from; make a new one here"
 _MIN_TIME = 5.0  # to check a claim or hand a slot over, even for a claim that cannot wait
@@ -51,31 +54,47 @@ class Engine:
         settings: PoolSettings,
         group: Group | None = None,
         observer: Observer | None = None,
+        plan: Plan | None = None,
     ) -> None:
         self.loop = asyncio.get_running_loop()
         self.pid = os.getpid()
         self._group = group or Group()
         self._group.engines.append(self)
         self.core = PoolCore(settings, random.Random(), self._group.room)
-        self._slots = Slots(self.core, backend, observer or Observer(), self._step)
+        self._slots = Slots(self.core, backend, observer or Observer(), self.step)
         self._waiters: dict[Claim, asyncio.Future[SlotEntry]] = {}
         self._watchers: list[asyncio.Future[None]] = []
         self._timer: asyncio.TimerHandle | None = None
         self._closing: asyncio.Task[None] | None = None
+        self.steering: Steering | None = None
+        if plan:
+            self.core.tiers.resize(*plan)
         self.configure(settings)
 
     def configure(self, settings: PoolSettings) -> None:
+        """All but the sizes."""
         self.settings = settings
         self.call_timeout = seconds(settings.timeout)
         self.claim_timeout = seconds(settings.claim_timeout)
         self._slots.build_timeout = seconds(settings.build_timeout)
         self._slots.reset_timeout = seconds(settings.reset_timeout)
         self.core.configure(settings)
-        self.resize(settings.size, settings.warm_size)
+        self.step()
 
-    def resize(self, size: int, warm_size: int) -> None:
-        self.core.tiers.resize(size, warm_size)
-        self._step()
+    def resize(self, plan: Plan) -> None:
+        self.core.tiers.resize(*plan)
+        self.step()
+
+    def steer(self, steering: "Steering") -> None:
+        """In place of any earlier one."""
+        self.stop_steering()
+        self.steering = steering
+        steering.start()
+
+    def stop_steering(self) -> None:
+        if self.steering:
+            self.steering.stop()
+            self.steering = None
 
     async def stage(self, backend: Backend) -> None:
         """Build slots of a new template, until there are enough to take over from the old ones.
@@ -84,7 +103,7 @@ class Engine:
         """
         self._slots.stage_error = None
         self._slots.generations.backends[self.core.stage(self.loop.time())] = backend
-        self._step()
+        self.step()
         try:
             async with asyncio.timeout(unless_never(self._slots.build_timeout)):
                 while self.core.trial:
@@ -108,12 +127,18 @@ class Engine:
             self.core.commit(self.loop.time())
             self._slots.forgive()
         self._slots.close_spent_backends()
-        self._step()
+        self.step()
 
     def unstage(self) -> None:
         self.core.unstage()
         self._slots.close_spent_backends()
-        self._step()
+        self.step()
+
+    def expect(self, count: int, within: float) -> int:
+        self.check_caller()
+        if self.core.closed or not self.steering:
+            raise PoolClosedError("the pool is closed")
+        return self.steering.expect(count, within)
 
     def new_claim(self, timeout: float | None) -> Claim:
         now = self.loop.time()
@@ -150,7 +175,7 @@ class Engine:
         """Take up a slot that another process leased."""
         entry = self._slots.add(self.core.adopt(claim))
         entry.take(live)
-        self._step()
+        self.step()
         return entry
 
     def fail_waiter(self, claim: Claim, error: StovetopError) -> None:
@@ -168,14 +193,14 @@ class Engine:
             assert live
             asked = ending in (Ending.RELEASED, Ending.FORCED)
             self.core.release(entry.slot, reason, asked and live.can_reset, warm and live.can_pause)
-            self._step()
+            self.step()
 
     async def wait_ready(self, timeout: float | None) -> None:
         self.check_caller()
         started, failed = self.loop.time(), self.stats().build_failures
         try:
             async with asyncio.timeout(unless_never(timeout)):
-                while not self.core.closed and not self.core.tiers.is_full():
+                while not self.core.closed and not self._is_full():
                     error = self._slots.build_error
                     if error and self.stats().build_failures > failed and self._slots.is_hopeless():
                         raise failures.anew(error)
@@ -186,7 +211,11 @@ class Engine:
             raise PoolClosedError("the pool is closed")
 
     def stats(self) -> Stats:
-        return self.core.stats(self._slots.backend.limits(), self._slots.backend.held())
+        backend, sizing = (
+            self._slots.backend,
+            self.steering.sizer.stats() if self.steering else None,
+        )
+        return self.core.stats(backend.limits(), backend.held(), sizing)
 
     def activity(self) -> str | None:
         return self._slots.backend.activity()
@@ -197,8 +226,8 @@ class Engine:
     async def drain(self) -> None:
         """Refuse every claim from now on, and return once no slot is leased."""
         self.core.drain()
-        self._step()
-        while self.core.table[State.LEASED]:
+        self.step()
+        while self.core.table.leased:
             await self._next_step()
 
     async def close(self) -> None:
@@ -212,6 +241,9 @@ class Engine:
             raise PoolClosedError(FORKED)
         if asyncio.get_running_loop() is not self.loop:
             raise PoolClosedError("this pool belongs to another event loop; make a new one here")
+
+    def _is_full(self) -> bool:
+        return self.core.tiers.is_full() and not (self.steering and self.steering.is_unsettled())
 
     async def _in_time(self, claim: Claim, step: Coroutine[Any, Any, None]) -> None:
         deadline = max(claim.deadline, self.loop.time() + _MIN_TIME)
@@ -231,7 +263,7 @@ class Engine:
             self.core.reclaim(claim)
         else:
             self.core.claim(claim)
-        self._step()
+        self.step()
         try:
             return await granted
         except asyncio.CancelledError:
@@ -245,13 +277,14 @@ class Engine:
     def _withdraw(self, claim: Claim) -> None:
         self._waiters.pop(claim, None)
         self.core.cancel(claim, self.loop.time())
-        self._step()
+        self.step()
 
     async def _next_step(self) -> None:
         self._watchers.append(self.loop.create_future())
         await self._watchers[-1]
 
-    def _step(self) -> None:
+    def step(self) -> None:
+        """Act on whatever the core has been told."""
         self._decide()
         if any(pool.lacks_room for pool in self._group.room.pools):
             self._group.step()
@@ -259,6 +292,8 @@ class Engine:
     def _decide(self) -> None:
         for effect in self.core.decide(self.loop.time()):
             self._apply(effect)
+        if self.steering:
+            self.steering.notice()
         due = self.core.next_due()
         # A timer that fires early does no harm, so one is moved only to bring it forward.
         if due < (self._timer.when() if self._timer else math.inf):
@@ -271,7 +306,7 @@ class Engine:
 
     def _on_timer(self) -> None:
         self._timer = None
-        self._step()
+        self.step()
 
     def _apply(self, effect: Effect) -> None:
         match effect:
@@ -286,8 +321,9 @@ class Engine:
                 self._slots.apply(effect)
 
     async def _close(self) -> None:
+        self.stop_steering()
         self.core.close()
-        self._step()
+        self.step()
         await self._slots.settled()
         if self._timer:
             self._timer.cancel()

@@ -8,9 +8,11 @@ from collections.abc import Mapping, Sequence
 from typing import Self, Unpack
 
 from .. import backends
-from ..config.settings import PoolKeys, PoolSettings, Template
+from ..config.settings import PoolKeys, Template
 from ..core.stats import Stats
 from ..errors import ConfigError, PoolClosedError
+from ..sizing.sizer import Sizer
+from ..store.history import Archive, History
 from . import arguments
 from .arguments import Duration
 from .bridge import Bridge
@@ -18,6 +20,7 @@ from .claiming import Claiming
 from .engine import Engine
 from .lease import Lease
 from .live_lease import LiveLease
+from .steering import Steering
 
 
 class Pool:
@@ -27,10 +30,10 @@ class Pool:
     """
 
     def __init__(self, template: Template, **settings: Unpack[PoolKeys]) -> None:
-        backend, checked = _prepare(template, settings)
+        self._parts = _Parts(template, settings)
         self._bridge = Bridge()
         try:
-            self._engine = self._bridge.call(lambda: _start(backend, checked))
+            self._engine = self._bridge.call(lambda: _start(self._parts))
         except BaseException:
             self._bridge.close()
             raise
@@ -61,6 +64,18 @@ class Pool:
         limit = arguments.duration(timeout)
         self._bridge.call(lambda: self._engine.wait_ready(limit))
 
+    def expect(self, count: int, *, within: float | str = "1m") -> int:
+        """Start to build slots for `count` claims that are about to come.
+
+        Returns how many of them there is room for under `max_size`.
+        """
+        checked = arguments.expected(count, within)
+
+        async def announce() -> int:
+            return self._engine.expect(*checked)
+
+        return self._bridge.call(announce)
+
     def stats(self) -> Stats:
         async def read() -> Stats:
             return self._engine.stats()
@@ -75,7 +90,7 @@ class Pool:
     def close(self) -> None:
         """End every lease, and destroy every slot that has no unsaved work. Twice is harmless."""
         with contextlib.suppress(PoolClosedError):
-            self._bridge.call(self._engine.close)
+            self._bridge.call(lambda: self._parts.close(self._engine))
         self._bridge.close()
         atexit.unregister(self.close)
 
@@ -90,7 +105,7 @@ class AsyncPool:
     """`Pool`, awaited. It starts to fill on the event loop that first uses it."""
 
     def __init__(self, template: Template, **settings: Unpack[PoolKeys]) -> None:
-        self._backend, self._settings = _prepare(template, settings)
+        self._parts = _Parts(template, settings)
         self._engine: Engine | None = None
         self._closer: asyncio.Task[None] | None = None
 
@@ -111,13 +126,16 @@ class AsyncPool:
     async def wait_ready(self, timeout: Duration = None) -> None:
         await self._running().wait_ready(arguments.duration(timeout))
 
+    async def expect(self, count: int, *, within: float | str = "1m") -> int:
+        return self._running().expect(*arguments.expected(count, within))
+
     async def stats(self) -> Stats:
         engine = self._running()
         engine.check_caller()
         return engine.stats()
 
     async def close(self) -> None:
-        await self._running().close()
+        await self._parts.close(self._running())
         if self._closer and not self._closer.done() and os.getpid() == self._running().pid:
             self._closer.cancel()
             await asyncio.wait([self._closer])
@@ -131,27 +149,44 @@ class AsyncPool:
 
     def _running(self) -> Engine:
         if self._engine is None:
-            self._engine = Engine(self._backend, self._settings)
-            self._closer = asyncio.create_task(_close_when_cancelled(self._engine))
+            self._engine = self._parts.start()
+            self._closer = asyncio.create_task(_close_when_cancelled(self._parts, self._engine))
         return self._engine
 
 
-def _prepare(template: Template, keys: PoolKeys) -> tuple[backends.Backend, PoolSettings]:
-    if not isinstance(template, Template):
-        raise ConfigError(f"a pool needs a template such as Sandbox(), not {template!r}")
-    for key in set(template.__struct_fields__).intersection(keys):
-        raise ConfigError(f"{key} belongs to the template: {type(template).__name__}({key}=...)")
-    settings = template.pool_settings(keys, {})
-    return backends.create(template, settings), settings
+class _Parts:
+    """What a pool is made of, checked before anything starts."""
+
+    def __init__(self, template: Template, keys: PoolKeys) -> None:
+        if not isinstance(template, Template):
+            raise ConfigError(f"a pool needs a template such as Sandbox(), not {template!r}")
+        for key in set(template.__struct_fields__).intersection(keys):
+            kind = type(template).__name__
+            raise ConfigError(f"{key} belongs to the template: {kind}({key}=...)")
+        self._settings = settings = template.pool_settings(keys, {})
+        self._sizer = Sizer(settings, is_shared=False)
+        self._archive = None if settings.history is None else Archive(settings.history)
+        self._backend = backends.create(template, settings)
+
+    def start(self) -> Engine:
+        engine, sizer = Engine(self._backend, self._settings), self._sizer
+        history = History(self._archive, "default") if self._archive else None
+        engine.steer(Steering(engine.core, sizer, history, lambda: engine.resize(sizer.plan)))
+        return engine
+
+    async def close(self, engine: Engine) -> None:
+        await engine.close()
+        if self._archive and os.getpid() == engine.pid:
+            await self._archive.close()
 
 
-async def _close_when_cancelled(engine: Engine) -> None:
+async def _close_when_cancelled(parts: _Parts, engine: Engine) -> None:
     """`asyncio.run` cancels every task as it ends, and waits for them."""
     try:
         await asyncio.Event().wait()
     except asyncio.CancelledError:
-        await engine.close()
+        await parts.close(engine)
 
 
-async def _start(backend: backends.Backend, settings: PoolSettings) -> Engine:
-    return Engine(backend, settings)
+async def _start(parts: _Parts) -> Engine:
+    return parts.start()

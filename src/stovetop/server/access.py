@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from ..client.failures import failure
 from ..config import state, text
-from ..config.file import OWNER, Config, within
+from ..config.file import OWNER, Config
 from ..config.server import TokenSettings
+from ..config.settings import within
 from ..errors import ClaimRefusedError, ConfigError
 from .folder import Folder
 

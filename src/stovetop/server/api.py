@@ -19,6 +19,8 @@ from .messages import (
     CodeBody,
     CommandBody,
     DaemonView,
+    ExpectBody,
+    Expected,
     Health,
     LeaseList,
     LimitsView,
@@ -27,8 +29,8 @@ from .messages import (
     Released,
     RenewBody,
 )
-from .pools import ServedPool
 from .served_lease import ServedLease
+from .served_pool import ServedPool
 from .service import Service
 
 
@@ -119,6 +121,15 @@ async def claim(visit: Visit) -> web.StreamResponse:
     return bodies.answer(lease.view(), 201)
 
 
+async def expect(visit: Visit) -> web.StreamResponse:
+    body = await bodies.small(visit.request, ExpectBody)
+    pool, _ = visit.pool()
+    visit.caller.check_pool(pool.name)
+    count, within = arguments.expected(body.count, body.within)
+    count = min(count, visit.caller.max_leases or count)
+    return bodies.answer(Expected(pool.engine.expect(count, within)))
+
+
 async def list_leases(visit: Visit) -> web.StreamResponse:
     leases = visit.service.leases.visible_to(visit.caller)
     return bodies.answer(LeaseList([lease.view() for lease in leases]))
@@ -197,7 +208,7 @@ def _view(visit: Visit, pool: ServedPool) -> PoolView:
         backend=template.backend,
         roles=list(settings.roles),
         capabilities=list(settings.capabilities),
-        size_target_declared=settings.size,
+        size_target_declared=pool.sizer.plan.size,
         size_target_effective=stats.size,
         hot=stats.hot,
         warm=stats.warm,
@@ -213,4 +224,5 @@ def _view(visit: Visit, pool: ServedPool) -> PoolView:
         max_leases=min(filter(None, caps), default=None),
         timeout=timeout if "timeout" in given else None,
         lease_expiry=unless_never(seconds(settings.lease_expiry)),
+        sizing=stats.sizing,
     )

@@ -16,8 +16,9 @@ from ..store.worktrees import Holder, Terms
 from .access import Caller
 from .audit import Audit
 from .metrics import Metrics
-from .pools import Pools, ServedPool
+from .pools import Pools
 from .served_lease import ServedLease
+from .served_pool import ServedPool
 
 
 class _Keyed:

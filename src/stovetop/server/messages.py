@@ -7,6 +7,7 @@ from msgspec import Meta
 
 from ..backends import Place
 from ..backends.calls import Result
+from ..core.stats import SizingStats
 from ..core.table import Tier
 from ..store.worktrees import Holder
 
@@ -24,6 +25,15 @@ class ClaimBody(msgspec.Struct, forbid_unknown_fields=True):
     timeout: Duration | None = None
     expiry: Duration | None = None
     idempotency_key: Name | None = None
+
+
+class ExpectBody(msgspec.Struct, forbid_unknown_fields=True):
+    count: Annotated[int, Meta(ge=0)]
+    within: Duration = "1m"
+
+
+class Expected(msgspec.Struct):
+    count: int
 
 
 class RenewBody(msgspec.Struct, forbid_unknown_fields=True):
@@ -135,6 +145,7 @@ class PoolView(msgspec.Struct):
     max_leases: int | None
     timeout: Duration | None
     lease_expiry: float | None
+    sizing: SizingStats | None
 
 
 class LimitsView(msgspec.Struct):

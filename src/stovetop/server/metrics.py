@@ -10,8 +10,10 @@ from prometheus_client.registry import Collector
 from ..backends import Usage
 from ..core.stats import Stats
 from ..core.table import Tier
+from ..sizing.sizer import Cause
 from .access import Caller
-from .pools import Pools, ServedPool
+from .pools import Pools
+from .served_pool import ServedPool
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _STATES = ("hot", "warm", "building", "leased", "held")
@@ -35,6 +37,7 @@ class Metrics:
         self.cold_starts = self._counter("cold_starts", "Claims for which a slot was built.")
         self.claim_failures = self._counter("claim_failures", "Claims that got no lease.", "code")
         self.resizes = self._counter("resizes", "Changes of the effective size.", "direction")
+        self.retargets = self._counter("sizing_changes", "Changes of the sizing target.", "cause")
         self.resets = self._counter("resets", "Slots cleaned for reuse, or not.", "outcome")
         self.cost = self._counter("cost", "Slot-hours so far, at price_per_slot_hour.")
         self.claim_time = self._histogram("claim", "From a claim to its lease.", "tier")
@@ -48,6 +51,8 @@ class Metrics:
             self.claims.labels(name, tier)
         for direction in ("up", "down"):
             self.resizes.labels(name, direction)
+        for cause in get_args(Cause):
+            self.retargets.labels(name, cause)
         for outcome in ("clean", "failed"):
             self.resets.labels(name, outcome)
         times = (self.build_time, self.reset_time, self.cleanup_time)
@@ -102,8 +107,12 @@ def _cost_per_hour(pool: ServedPool) -> float:
 
 
 _MEANINGS = {
-    "size_target_declared": "The size that the configuration gives.",
+    "size_target_declared": "The size that the configuration gives, or that its policy asks for.",
     "size_target_effective": "The size within the limits.",
+    "sizing_target": "Slots that sizing wants ready or building, even if it only observes.",
+    "sizing_expected_claims": "Claims that were announced and have yet to come.",
+    "sizing_forecast_claims_per_second": "The rate of claims that the policy expects.",
+    "sizing_confidence_ratio": "How near its recent forecasts came.",
     "claims_waiting": "Claims that have no slot yet.",
     "utilization_ratio": "The share of ready slots that are leased.",
     "memory_bytes": "Memory of the slots and of what they share.",
@@ -115,8 +124,8 @@ _MEANINGS = {
 
 
 def _values(pool: ServedPool, stats: Stats, usage: Usage) -> dict[str, float]:
-    return {
-        "size_target_declared": pool.config.settings.size,
+    values = {
+        "size_target_declared": pool.sizer.plan.size,
         "size_target_effective": stats.size,
         "claims_waiting": stats.waiting,
         "utilization_ratio": pool.engine.core.table.utilization(),
@@ -126,6 +135,11 @@ def _values(pool: ServedPool, stats: Stats, usage: Usage) -> dict[str, float]:
         "build_failures_total": stats.build_failures,
         "evictions_total": pool.engine.core.evictions,
     }
+    if sizing := stats.sizing:
+        values["sizing_target"], values["sizing_expected_claims"] = sizing.target, sizing.expected
+        values["sizing_forecast_claims_per_second"] = sizing.forecast
+        values["sizing_confidence_ratio"] = sizing.confidence
+    return values
 
 
 def _of_pools(readings: list[_Reading]) -> Iterator[Metric]:

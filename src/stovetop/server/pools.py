@@ -2,56 +2,26 @@
 
 import asyncio
 import contextlib
-import dataclasses
+import functools
 import logging
 import math
 from collections.abc import Callable, Iterator
 
-import msgspec
-
 from .. import backends
-from ..config.file import Config, PoolConfig, within
-from ..config.settings import PoolSettings
+from ..config.file import Config, PoolConfig
+from ..config.settings import within
 from ..core.limits import clamp
 from ..core.pressure import Pressure
-from ..core.stats import Stats
+from ..core.tiers import Plan
 from ..engine.engine import Engine, Group
-from ..engine.observer import Observer
+from ..engine.steering import Steering
 from ..errors import ConfigError, StovetopError
+from ..sizing.sizer import Sizer
+from ..store.history import History
+from .histories import Histories
+from .served_pool import PoolObserver, ServedPool
 
 log = logging.getLogger(__name__)
-
-
-class PoolObserver(Observer):
-    def resized(self, old: int, new: int, reason: str) -> None:
-        pass
-
-
-@dataclasses.dataclass
-class ServedPool:
-    name: str
-    config: PoolConfig
-    engine: Engine
-    observer: PoolObserver
-    share: int  # its size under `max_slots`
-    warm_share: int
-
-    def why_short(self, stats: Stats, max_slots: int | None) -> str | None:
-        """Why it has fewer hot slots than were declared, if it has."""
-        core, declared = self.engine.core, self.config.settings.size
-        if core.closed:
-            return "the daemon is stopping"
-        if stats.last_error and (stats.hot < max(1, declared) or stats.warm < self.warm_share):
-            return f"builds are failing: {stats.last_error}"
-        if activity := self.engine.activity():
-            return f"it is {activity}"
-        if stats.hot >= declared or stats.size > core.tiers.hot_target <= stats.hot:
-            return None  # In the second case it has been idle.
-        if stats.size < self.share:
-            return f"memory is short, so it keeps {stats.size} for now"
-        if stats.hot >= self.share:
-            return f"clamped from {declared} to {self.share} by max_slots = {max_slots}"
-        return f"all max_slots = {max_slots} are in use" if core.lacks_room else "it is filling"
 
 
 class Pools:
@@ -61,6 +31,7 @@ class Pools:
         self.group = Group()
         self.pressure = Pressure(self.group.room)
         self.config: Config  # set by the first `apply`
+        self.histories = Histories(home.state)
         self._observe = observe
         self.retiring: dict[asyncio.Task[None], ServedPool] = {}
 
@@ -69,11 +40,14 @@ class Pools:
 
         That moment comes once each changed template has enough slots to take over.
         """
-        made = {}
+        made, sizers = {}, {}
         for name, pool in config.pools.items():
             known = self.by_name.get(name)
-            if rebuild or not known or _template(known.config) != _template(pool):
-                with within(config.path), within(f"pool {name!r}"):
+            with within(config.path), within(f"pool {name!r}"):
+                self.histories.archive(pool.settings)
+                is_same = known and known.sizer.suits(pool.settings)
+                sizers[name] = known.sizer if known and is_same else Sizer(pool.settings)
+                if rebuild or not known or _template(known.config) != _template(pool):
                     home = self._home._replace(pool=name)
                     made[name] = backends.create(pool.template, pool.settings, home)
         rolling = [pool for name, pool in self.by_name.items() if name in made]
@@ -92,18 +66,16 @@ class Pools:
                 served.engine.unstage()
             self.group.step()
             raise error.exceptions[0] if isinstance(error, ExceptionGroup) else error from None
-        self._commit(config, made)
+        self._commit(config, made, sizers)
 
     def fit_memory(self, load: float) -> bool:
         """Act on a new measure of memory, and say whether any slot was evicted."""
+        before = dict(self.pressure.ceilings)
         evicted = self.pressure.observe(load, asyncio.get_running_loop().time())
-        for pool in self.by_name.values():
-            tiers, (new, warm) = pool.engine.core.tiers, self._sizes(pool)
-            if new != (old := tiers.size):
-                pool.observer.resized(old, new, f"memory is {'short' if new < old else 'free'}")
-            if (new, warm) != (old, tiers.warm_size):
-                pool.engine.resize(new, warm)
-        if evicted:
+        if is_changing := before != self.pressure.ceilings:
+            for pool in self.by_name.values():
+                self._resize(pool, f"memory is {'short' if load > 1 else 'free'}")
+        if evicted or is_changing:
             self.group.step()
         return evicted
 
@@ -115,55 +87,86 @@ class Pools:
     async def close(self) -> None:
         await asyncio.gather(*(engine.close() for engine in self.group.engines))
         await asyncio.gather(*self.retiring)
+        await self.histories.close()
 
-    def _commit(self, config: Config, made: dict[str, backends.Backend]) -> None:
+    def _commit(
+        self, config: Config, made: dict[str, backends.Backend], sizers: dict[str, Sizer]
+    ) -> None:
         self.config = config
         cap = self.group.room.max_slots = config.limits.max_slots or math.inf
-        shares = clamp({name: pool.settings.size for name, pool in config.pools.items()}, cap)
-        warm_sizes = {name: pool.settings.warm_size for name, pool in config.pools.items()}
-        warm_shares = clamp(warm_sizes, cap - sum(shares.values()))
         earlier, self.by_name = self.by_name, {}
+        for name, served in earlier.items():
+            if sizers.get(name, served.sizer) is not served.sizer:
+                sizers[name].take_over(served.sizer)
+        shares = _share_out({name: sizer.plan for name, sizer in sizers.items()}, cap)
         for name, pool in config.pools.items():
-            if shares[name] < pool.settings.size:
-                log.warning(
-                    "pool %r is clamped: declared size %d, cap max_slots = %d, effective size %d",
-                    *(name, pool.settings.size, cap, shares[name]),
-                )
-            if warm_shares[name] < warm_sizes[name]:
-                log.warning(
-                    "pool %r is clamped: warm_size %d, cap max_slots = %d, effective warm_size %d",
-                    *(name, warm_sizes[name], cap, warm_shares[name]),
-                )
-            if served := earlier.pop(name, None):
-                served.config, served.share, served.warm_share = (
-                    pool,
-                    shares[name],
-                    warm_shares[name],
-                )
-                old, (new, warm) = served.engine.core.tiers.size, self._sizes(served)
-                served.engine.configure(_sized(pool, new, warm))
+            sizer, share = sizers[name], shares[name]
+            _warn_if_clamped(name, sizer.plan, share, cap)
+            if name in earlier:
+                served = earlier.pop(name)
+                served.config, served.sizer, served.share = pool, sizer, share
+                self._resize(served, "the configuration was reloaded")
+                served.engine.configure(pool.settings)
                 served.engine.commit()
-                if new != old:
-                    served.observer.resized(old, new, "the configuration was reloaded")
             else:
-                settings = _sized(pool, shares[name], warm_shares[name])
-                engine = Engine(made[name], settings, self.group, observer := self._observe(name))
-                served = ServedPool(name, pool, engine, observer, settings.size, settings.warm_size)
+                observer = self._observe(name)
+                engine = Engine(made[name], pool.settings, self.group, observer, share)
+                served = ServedPool(name, pool, engine, observer, sizer, share, sizer.target)
             self.by_name[name] = served
         for removed in earlier.values():
+            removed.engine.stop_steering()
             self.retiring[task := asyncio.create_task(_retire(removed.engine))] = removed
             task.add_done_callback(self.retiring.pop)
+        for served in self.by_name.values():
+            if not served.engine.steering or served.engine.steering.sizer is not served.sizer:
+                history = History(self.histories.archive(served.config.settings), served.name)
+                replan = functools.partial(self._replan, served)
+                served.engine.steer(Steering(served.engine.core, served.sizer, history, replan))
+        self.histories.keep_only(pool.settings for pool in config.pools.values())
         self.group.step()
 
-    def _sizes(self, pool: ServedPool) -> tuple[int, int]:
-        """Hot and warm. The warm tier gives way first."""
-        most = self.pressure.ceilings.get(pool.engine.core, pool.share + pool.warm_share)
-        size = min(pool.share, most)
-        return size, min(pool.warm_share, most - size)
+    def _replan(self, changed: ServedPool) -> None:
+        sizer, sizing = changed.sizer, changed.sizer.report()
+        if sizer.target != changed.target:
+            changed.observer.retargeted(changed.target, sizing, sizer.cause)
+            changed.target = sizer.target
+        cap = self.config.limits.max_slots or math.inf
+        pools = self.by_name if cap < math.inf else {changed.name: changed}
+        shares = _share_out({name: pool.sizer.plan for name, pool in pools.items()}, cap)
+        moved = [
+            pool for name, pool in pools.items() if pool is changed or pool.share != shares[name]
+        ]
+        for pool in moved:
+            pool.share = shares[pool.name]
+            shared = f"it shares max_slots = {cap} with pool {changed.name!r}"
+            self._resize(pool, sizing.explain() if pool is changed else shared)
+        for pool in moved:
+            pool.engine.step()
+
+    def _resize(self, pool: ServedPool, reason: str) -> None:
+        pool.resize(self.pressure.ceilings.get(pool.engine.core), reason)
 
 
-def _sized(pool: PoolConfig, size: int, warm_size: int) -> PoolSettings:
-    return msgspec.structs.replace(pool.settings, size=size, warm_size=warm_size)
+def _share_out(plans: dict[str, Plan], cap: float) -> dict[str, Plan]:
+    """Hot tiers come first, then warm ones, and last the slots that are kept but not replaced."""
+    sizes = clamp({name: plan.size for name, plan in plans.items()}, cap)
+    cap -= sum(sizes.values())
+    warm = clamp({name: plan.warm_size for name, plan in plans.items()}, cap)
+    slack = clamp({name: plan.slack for name, plan in plans.items()}, cap - sum(warm.values()))
+    return {name: Plan(sizes[name], warm[name], slack[name], plans[name].floor) for name in plans}
+
+
+def _warn_if_clamped(name: str, plan: Plan, share: Plan, cap: float) -> None:
+    if share.size < plan.size:
+        log.warning(
+            "pool %r is clamped: declared size %d, cap max_slots = %d, effective size %d",
+            *(name, plan.size, cap, share.size),
+        )
+    if share.warm_size < plan.warm_size:
+        log.warning(
+            "pool %r is clamped: warm_size %d, cap max_slots = %d, effective warm_size %d",
+            *(name, plan.warm_size, cap, share.warm_size),
+        )
 
 
 def _template(pool: PoolConfig) -> object:

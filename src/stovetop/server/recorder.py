@@ -2,9 +2,10 @@
 
 import logging
 
+from ..core.stats import SizingStats
 from .audit import Audit
 from .metrics import Metrics
-from .pools import PoolObserver
+from .served_pool import PoolObserver
 
 log = logging.getLogger(__name__)
 
@@ -47,3 +48,9 @@ class Recorder(PoolObserver):
     def resized(self, old: int, new: int, reason: str) -> None:
         self._metrics.resizes.labels(self._pool, "up" if new > old else "down").inc()
         self._audit.record("resize", pool=self._pool, reason=f"from {old} to {new}: {reason}")
+
+    def retargeted(self, old: int, sizing: SizingStats, cause: str) -> None:
+        self._metrics.retargets.labels(self._pool, cause).inc()
+        if sizing.observe_only:
+            reason = f"from {old} to {sizing.target}: {sizing.explain()}"
+            self._audit.record("would_resize", pool=self._pool, reason=reason)

@@ -17,6 +17,8 @@ from .messages import (
     ClaimBody,
     CodeBody,
     CommandBody,
+    ExpectBody,
+    Expected,
     Health,
     LeaseList,
     LeaseView,
@@ -60,6 +62,9 @@ ROUTES: dict[Handler, Operation] = {
     api.claim: Operation(
         "POST /api/pools/{name}/claims", "Claim a slot", takes={JSON: ClaimBody},
         gives={JSON: LeaseView}, status=201, options=("Idempotency-Key",)),
+    api.expect: Operation(
+        "POST /api/pools/{name}/expect", "Announce claims that are about to come",
+        takes={JSON: ExpectBody}, gives={JSON: Expected}),
     api.list_leases: Operation(
         "GET /api/leases", "The caller's leases", gives={JSON: LeaseList}),
     api.get_lease: Operation(

@@ -108,7 +108,8 @@ class Service:
             for pool in self.pools.retiring.values()
             if (leased := pool.engine.stats().leased)
         )
-        return [warning for warning in (failed, self.audit.problem, *retiring) if warning]
+        problems = (failed, self.audit.problem, *self.pools.histories.problems(), *retiring)
+        return [problem for problem in problems if problem]
 
     async def _reload(self, earlier: asyncio.Task[None] | None) -> None:
         if earlier and earlier.cancel():

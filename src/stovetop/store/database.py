@@ -8,8 +8,6 @@ from pathlib import Path
 
 from ..errors import DaemonError
 
-_APPLICATION_ID = int.from_bytes(b"stov")
-
 # Entry N takes the schema from version N to N + 1. Once released, an entry never changes.
 MIGRATIONS = (
     """
@@ -28,17 +26,21 @@ MIGRATIONS = (
 )
 
 
-def connect(path: str, migrations: Sequence[str] = MIGRATIONS) -> sqlite3.Connection:
+def connect(
+    path: str, migrations: Sequence[str] = MIGRATIONS, kind: bytes = b"stov"
+) -> sqlite3.Connection:
+    """`kind` is four bytes that tell one sort of database from another."""
+    application = int.from_bytes(kind)
     with explained(path):
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))  # Its journals get the same mode.
-        version = _inspect(path, len(migrations))
+        version = _inspect(path, len(migrations), application)
         database = sqlite3.connect(path, check_same_thread=False)
         try:
             database.execute("PRAGMA journal_mode = WAL")
             database.execute("PRAGMA synchronous = NORMAL")
             for number, script in enumerate(migrations[version:], version + 1):
                 database.executescript(
-                    f"BEGIN IMMEDIATE; {script}; PRAGMA application_id = {_APPLICATION_ID};"
+                    f"BEGIN IMMEDIATE; {script}; PRAGMA application_id = {application};"
                     f"PRAGMA user_version = {number}; COMMIT"
                 )
         except BaseException:
@@ -67,7 +69,7 @@ def unwritable(path: str, cause: str, name: str = "") -> DaemonError:
     return DaemonError(f"{path} cannot be written: {cause}. Nothing was deleted")
 
 
-def _inspect(path: str, newest: int) -> int:
+def _inspect(path: str, newest: int, ours: int) -> int:
     """The schema's version. This only reads, so a damaged database stays as it was found."""
     if not os.path.getsize(path):
         with contextlib.suppress(FileNotFoundError):
@@ -86,7 +88,7 @@ def _inspect(path: str, newest: int) -> int:
         )
     if verdict != "ok":
         raise _damaged(path, verdict.splitlines()[-1])
-    if application != _APPLICATION_ID and (tables or version):
+    if application != ours and (tables or version):
         raise _damaged(path, "it is another program's database")
     if version > newest:
         raise DaemonError(
@@ -99,5 +101,5 @@ def _inspect(path: str, newest: int) -> int:
 def _damaged(path: str, how: str) -> DaemonError:
     return DaemonError(
         f"{path} is damaged ({how}). Nothing was deleted. Restore it from a copy, or move it and "
-        "its -wal and -shm files to another folder to start with an empty audit log"
+        "its -wal and -shm files to another folder to start with an empty one"
     )

@@ -1,0 +1,68 @@
+"""One of the daemon's pools: the sizes that it asks for, and those that it gets."""
+
+import dataclasses
+
+from ..config.file import PoolConfig
+from ..core.stats import SizingStats, Stats
+from ..core.tiers import Plan
+from ..engine.engine import Engine
+from ..engine.observer import Observer
+from ..sizing.sizer import Sizer
+
+
+class PoolObserver(Observer):
+    def resized(self, old: int, new: int, reason: str) -> None:
+        pass
+
+    def retargeted(self, old: int, sizing: SizingStats, cause: str) -> None:
+        """Its sizer has another target, which the limits or `observe_only` may keep from it."""
+
+
+@dataclasses.dataclass
+class ServedPool:
+    name: str
+    config: PoolConfig
+    engine: Engine
+    observer: PoolObserver
+    sizer: Sizer
+    share: Plan  # its sizer's plan, under `max_slots`
+    target: int  # its sizer's, as last reported
+
+    def resize(self, ceiling: int | None, reason: str) -> None:
+        """To its share, under memory's `ceiling`. The warm tier gives way first."""
+        plan, tiers = self.share, self.engine.core.tiers
+        if ceiling is not None:
+            size = min(plan.size, ceiling)
+            warm = min(plan.warm_size, ceiling - size)
+            plan = Plan(size, warm, min(plan.slack, ceiling - size - warm), plan.floor)
+        old, new = tiers.size, plan.size
+        if self.config.settings.size == "auto":  # Its policy sizes both tiers as one.
+            old, new = old + tiers.warm_size, new + plan.warm_size
+        if new != old:
+            self.observer.resized(old, new, reason)
+        tiers.resize(*plan)
+
+    def why_short(self, stats: Stats, max_slots: int | None) -> str | None:
+        """Why it has fewer hot slots than were declared, if it has."""
+        core, declared, share = self.engine.core, self.sizer.plan.size, self.share
+        if core.closed:
+            return "the daemon is stopping"
+        if stats.last_error and (stats.hot < max(1, declared) or stats.warm < share.warm_size):
+            return f"builds are failing: {stats.last_error}"
+        if activity := self.engine.activity():
+            return f"it is {activity}"
+        if stats.hot >= declared or stats.size > core.tiers.hot_target <= stats.hot:
+            return None  # In the second case it has been idle.
+        if stats.size < share.size:
+            return f"memory is short, so it keeps {stats.size} for now"
+        # A policy counts on builds: they are most of a busy pool, and no shortfall.
+        is_auto = self.config.settings.size == "auto"
+        if stats.hot + is_auto * stats.building >= share.size:
+            clamped = f"clamped from {declared} to {share.size} by max_slots = {max_slots}"
+            return clamped if share.size < declared else None
+        if core.lacks_room:
+            return f"all max_slots = {max_slots} are in use"
+        most = self.config.settings.max_builds
+        if is_auto and stats.building >= most - 1:
+            return f"it is filling, as fast as max_builds = {most} allows"
+        return "it is filling"

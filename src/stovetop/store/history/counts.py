@@ -1,0 +1,19 @@
+"""What each kind of store does. Its methods block, and raise DaemonError."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+KEPT = 15 * 86400
+
+Batch = Mapping[tuple[str, int], int]  # claims, by pool and Unix second
+Counts = list[tuple[int, float]]  # one pool's, in order
+
+
+class Store(Protocol):
+    def add(self, batch: Batch, now: float) -> None: ...
+
+    def read(self, pool: str, now: float, in_all: bool) -> Counts:
+        """Of all replicas together, or else one's share."""
+        ...
+
+    def close(self) -> None: ...
