@@ -129,7 +129,7 @@ def fleet() -> None:
 
 
 def live() -> None:
-    """Worktrees whose `setup` takes 2 s, and the simulator, on the same five minutes of arrivals."""
+    """Worktrees whose `setup` takes 2 s, and the simulator, on the same arrivals."""
     trace = _wave(2, 150, 300)
 
     async def both(repo: str) -> list[tuple[str, float, float, float]]:

@@ -5,9 +5,11 @@ from types import SimpleNamespace
 
 import pytest
 
+from stovetop import BuildError
 from stovetop.engine import steering
+from stovetop.sizing import BaseStock
 from support.scripted import Scripted, now, on_virtual_time, passes
-from support.traffic import HOUR, MONDAY, Constant, poisson
+from support.traffic import HOUR, MONDAY, Constant, Feed, poisson
 
 
 @pytest.fixture(autouse=True)
@@ -149,3 +151,17 @@ async def test_a_policy_that_observes_changes_nothing_and_learns_from_its_own_mi
         assert stats.size == 2 and tiers.count("hot") / len(tiers) < 0.1
         assert stats.sizing.observe_only and 15 <= stats.sizing.target <= 25
         assert stats.sizing.would_hit > 0.98
+
+
+@on_virtual_time
+async def test_misses_while_builds_fail_do_not_widen_the_margin():
+    async with auto(sizing=(policy := Constant(2))) as pool:
+        await pool.full()
+        assert not any(seen.held_back for seen in policy.seen)
+        pool.error = BuildError("no such image")
+        await use(pool)
+        await passes(60)
+        assert policy.seen[-1].held_back
+    feed = Feed(BaseStock())
+    feed(2, 600, missed=1, held_back=True)
+    assert "making up" not in feed.policy.reason

@@ -73,8 +73,9 @@ COUNTS = "time,count\n2025-01-25T15:00:00Z,5\n2025-01-25T15:01:00Z,1200\n2025-01
         f",requests,tokens,ts\n0,0,9,{T + 120}\n1,1200,8,{T + 60}\n2,5,7,{T}\n",
         "      5 2025-01-25T15:00\n   1200 2025-01-25T15:01\n      0 2025-01-25T15:02\n",
         gzip.compress(COUNTS.encode(), mtime=0),
+        "```csv\n" + COUNTS.replace("count\n", "count\nUTC,-\n") + "Total,1205\n```\n",
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_counts_as_people_export_them(rows, content):
     assert rows(content) == ([T, T + 60, T + 120], [5, 1200, 0], 60)

@@ -85,7 +85,7 @@ def test_base_stock_follows_a_burst_within_seconds_and_falls_to_one_in_silence()
     feed = Feed(BaseStock())
     assert feed(0.1, HOUR)[-1] <= 6
     assert feed(10, 10, step=1)[-1] > 100
-    assert feed(0, HOUR, step=60)[-1] == 1
+    assert feed(0, HOUR, step=60)[-1] <= 2 and feed(0, 6 * HOUR, step=60)[-1] == 1
 
 
 def test_one_claim_is_not_taken_for_a_rate():

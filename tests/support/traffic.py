@@ -35,7 +35,7 @@ class Feed:
     def __init__(self, policy, build_time=10):
         self.policy, self.build_time, self.now, self.owed = policy, build_time, MONDAY, 0.0
 
-    def __call__(self, rate, span, step=10, missed=0.0, replayed=False):
+    def __call__(self, rate, span, step=10, missed=0.0, **flags):
         """Returns each answer."""
         sizes = []
         for _ in range(round(span / step)):
@@ -47,7 +47,7 @@ class Feed:
                 claims=int(claims),
                 misses=round(claims * missed),
                 build_time=self.build_time,
-                replayed=replayed,
+                **flags,
             )
             sizes.append(self.policy.target(seen))
         return sizes

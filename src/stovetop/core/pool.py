@@ -19,7 +19,7 @@ from collections.abc import Iterable
 
 from ..config.settings import PoolSettings
 from ..config.units import seconds, show_seconds
-from .builds import Builds
+from .builds import MIN_BACKOFF, Builds
 from .effects import Effect, Grant, Refuse, Reset
 from .limits import Room
 from .line import Line
@@ -297,6 +297,11 @@ class PoolCore:
     @property
     def waiting(self) -> int:
         return len(self._line)
+
+    def is_held_back(self, size: int) -> bool:
+        """Whether failing builds or the limits keep it from `size` slots in both tiers."""
+        is_clamped = self.tiers.size + self.tiers.warm_size < size
+        return is_clamped or self.lacks_room or self._past.backoff > 2 * MIN_BACKOFF
 
     def cannot_pause(self) -> bool:
         return self._past.failed_pauses > 2

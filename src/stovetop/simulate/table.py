@@ -24,7 +24,7 @@ _OTHER_KINDS = {
     b"PAR1": "a Parquet file",
     b"SQLi": "a database",
 }
-_RULE_OR_FOOTER = re.compile(r"[-+=|: ]*-[-+=|: ]*|\([0-9]+ rows?( affected)?\)")
+_RULE_OR_FOOTER = re.compile(r"[-+=|: ]*-[-+=|: ]*|\([0-9]+ rows?( affected)?\)|```\w*")
 # A date and its time of day are one cell, in a table that spaces separate.
 _SPACED_CELL = re.compile(rf"\S+[-/.]\S+ +{times.CLOCK.pattern}(?<! )(?= |$)|\S+", re.IGNORECASE)
 
@@ -53,7 +53,16 @@ def load(path: str) -> Table:
     if first is None:
         raise ConfigError("it has no row with a time, such as 2025-01-31T09:30:00Z or Unix time")
     header = records[first - 1][1] if first else None
-    kept = [record for record in records[first:] if record[1] != header]  # Files may be joined.
+    if (
+        first > 1
+        and all(records[first - 2][1])
+        and len(records[first - 2][1]) == len(header or ()) > 1
+    ):
+        header = records[first - 2][1]  # The row between has units.
+    headings = [cells for _, cells in records[max(0, first - 2) : first]]
+    kept = [record for record in records[first:] if record[1] not in headings]  # of joined files
+    if len(kept) > 1 and kept[-1][1][0].lower() in ("total", "grand total", "sum"):
+        kept.pop()
     return Table(header, [cells for _, cells in kept], [line for line, _ in kept], separator)
 
 

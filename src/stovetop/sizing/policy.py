@@ -15,6 +15,7 @@ class Observation:
     misses: int  # those of the claims that found no slot hot or warm
     build_time: float  # seconds
     replayed: bool = False  # It is from stored history: `misses` is 0, and the answer is ignored.
+    held_back: bool = False  # Builds are failing, or a limit keeps the pool below the last answer.
 
 
 class Policy(Protocol):

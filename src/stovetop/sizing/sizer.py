@@ -121,7 +121,10 @@ class Sizer:
         claims -= self.announced.take(claims, now)
         self._accuracy.add(span, claims, self.forecast, self._build_time)
         if self.policy and not self.is_learning:
-            self._ask(wall, claims, min(misses, claims))
+            held_back = (
+                self.target < self._answer if self.shadow else core.is_held_back(self._answer)
+            )
+            self._ask(wall, claims, min(misses, claims), held_back=held_back)
         floor = self._settle(wall)
         most = self._recent_peak(now)
         if self.shadow:
@@ -160,10 +163,17 @@ class Sizer:
             would_hit=self.shadow.hit_rate if self.shadow else None,
         )
 
-    def _ask(self, wall: float, claims: int, misses: int, replayed: bool = False) -> None:
+    def _ask(
+        self, wall: float, claims: int, misses: int, replayed: bool = False, held_back: bool = False
+    ) -> None:
         assert self.policy
         seen = Observation(
-            now=wall, claims=claims, misses=misses, build_time=self._build_time, replayed=replayed
+            now=wall,
+            claims=claims,
+            misses=misses,
+            build_time=self._build_time,
+            replayed=replayed,
+            held_back=held_back,
         )
         try:
             answer = self.policy.target(seen)

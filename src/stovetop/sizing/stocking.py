@@ -13,7 +13,8 @@ _SETTLING = 2.2  # build times at the start, whose misses no margin would have p
 _AIM = 0.92  # of the misses that are allowed
 _DEBT_MEMORY = 10_000  # allowed misses
 _NOISE, _CAUTION = 25.0, 1.5
-_LEAST_MARGIN, _MOST_MARGIN = -2.0, 8.0
+_CLUMP = 30.0
+_LEAST_MARGIN, _MOST_MARGIN = -2.0, 16.0
 _PEAK_MEMORY = 86400.0
 _HEADROOM, _FEW_CLAIMS = 1.5, 2000
 
@@ -22,7 +23,7 @@ class Stocking:
     def __init__(self, hit_rate: float) -> None:
         self._bursts, self._margin, self._peak = _Bursts(), _Margin(1 - hit_rate), _Peak()
         self._build_time = self._silence = self._longest_silence = 0.0
-        self._served_for = 0.0  # seconds that were not replayed
+        self._age = self._served_for = 0.0  # The second leaves out what was replayed.
 
     @property
     def dispersion(self) -> float:
@@ -37,13 +38,15 @@ class Stocking:
         if claims:
             self._longest_silence, self._silence = max(self._longest_silence, self._silence), 0.0
         self._peak.add(elapsed, claims, build_time)
-        if is_settled or seen.replayed:
+        if self._age > _SETTLING * build_time:
             self._bursts.add(elapsed, claims, forecast, build_time)
+        self._age += elapsed
         if not seen.replayed:
             self._served_for += elapsed
             if is_settled and claims:
-                # At `max_size`, a wider margin would do nothing now, and waste slots later.
-                self._margin.add(claims, 0 if was_full else seen.misses, self.dispersion)
+                # For a pool that cannot grow, a wider margin would only waste slots later.
+                misses = 0 if was_full or seen.held_back else seen.misses
+                self._margin.add(claims, misses, self.dispersion, forecast * build_time)
 
     def slots(self, rate: float, variance: float = 0.0) -> int:
         """At least one. `variance` is that of the forecast `rate`."""
@@ -95,14 +98,15 @@ class _Margin:
         self.miss_rate = min(0.5, allowed)
         self.value = 0.0  # The miss rate is the allowed one times e to the minus this.
         self._allowed = allowed
-        self._debt = self._budget = self._reserve = 0.0
+        self._debt = self._variance = self._reserve = 0.0
         self._run = 0  # misses in calls that follow each other
 
-    def add(self, claims: int, misses: int, dispersion: float) -> None:
+    def add(self, claims: int, misses: int, dispersion: float, mean: float) -> None:
         budget = self._allowed * claims
         kept = math.exp(-budget / _DEBT_MEMORY)
-        self._budget = self._budget * kept + budget
-        scale = _CAUTION * math.sqrt(_NOISE * dispersion + self._budget)
+        # A pool that runs out misses many claims in a row, if many come in a build time.
+        self._variance = self._variance * kept + budget * max(1.0, mean / _CLUMP)
+        scale = _CAUTION * math.sqrt(_NOISE * dispersion + self._variance)
         self._run = misses and self._run + misses
         self._reserve = max(self._reserve * kept, self._run)
         margin = (self._debt * kept + misses - _AIM * budget + self._reserve) / scale
