@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test test-vm lint demo bench
+.PHONY: test test-vm lint demo bench bench-sizing
 
 test: .venv/.ready
 	$(BIN)/pytest -q
@@ -24,6 +24,9 @@ bench: .venv/.ready .venv/peer/.ready
 	$(BIN)/python bench/daemon.py
 	$(BIN)/python bench/worktree.py
 	LLM_SANDBOX=.venv/peer/bin/python $(BIN)/python bench/container.py
+
+bench-sizing: .venv/.ready
+	$(BIN)/python bench/sizing.py
 
 .venv/peer/.ready:
 	$(PYTHON) -m venv .venv/peer

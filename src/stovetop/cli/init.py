@@ -26,7 +26,7 @@ _HEAD = """\
 # Pools that stovetop keeps warm. `stovetop up` starts them, and reloads this file when run again.
 
 [defaults]
-size = 3           # hot slots to keep ready in each pool
+size = 3           # hot slots to keep ready in each pool, or "auto"
 timeout = "5m"     # for one piece of code or one command
 
 """
