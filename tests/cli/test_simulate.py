@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from stovetop.config import file
 from support.daemon import Daemon
 from support.machine import REPO
 from support.traffic import HOUR, poisson, wave
@@ -38,6 +39,26 @@ def test_a_large_trace_runs_in_workers_with_a_policy_of_ones_own(simulate):
     assert report["claims"] == 4 * TRACE.count("\n")
     assert (own["policy"], own["most_size"]) == ("Constant", 5)
     assert (report["best"], report["settings"]["size"]) == ("fixed", fixed["most_size"])
+
+
+def test_a_worker_that_dies_is_reported(simulate):
+    done = simulate("trace.csv", "--policy", "support.traffic:Fatal", "--scale", "4")
+    assert done.code == 1 and "a simulation was killed" in done.err
+
+
+def test_the_settings_fit_a_pool_that_has_a_sizing_table_and_a_limit_is_named(simulate, tmp_path):
+    table = """
+        [pools.a.sizing]
+        policy = "seasonal"
+        schedule = { start = "20:00", end = "21:00", timezone = "UTC", min_size = 90 }
+    """
+    (path := tmp_path / "stovetop.toml").write_text(f'[pools.a]\nsize = "auto"\n{table}')
+    settings = simulate("trace.csv", "-p", "a").out.partition("stovetop.toml:")[2]
+    path.write_text(f"[pools.a]{settings}{table}")
+    assert file.read(path).pools["a"].settings.max_size == 90
+    assert '# In its `sizing`, set policy = "base_stock"' in settings
+    limited = simulate("trace.csv", "--scale", "0.1", "--max-builds", "2", "--max-size", "3").out
+    assert "above max_size = 3" in limited and "ran into max_builds = 2" in limited
 
 
 @pytest.mark.parametrize(

@@ -165,3 +165,13 @@ async def test_misses_while_builds_fail_do_not_widen_the_margin():
     feed = Feed(BaseStock())
     feed(2, 600, missed=1, held_back=True)
     assert "making up" not in feed.policy.reason
+
+
+@on_virtual_time
+async def test_a_forecast_or_a_reason_that_raises_is_done_without():
+    class Unready(Constant):
+        forecast = reason = property(lambda self: 1 / 0)
+
+    async with auto(sizing=Unready()) as pool:
+        await pool.full()
+        assert (pool.stats().hot, pool.stats().sizing.forecast) == (5, 0)

@@ -51,6 +51,16 @@ def test_what_was_learnt_outlasts_reloads_and_a_restart_and_can_be_simulated(sta
     assert json.loads(daemon.command("simulate", "--build-time", "1s", "--json").out)["claims"] == 4
 
 
+def test_a_reload_keeps_the_slots_of_a_schedule_and_of_an_announcement(start):
+    always = 'start = "00:00", end = "24:00", timezone = "UTC", min_size = 3'
+    daemon = start(config := f"[pools.main]\nsize = 1\nsizing.schedule = {{ {always} }}")
+    daemon.http("POST", "/api/pools/main/expect", {"count": 2})
+    daemon.wait_for(hot=5)
+    assert daemon.reload(config.replace("= 3", "= 4")).status == 204
+    daemon.wait_for(hot=6)
+    assert not daemon.events(kind="destroy")
+
+
 def test_pools_that_grow_share_max_slots(start):
     daemon = start(TOTAL + "[pools.other]\nsize = 4\n[limits]\nmax_slots = 6", **OWN)
     daemon.wait_for("other", hot=4)

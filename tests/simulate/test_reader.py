@@ -38,6 +38,7 @@ def rows(tmp_path):
         '"Sat, 25 Jan 2025 15:{}:00 GMT"',
         '"Jan 25, 2025 @ 15:{}:00.000"',
         "2025012515{}00",
+        "2025012515{}",
     ],
 )
 @pytest.mark.parametrize("header", ["", "when\n"])
@@ -49,7 +50,7 @@ def test_times_as_programs_write_them(rows, form, header):
 @pytest.mark.parametrize("factor", [1, 10**3, 10**6, 10**9])
 def test_unix_time_in_any_unit(rows, factor):
     found = rows(f"id,at\n1,{T * factor}\n2,{(T + 7) * factor}\n")
-    assert found.times == pytest.approx([T, T + 7], abs=1e-3) and not rows.notes
+    assert found.times == pytest.approx([T, T + 7], abs=1e-3)
 
 
 COUNTS = "time,count\n2025-01-25T15:00:00Z,5\n2025-01-25T15:01:00Z,1200\n2025-01-25T15:02:00Z,0\n"
@@ -84,6 +85,19 @@ def test_counts_as_people_export_them(rows, content):
 def test_other_numbers_beside_arrivals_are_not_counts(rows):
     text = f'ts,token_count,prompt\n{T},900,"a,\nb"\n{T + 1.5},7,c\n{T + 9},30,d\n'
     assert rows(text) == ([T, T + 1.5, T + 9], None, 0)
+
+
+def test_a_column_is_not_taken_for_what_only_a_part_of_its_name_suggests(rows):
+    text = f"date,timestamp,num_gpus\n2025-01-25,{T},4\n2025-01-25,{T + 7},8\n2025-01-25,{T + 9},1"
+    assert rows(text) == ([T, T + 7, T + 9], None, 0)
+    assert rows.notes == ["each row is one claim, at the time in column 'timestamp'"]
+    assert rows(COUNTS.replace("count", "requests_per_second")).counts == [300, 72_000, 0]
+    assert rows(COUNTS.replace("count", "requests/min")).counts == [5, 1200, 0]
+
+
+@pytest.mark.parametrize(("name", "seconds"), [("offsetMs", 0.12), ("time_min", 7200), ("t", 120)])
+def test_times_from_the_start_are_in_the_unit_that_their_column_names(rows, name, seconds):
+    assert rows(f"{name}\n0\n120\n").times == [0, pytest.approx(seconds)]
 
 
 def test_what_is_assumed_is_said(rows):
@@ -125,8 +139,13 @@ def test_hints_settle_what_is_ambiguous(rows):
         (COUNTS.replace(",0", ""), "line 4 has no column 'count'"),
         (COUNTS.replace(",5", ',"5'), "line 2: a quote is opened"),
         (f"{T}\n{T + 1}\n{T * 1000}\n", "line 3"),
+        (f"minute,jobs\n{T},3\n{T + 60},4\n{T + 300},5\n{T + 420},5\n", "'jobs' may count claims"),
+        (f"time,value\n{T},3\n{T + 7},4\n{T + 8},5\n", "'value' may count claims"),
+        ("date,hour,count\n2025-01-25,1,4\n2025-01-25,2,4\n", "'date' and 'hour' hold times"),
+        ("interarrival_seconds\n4\n2\n", "no column holds times"),
+        ("time\n45688.39\n45688.41\n", "a spreadsheet's days; give --time-unit d"),
     ],
-    ids=range(18),
+    ids=range(23),
 )
 def test_what_cannot_be_read_is_named_with_its_place_and_the_fix(rows, content, message):
     with pytest.raises(ConfigError, match=rf"trace\.csv: .*{re.escape(message)}"):

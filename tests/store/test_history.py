@@ -7,13 +7,16 @@ from pathlib import Path
 import pytest
 
 from stovetop import AsyncPool, ConfigError, Pool, Sandbox
+from stovetop.engine.steering import Steering
+from stovetop.sizing.sizer import Sizer
 from stovetop.store import history
-from stovetop.store.history import Archive, archive, sqlite
+from stovetop.store.history import Archive, History, archive, sqlite
 from stovetop.store.history.counts import KEPT
 from support.daemon import until
 from support.machine import python
 from support.redis_server import PASSWORD
-from support.traffic import Total
+from support.scripted import Scripted
+from support.traffic import Constant, Total
 
 RELEASED = sorted(Path(__file__).with_name("released").glob("traffic/*.sql"))
 
@@ -58,10 +61,10 @@ def test_replicas_share_redis_each_learns_its_share_and_every_key_expires(redis)
     now = minute()
     with opened(redis.url) as one, opened(redis.url) as other:
         one.add("a", {now - 600: 6, now: 4, now + 1: 2})
-        other.add("a", {now: 4})
+        other.add("a", {now: 4}, 30.0)
     assert history.read(redis.url, "a") == [(now - 600, 6), (now, 8), (now + 1, 2)]
     with opened(redis.url) as new:
-        assert asyncio.run(new.recall("a", list)) == [(now - 600, 6), (now, 4), (now + 1, 1)]
+        assert asyncio.run(new.recall("a", list))[0] == [(now - 600, 6), (now, 4), (now + 1, 1)]
     assert all(0 < redis.client.ttl(key) <= KEPT for key in redis.client.scan_iter())
 
 
@@ -69,8 +72,9 @@ def test_the_released_form_in_redis_is_read(redis):
     hour = minute() // 3600 - 1
     cells = bytes(4 * 61) + (6).to_bytes(4) + bytes(4 * 3539) + (2).to_bytes(4)
     redis.client.set(f"stovetop:traffic:1:{{a}}:{hour}", cells)
-    with opened(redis.url) as kept:
-        assert asyncio.run(kept.recall("a", list)) == [(hour * 3600 + 61, 3)]
+    redis.client.set("stovetop:traffic:1:{a}:build_time", "2.5")
+    with opened(f"{redis.url}?decode_responses=True") as kept:
+        assert asyncio.run(kept.recall("a", list)) == ([(hour * 3600 + 61, 3)], 2.5)
 
 
 def test_each_released_version_of_the_file_opens_whole(tmp_path):
@@ -79,6 +83,7 @@ def test_each_released_version_of_the_file_opens_whole(tmp_path):
         with contextlib.closing(sqlite3.connect(path := tmp_path / dump.stem)) as old:
             old.executescript(dump.read_text())
         with contextlib.closing(sqlite.SqliteStore(str(path))) as store:
+            assert store.build_time("main") == 2.5
             assert store.read("main", 1_736_121_700, True) == [
                 (1_736_121_600, 3),
                 (1_736_121_605, 1),
@@ -88,7 +93,7 @@ def test_each_released_version_of_the_file_opens_whole(tmp_path):
 def test_what_came_while_redis_was_down_is_written_when_it_is_back(redis, caplog):
     redis.kill()
     with opened(redis.url) as kept:
-        assert asyncio.run(kept.recall("a", list)) == []
+        assert asyncio.run(kept.recall("a", list)) == ([], None)
         kept.add("a", {(now := minute()): 3})
         assert f"Redis at 127.0.0.1:{redis.port}" in kept.problem
         redis.start()
@@ -125,6 +130,20 @@ def test_a_new_pool_is_as_large_as_its_history_says_even_after_a_bare_exit(sandb
     with Pool(Sandbox(), size="auto", sizing=Total(), history=place) as pool:
         pool.wait_ready()
         assert pool.stats().hot == 4
+
+
+def test_history_is_replayed_with_the_build_time_that_was_stored(place):
+    async def main():
+        async with Scripted(1000, size="auto", sizing=(policy := Constant())) as pool:
+            sizer, engine = Sizer(pool.engine.settings), pool.engine
+            learnt = asyncio.Event()
+            engine.steer(Steering(engine.core, sizer, History(kept, "a"), learnt.set))
+            await learnt.wait()
+        assert {seen.build_time for seen in policy.seen} == {30} and policy.seen[0].replayed
+
+    with opened(place) as kept:
+        kept.add("a", {minute(): 3}, 30.0)
+        asyncio.run(main())
 
 
 def test_a_redis_that_hangs_holds_up_no_claim(sandboxes, redis):

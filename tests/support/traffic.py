@@ -1,6 +1,7 @@
 """Made-up traffic, and policies of a user's own."""
 
 import math
+import os
 import random
 from array import array
 
@@ -70,3 +71,8 @@ class Total:
     def target(self, observation):
         self.claims += observation.claims
         return self.claims
+
+
+class Fatal:
+    def target(self, observation):
+        os._exit(1)

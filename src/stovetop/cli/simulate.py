@@ -41,8 +41,8 @@ def main(args: argparse.Namespace) -> int:
     pools = _candidates(args.policy, settings, replayed)
     outcomes = compare.compare(replayed, pools, world)
     price = (pool.price_per_slot_hour or 1.0) if args.price is None else args.price
-    report = simulate_report.make(replayed, world, pools, outcomes, price)
-    simulate_report.show(report, args.json)
+    report = simulate_report.make(replayed, world, pools, outcomes, price, pool)
+    simulate_report.show(report, args.json, has_table=pool.sizing is not None)
     if args.plot is not None:
         plot.draw(args.plot, replayed, world, outcomes)
         stdio.note(f"wrote {args.plot}")

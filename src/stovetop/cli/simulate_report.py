@@ -1,13 +1,15 @@
 """What `stovetop simulate` prints."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rich.console import Console
 from rich.table import Column, Table
 
+from ..config import sizing
 from ..config.settings import PoolSettings
+from ..config.sizing import DEFAULT_POLICY
 from ..config.units import show_seconds, show_share
 from ..simulate.compare import winner
 from ..simulate.run import Outcome, World
@@ -22,18 +24,12 @@ def make(
     pools: Sequence[PoolSettings],
     outcomes: Sequence[Outcome],
     price: float,
+    given: PoolSettings,
 ) -> dict[str, Any]:
-    """As `--json` prints it. The last outcome is the fixed size's."""
+    """As `--json` prints it. The last outcome is the fixed size's; `given` is the user's pool."""
     hit_rate, fixed = pools[0].hit_rate, outcomes[-1]
     best = winner(outcomes, hit_rate)
-    keys: dict[str, Any] = {"size": fixed.most_size}
-    if best is not fixed:
-        pool = pools[outcomes.index(best)]
-        keys = {"size": "auto", "hit_rate": hit_rate, "max_size": best.most_size}
-        keys |= {"min_size": pool.min_size} if pool.min_size else {}
-        keys["sizing"] = {"policy": pool.sizing["policy"]}
-    # Refill leaves one build for a cold start.
-    keys["max_builds"] = min(pools[0].max_builds, best.most_builds + 1)
+    pool = pools[0] if best is fixed else pools[outcomes.index(best)]
     return {
         "claims": fixed.claims,
         "seconds": trace.end - trace.start - world.learn,
@@ -42,11 +38,13 @@ def make(
         "price_per_slot_hour": price,
         "policies": [_figures(each, fixed, price) for each in outcomes],
         "best": best.policy,
-        "settings": keys,
+        "settings": _settings(best, pool),
+        "remarks": list(_remarks(best, pool, given)),
     }
 
 
-def show(report: dict[str, Any], as_json: bool) -> None:
+def show(report: dict[str, Any], as_json: bool, has_table: bool) -> None:
+    """A pool that `has_table` for `sizing` cannot take a dotted key for it as well."""
     if as_json:
         print(json.dumps(report))
         return
@@ -62,8 +60,39 @@ def show(report: dict[str, Any], as_json: bool) -> None:
     )
     print(f"# {report['best']} did best. For the pool's table in stovetop.toml:")
     for key, value in report["settings"].items():
-        for name, each in value.items() if isinstance(value, dict) else [("", value)]:
-            print(f"{key}{name and '.'}{name} = {json.dumps(each, ensure_ascii=False)}")
+        if key != "sizing":
+            print(f"{key} = {json.dumps(value)}")
+        elif value["policy"] != DEFAULT_POLICY and not has_table:
+            print(f"sizing.policy = {json.dumps(value['policy'], ensure_ascii=False)}")
+    for remark in report["remarks"]:
+        print(f"# {remark}")
+
+
+def _settings(best: Outcome, pool: PoolSettings) -> dict[str, Any]:
+    # Refill leaves one build for a cold start.
+    builds = {"max_builds": min(pool.max_builds, best.most_builds + 1)}
+    if best.policy == "fixed":
+        return {"size": best.most_size, **builds}
+    floors = (schedule.min_size for schedule in sizing.read(pool).schedules)
+    keys = {"size": "auto", "hit_rate": pool.hit_rate, "max_size": max([best.most_size, *floors])}
+    keys |= {"min_size": pool.min_size} if pool.min_size else {}
+    return keys | builds | {"sizing": {"policy": pool.sizing["policy"]}}
+
+
+def _remarks(best: Outcome, pool: PoolSettings, given: PoolSettings) -> Iterator[str]:
+    own = sizing.read(given)
+    if best.policy == "fixed":
+        if given.sizing and own.policy and not own.observe_only:
+            yield "Leave only schedules in its `sizing`."
+    elif given.sizing is not None:
+        if (own.policy or DEFAULT_POLICY) != (policy := pool.sizing["policy"]):
+            yield f'In its `sizing`, set policy = "{policy}", with no other policy\'s options.'
+        if own.observe_only:
+            yield "Take observe_only out of its `sizing`."
+    if pool.max_size is not None and best.most_size > pool.max_size:
+        yield f"That is above max_size = {pool.max_size}, within which no policy did as well."
+    if best.most_builds >= pool.max_builds - 1:
+        yield f"It ran into max_builds = {pool.max_builds}; try a larger --max-builds."
 
 
 def _figures(outcome: Outcome, fixed: Outcome, price: float) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Runs a pool's sizer on the event loop, and keeps the pool's history. No claim waits for it."""
 
 import asyncio
+import functools
 import logging
 import math
 import time
@@ -92,11 +93,13 @@ class Steering:
     def _note(self) -> None:
         counts, self._unnoted, self._note_at = self._unnoted, Counter(), math.inf
         if self._history and counts:
-            self._history.archive.add(self._history.pool, counts)
+            self._history.archive.add(self._history.pool, counts, self._core.build_time)
 
     async def _learn(self, history: History) -> None:
         now = time.time()
-        steps = await history.archive.recall(history.pool, lambda counts: replay.steps(counts, now))
+        digest = functools.partial(replay.steps, now=now)
+        steps, build_time = await history.archive.recall(history.pool, digest)
+        self.sizer.guess(build_time)
         for start in range(0, len(steps), _CHUNK):
             self.sizer.replay(steps[start : start + _CHUNK])
             await asyncio.sleep(0)

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import logging
 import math
+import time
 from collections.abc import Callable, Iterator
 
 from .. import backends
@@ -97,7 +98,7 @@ class Pools:
         earlier, self.by_name = self.by_name, {}
         for name, served in earlier.items():
             if sizers.get(name, served.sizer) is not served.sizer:
-                sizers[name].take_over(served.sizer)
+                sizers[name].take_over(served.sizer, time.time())
         shares = _share_out({name: sizer.plan for name, sizer in sizers.items()}, cap)
         for name, pool in config.pools.items():
             sizer, share = sizers[name], shares[name]

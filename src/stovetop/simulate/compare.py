@@ -4,14 +4,17 @@ import bisect
 import functools
 import math
 import multiprocessing
+import operator
 import os
 import signal
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 import msgspec
 
 from ..config.settings import PoolSettings
+from ..errors import StovetopError
 from .run import Outcome, World, run
 from .trace import Trace
 
@@ -25,8 +28,14 @@ def compare(trace: Trace, pools: Sequence[PoolSettings], world: World) -> list[O
     if len(trace.times) < _WORTH_A_PROCESS:
         return [job() for job in jobs]
     count = min(len(jobs), os.cpu_count() or 1)
-    with multiprocessing.get_context("spawn").Pool(count, _as_worker) as workers:
-        return workers.map(_call, jobs, chunksize=1)
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _as_worker) as workers:
+        try:
+            return list(workers.map(operator.call, jobs))
+        except BrokenExecutor:
+            raise StovetopError("a simulation was killed; if for memory, try --scale") from None
+        finally:
+            for worker in multiprocessing.active_children():  # Else an error would wait for them.
+                worker.kill()
 
 
 def winner(outcomes: Sequence[Outcome], hit_rate: float) -> Outcome:
@@ -70,7 +79,3 @@ def _least_size(trace: Trace, hit_rate: float, world: World) -> int:
 def _as_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends it.
     os.environ["OMP_NUM_THREADS"] = "1"  # PyTorch's threads would spin against the other workers.
-
-
-def _call(job: Callable[[], Outcome]) -> Outcome:
-    return job()

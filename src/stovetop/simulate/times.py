@@ -11,6 +11,16 @@ from ..errors import ConfigError
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0}
 NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,2})?")
 _EPOCH = 1e8, 4.2e9  # from 1973 to 2103
+_SPREADSHEET = 36_526, 55_000  # from 2000 to 2050, in days from 1900
+_UNIT_WORDS = {
+    "ms": r"ms|milli\w*",
+    "us": r"us|micro\w*",
+    "ns": r"ns|nano\w*",
+    "s": "s|sec(ond)?s?",
+    "m": "min(ute)?s?",
+    "h": "hours?",
+    "d": "days?",
+}
 _LATEST = 2e11  # Python's dates end soon after.
 _CLOCK = (
     r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}(?:[.,][0-9]+)?))?\s*(?:([ap])\.?m\.?)?"
@@ -20,7 +30,7 @@ CLOCK = re.compile(_CLOCK, re.IGNORECASE)
 _MOMENT = re.compile(
     rf"\[?(?:[a-z]{{3}},? (?=.*[a-z]{{3}}.*:))?(.*?)(?:[\s,@t:]+{_CLOCK})?\]?", re.I
 )
-_COMPACT = re.compile(r"((?:19|20)[0-9]{6})([0-9]{2})([0-9]{2})([0-9]{2})?")
+_COMPACT = re.compile(r"20[0-9]{6}(?:[0-9]{2}){0,3}")  # 202501310930
 _DATES = (
     *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d.%m.%y"),
     *("%d/%b/%Y", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y"),
@@ -55,24 +65,25 @@ def is_epoch(text: str) -> bool:
 
 def read(
     cells: Sequence[str],
-    name: str,
+    words: list[str],
     unit: str | None,
     order: str | None,
     zone: datetime.tzinfo | None,
     note: Callable[[str], None],
 ) -> list[float]:
-    """Unix seconds. `name` is the column's, and `note` gets what had to be assumed."""
+    """Unix seconds. `words` are the column's name, and `note` gets what had to be assumed."""
     if not NUMBER.fullmatch(cells[0]):
         return _from_dates(cells, order, zone, note)
-    if not unit and _COMPACT.fullmatch(cells[0]) and not is_epoch(cells[0]):
-        spelt = [_COMPACT.sub(r"\1T\2\3\4", cell) for cell in cells]
-        return _from_dates(spelt, order, zone, note)
+    if not unit and all(map(_COMPACT.fullmatch, cells)):
+        spelt = [f"{cell[:8]}T{cell[8:] or '00'}" for cell in cells]
+        if isinstance(_moments_or_fault(spelt, None), list):
+            return _from_dates(spelt, order, zone, note)
     numbers = []
     for index, cell in enumerate(cells):
         if not NUMBER.fullmatch(cell):
             raise UnreadableError(index, "is not a number, as the times before it are")
         numbers.append(_number(cell))
-    factor = UNITS[unit or _guess_unit(numbers, name, note)]
+    factor = UNITS[unit or _guess_unit(numbers, words, note)]
     if abs(furthest := max(numbers, key=abs)) * factor > _LATEST:
         why = "lies beyond the year 8000; mend it, or give the times' unit with --time-unit"
         raise UnreadableError(numbers.index(furthest), why)
@@ -88,17 +99,19 @@ def _epoch_unit(number: float) -> str | None:
     return next(fitting, None)
 
 
-def _guess_unit(numbers: list[float], name: str, note: Callable[[str], None]) -> str:
+def _guess_unit(numbers: list[float], words: list[str], note: Callable[[str], None]) -> str:
     # Times from the start of a trace can be as large as Unix times, but they begin near zero.
     ordered = sorted(numbers)
     unit = _epoch_unit(ordered[len(ordered) // 2])
     if unit and unit == _epoch_unit(ordered[len(ordered) // 50]) and ordered[0] > ordered[-1] / 1e4:
         return unit
-    words = re.findall(r"[a-z]+", name.lower())
-    names = {"ms": "millis", "us": "micros", "ns": "nanos", "s": "sec", "m": "minute", "h": "hour"}
-    for unit, stem in names.items():
-        if any(word == unit or word.startswith(stem) for word in words):
+    for unit, pattern in _UNIT_WORDS.items():
+        if any(re.fullmatch(pattern, word) for word in words):
             return unit
+    if _SPREADSHEET[0] < ordered[0] and ordered[-1] < _SPREADSHEET[1]:
+        raise ConfigError(
+            "its times may be a spreadsheet's days; give --time-unit d, or --time-unit s"
+        )
     if max(numbers) >= _EPOCH[0]:
         raise ConfigError(
             f"its times run from {min(numbers):.0f} to {max(numbers):.0f}, which is not Unix time "

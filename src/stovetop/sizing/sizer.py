@@ -57,9 +57,12 @@ class Sizer:
 
     @property
     def forecast(self) -> float:
-        rate = getattr(self.policy, "forecast", None)
-        is_usable = isinstance(rate, int | float) and 0 <= rate < 1e12
-        return float(rate) if rate is not None and is_usable else self._accuracy.rate
+        rate = _told(self.policy, "forecast")
+        return (
+            float(rate)
+            if isinstance(rate, int | float) and 0 <= rate < 1e12
+            else self._accuracy.rate
+        )
 
     def replay(self, steps: Steps) -> None:
         for wall, claims in steps:
@@ -71,11 +74,20 @@ class Sizer:
         if (measured := core.build_time) is not None:
             self._build_time, self._is_guessing = measured, False
 
-    def take_over(self, earlier: "Sizer") -> None:
+    def guess(self, build_time: float | None) -> None:
+        """Until one has been measured."""
+        if self._is_guessing and build_time is not None and 0 <= build_time < math.inf:
+            self._build_time = build_time
+
+    def take_over(self, earlier: "Sizer", wall: float) -> None:
         """From the sizer of the pool's last settings. Its size stands until a policy has learnt."""
-        self.announced = earlier.announced
-        if self.policy and not self.shadow:
-            self._answer, self.target, self.plan = earlier._answer, earlier.target, earlier.plan
+        self.announced, self._build_time = earlier.announced, earlier._build_time
+        if self.shadow:
+            return
+        if self.policy:
+            self._answer = earlier.plan.size if earlier.shadow else earlier._answer
+            self._accuracy.rate = earlier.forecast
+        self.plan = self._share_out(self._settle(wall), 0)
 
     def suits(self, settings: PoolSettings) -> bool:
         """Whether a new sizer with `settings` would only have to learn the same again."""
@@ -145,7 +157,7 @@ class Sizer:
             return "it is reading its history"
         if not self.policy:
             return "no schedule or announcement applies"
-        return str(getattr(self.policy, "reason", None) or "the policy asks for it")
+        return str(_told(self.policy, "reason") or "the policy asks for it")
 
     def stats(self) -> SizingStats | None:
         """None for a pool that has only its fixed size."""
@@ -224,10 +236,18 @@ class Sizer:
         return Plan(self.target - warm, warm, slack, floor)
 
 
+def _told(policy: Policy | None, name: str) -> object:
+    """An attribute that a policy need not have. It may be a property that raises."""
+    try:
+        return getattr(policy, name, None)
+    except Exception:
+        return None
+
+
 def _max_size(settings: PoolSettings, given: sizing.Sizing, policy: Policy | None) -> int:
     least = 0 if policy else settings.first_size
     if settings.max_size is not None:
         return max(least, settings.max_size)
-    own = getattr(policy, "max_size", None)
+    own = _told(policy, "max_size")
     usual = own if isinstance(own, int) else DEFAULT_MAX_SIZE
     return max(least + usual, settings.min_size, *(each.min_size for each in given.schedules))

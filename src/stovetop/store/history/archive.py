@@ -14,7 +14,7 @@ from concurrent.futures import Future
 from typing import NamedTuple, TypeVar
 
 from ...config.settings import REDIS_SCHEMES, PathText
-from ...errors import ConfigError, DaemonError
+from ...errors import ConfigError
 from .counts import Counts, Store
 from .redis import RedisStore
 from .sqlite import SqliteStore
@@ -36,10 +36,13 @@ class Archive:
         self._thread: threading.Thread | None = None
         self._closed: Future[None] | None = None
         self._unwritten: Counter[tuple[str, int]] = Counter()
+        self._build_times: dict[str, float] = {}
         self._write_at = math.inf
 
-    def add(self, pool: str, counts: Mapping[int, int]) -> None:
+    def add(self, pool: str, counts: Mapping[int, int], build_time: float | None = None) -> None:
         def keep() -> None:
+            if build_time is not None:
+                self._build_times[pool] = build_time
             if len(self._unwritten) < _MAX_UNWRITTEN:
                 self._unwritten.update({(pool, second): n for second, n in counts.items()})
             if self._write_at == math.inf:
@@ -47,18 +50,18 @@ class Archive:
 
         self._submit(keep)
 
-    async def recall(self, pool: str, digest: Callable[[Counts], T]) -> T:
-        """What `digest` makes, in the thread, of this replica's share. It may be of nothing."""
+    async def recall(self, pool: str, digest: Callable[[Counts], T]) -> tuple[T, float | None]:
+        """What `digest` makes, in the thread, of this replica's share; and the last build time."""
 
-        def fetch() -> T:
-            counts: Counts = []
+        def fetch() -> tuple[T, float | None]:
             if not self._is_resting():
                 self._write()
                 try:
                     counts = self._store.read(pool, time.time(), in_all=False)
-                except DaemonError as error:
+                    return digest(counts), self._store.build_time(pool) if counts else None
+                except Exception as error:
                     self._failed(error)
-            return digest(counts)
+            return digest([]), None
 
         return await asyncio.wrap_future(self._submit(fetch))
 
@@ -110,15 +113,15 @@ class Archive:
         if not (self._unwritten or self.problem):
             return
         try:
-            self._store.add(self._unwritten, time.time())
-        except DaemonError as error:
+            self._store.add(self._unwritten, self._build_times, time.time())
+        except Exception as error:
             self._failed(error)
         else:
             if self.problem:
                 log.warning("stovetop: traffic history is being stored again")
-            self._unwritten, self.problem = Counter(), None
+            self._unwritten, self._build_times, self.problem = Counter(), {}, None
 
-    def _failed(self, error: DaemonError) -> None:
+    def _failed(self, error: Exception) -> None:
         if not self.problem:
             log.warning("stovetop: traffic history is being kept in memory: %s", error)
         self.problem = f"traffic history is being kept in memory: {error}"

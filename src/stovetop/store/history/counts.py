@@ -10,7 +10,11 @@ Counts = list[tuple[int, float]]  # one pool's, in order
 
 
 class Store(Protocol):
-    def add(self, batch: Batch, now: float) -> None: ...
+    def add(self, batch: Batch, build_times: Mapping[str, float], now: float) -> None: ...
+
+    def build_time(self, pool: str) -> float | None:
+        """The last that was stored. A policy needs it to make sense of the counts."""
+        ...
 
     def read(self, pool: str, now: float, in_all: bool) -> Counts:
         """Of all replicas together, or else one's share."""

@@ -1,14 +1,15 @@
 """History that replicas share.
 
 A pool has one string for each hour, of big-endian 32-bit counters: first the claims in each of its
-seconds, and then, for each of its minutes, the number of replicas that had any.
+seconds, and then, for each of its minutes, the number of replicas that had any. One more
+string has its build time, in seconds.
 """
 
 import contextlib
 import importlib.util
 import struct
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, cast
 from urllib.parse import urlsplit
 
@@ -40,6 +41,7 @@ class RedisStore:
                 socket_connect_timeout=_PATIENCE,
                 retry=Retry(NoBackoff(), 0),
             )
+            self._client.connection_pool.connection_kwargs["decode_responses"] = False
             self._client.connection_pool.make_connection()  # It checks options, and stays shut.
         except (ValueError, TypeError, redis.RedisError):
             raise ConfigError(  # The URL may hold a password, so no part of it is shown.
@@ -49,7 +51,7 @@ class RedisStore:
         self._name = parts.netloc.rpartition("@")[2] or parts.path
         self._counted: dict[str, int] = {}  # the last minute in which each pool counted this one
 
-    def add(self, batch: Batch, now: float) -> None:
+    def add(self, batch: Batch, build_times: Mapping[str, float], now: float) -> None:
         counted, changes = dict(self._counted), defaultdict[tuple[str, int], list[object]](list)
         for (pool, second), count in sorted(batch.items()):
             hour, offset = divmod(second, 3600)
@@ -61,6 +63,8 @@ class RedisStore:
             for (pool, hour), arguments in changes.items():
                 together.execute_command("BITFIELD", _key(pool, hour), *arguments)  # type: ignore[no-untyped-call]
                 together.expire(_key(pool, hour), KEPT)
+            for pool, seconds in build_times.items():
+                together.set(_key(pool, "build_time"), seconds, ex=KEPT)
             together.ping()  # An empty batch, too, shows whether Redis is back.
             together.execute()
         self._counted = counted
@@ -78,6 +82,11 @@ class RedisStore:
                 counts += [(hour * 3600 + at, n / shares[at // 60]) for at, n in seconds if n]
         return counts
 
+    def build_time(self, pool: str) -> float | None:
+        with self._explained() as client:
+            found = cast(bytes | None, client.get(_key(pool, "build_time")))
+        return float(found) if found else None
+
     def close(self) -> None:
         self._client.close()
 
@@ -91,5 +100,5 @@ class RedisStore:
             raise DaemonError(f"Redis at {self._name} cannot be used: {error}"[:300]) from None
 
 
-def _key(pool: str, hour: int) -> str:
-    return f"stovetop:traffic:1:{{{pool}}}:{hour}"
+def _key(pool: str, part: int | str) -> str:
+    return f"stovetop:traffic:1:{{{pool}}}:{part}"

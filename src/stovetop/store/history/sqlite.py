@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from .. import database
 from .counts import KEPT, Batch, Counts
@@ -16,6 +16,7 @@ MIGRATIONS = (
         second INTEGER NOT NULL, pool TEXT NOT NULL, count INTEGER NOT NULL,
         PRIMARY KEY (second, pool)
     ) WITHOUT ROWID;
+    CREATE TABLE build_times (pool TEXT PRIMARY KEY, seconds REAL NOT NULL);
     """,
 )
 _ADD = """
@@ -31,9 +32,10 @@ class SqliteStore:
         self._path = path
         self._database: sqlite3.Connection | None = None
 
-    def add(self, batch: Batch, now: float) -> None:
+    def add(self, batch: Batch, build_times: Mapping[str, float], now: float) -> None:
         with self._opened() as opened, opened:
             opened.executemany(_ADD, ((second, pool, n) for (pool, second), n in batch.items()))
+            opened.executemany("REPLACE INTO build_times VALUES (?, ?)", build_times.items())
             opened.execute("DELETE FROM claims WHERE second < ?", (math.floor(now - KEPT),))
 
     def read(self, pool: str, now: float, in_all: bool) -> Counts:
@@ -41,6 +43,13 @@ class SqliteStore:
             return []
         with self._opened() as opened:
             return opened.execute(_READ, (math.floor(now - KEPT), pool)).fetchall()
+
+    def build_time(self, pool: str) -> float | None:
+        with self._opened() as opened:
+            row = opened.execute(
+                "SELECT seconds FROM build_times WHERE pool = ?", (pool,)
+            ).fetchone()
+        return float(row[0]) if row else None
 
     def close(self) -> None:
         if self._database:

@@ -7,3 +7,5 @@ CREATE TABLE claims (
 INSERT INTO claims VALUES (1736121600, 'main', 3);
 INSERT INTO claims VALUES (1736121600, 'other', 2);
 INSERT INTO claims VALUES (1736121605, 'main', 1);
+CREATE TABLE build_times (pool TEXT PRIMARY KEY, seconds REAL NOT NULL);
+INSERT INTO build_times VALUES ('main', 2.5);
