@@ -42,6 +42,13 @@ def test_doctor_builds_a_slot_and_says_what_limits_it(stovetop):
     assert ("rlimit" in checks["memory"]["detail"]) <= ("cgroups" in checks)
 
 
+def test_doctor_checks_a_policy_of_ours_and_imports_no_other(stovetop, tmp_path):
+    for policy, code in (("sesonal", 1), ("absent:Policy", 0)):
+        (tmp_path / "stovetop.toml").write_text(f'[pools.a]\nsize = "auto"\nsizing = "{policy}"')
+        done = stovetop("doctor")
+        assert (done.returncode, b"did you mean 'seasonal'" in done.stdout) == (code, bool(code))
+
+
 def test_doctor_checks_the_configuration_but_runs_none_of_it(stovetop, tmp_path):
     (tmp_path / "evil").write_text(f"#!/bin/sh\ntouch {tmp_path}/ran")
     os.chmod(tmp_path / "evil", 0o755)

@@ -11,13 +11,14 @@ from typing import Literal, NamedTuple
 from ..backends import Home
 from ..backends.worktree import git
 from ..backends.worktree.repository import Repository
-from ..config import file
+from ..config import file, sizing
 from ..config.container import Container
 from ..config.sandbox import Sandbox
-from ..config.settings import PoolSettings
+from ..config.settings import PoolSettings, within
 from ..config.worktree import Worktree
 from ..engine.pool import Pool
 from ..errors import StovetopError
+from ..sizing.sizer import Sizer
 
 _NAMESPACES = ("user", "mnt", "pid", "net", "ipc", "uts")
 _CONFINED = {"CapEff": "0" * 16, "CapBnd": "0" * 16, "NoNewPrivs": "1", "Seccomp": "2"}
@@ -58,6 +59,10 @@ def main(args: argparse.Namespace) -> int:
 def _configuration(given: str | None) -> Iterator[Check]:
     try:
         config = file.load(given)
+        for name, (_, settings, _) in config.pools.items():
+            if ":" not in str(sizing.read(settings).policy):  # One of the user's is not imported.
+                with within(config.path), within(f"pool {name!r}"):
+                    Sizer(settings)
     except StovetopError as error:
         yield Check("config", "failed", str(error))
         return

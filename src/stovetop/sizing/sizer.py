@@ -58,11 +58,9 @@ class Sizer:
     @property
     def forecast(self) -> float:
         rate = _told(self.policy, "forecast")
-        return (
-            float(rate)
-            if isinstance(rate, int | float) and 0 <= rate < 1e12
-            else self._accuracy.rate
-        )
+        if isinstance(rate, int | float) and 0 <= rate < 1e12:
+            return float(rate)
+        return self._accuracy.rate
 
     def replay(self, steps: Steps) -> None:
         for wall, claims in steps:

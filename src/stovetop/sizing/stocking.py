@@ -8,13 +8,16 @@ from .policy import Observation
 
 _BURST_MEMORY = 6 * 3600.0
 _BURST_PRIOR = 20.0  # claims that are taken to have come independently
-_PATIENCE = 120.0
+_PATIENCE = 120.0  # seconds of silence, besides four build times
 _SETTLING = 2.2  # build times at the start, whose misses no margin would have prevented
+
 _AIM = 0.92  # of the misses that are allowed
 _DEBT_MEMORY = 10_000  # allowed misses
-_NOISE, _CAUTION = 25.0, 1.5
-_CLUMP = 30.0
+_NOISE = 25.0  # the variance of the debt before any claim
+_CAUTION = 1.5  # standard deviations of debt for a margin of 1
+_CLUMP = 30.0  # claims in a build time, beyond which misses come in runs
 _LEAST_MARGIN, _MOST_MARGIN = -2.0, 16.0
+
 _PEAK_MEMORY = 86400.0
 _HEADROOM, _FEW_CLAIMS = 1.5, 2000
 
