@@ -175,7 +175,7 @@ def _files() -> Iterator[tuple[str, Rows]]:
     if not (paths := sorted(Path(os.environ.get("TRACES", "traces")).glob("*.csv"))):
         print("skipped: name a folder of CSV traces in TRACES", file=sys.stderr)
     for path in paths:
-        yield path.stem, reader.read(str(path), reader.Hints(), print)
+        yield path.stem, reader.read(str(path), reader.Hints(), lambda _: None)
 
 
 def _fortnight(rows: Rows, number: int = 0) -> tuple[Trace, float]:

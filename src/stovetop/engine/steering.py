@@ -37,6 +37,8 @@ class Steering:
 
     def start(self) -> None:
         self.sizer.begin(self._core)
+        if self._history:
+            self._history.archive.open()
         if self._history and self.sizer.policy:
             self.sizer.is_learning = True
             self._learning = self._loop.create_task(self._learn(self._history))

@@ -39,6 +39,11 @@ class Archive:
         self._build_times: dict[str, float] = {}
         self._write_at = math.inf
 
+    def open(self) -> None:
+        """So that a fault shows at once, and not with the first claim. Twice is harmless."""
+        if not self._thread:
+            self._submit(self._write_now)
+
     def add(self, pool: str, counts: Mapping[int, int], build_time: float | None = None) -> None:
         def keep() -> None:
             if build_time is not None:
@@ -110,8 +115,10 @@ class Archive:
 
     def _write(self) -> None:
         self._write_at = math.inf
-        if not (self._unwritten or self.problem):
-            return
+        if self._unwritten or self.problem:
+            self._write_now()
+
+    def _write_now(self) -> None:
         try:
             self._store.add(self._unwritten, self._build_times, time.time())
         except Exception as error:
