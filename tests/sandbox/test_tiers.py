@@ -1,6 +1,12 @@
+import asyncio
+import os
+import signal
 from pathlib import Path
 
 from stovetop import Pool, Sandbox
+from stovetop.backends.forks import Forks
+from stovetop.backends.wire import Frame
+from stovetop.guest import frames
 from support.daemon import until
 from support.machine import descendants
 
@@ -28,3 +34,18 @@ def test_a_reset_is_a_new_fork():
             assert (
                 lease.run_code("import os; os.listdir(), 'x' in globals()").value == "([], False)"
             )
+
+
+def test_a_pause_that_is_given_up_leaves_the_parents_answers_in_order():
+    async def main():
+        forks = Forks(lambda frame, fds: [os.close(fd) for fd in fds])
+        channel = forks.start(b"", (), lambda: None, 100)
+        given_up, awaited, last = (channel._send_signal(signal.SIGSTOP) for _ in range(3))
+        given_up.cancel()
+        last.cancel()
+        for _ in range(2):
+            forks.hear(Frame(frames.SIGNAL, [], []))
+        assert awaited.done()
+        forks.lose()
+
+    asyncio.run(main())

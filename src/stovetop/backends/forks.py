@@ -49,7 +49,7 @@ class Forks:
         if frame.kind == frames.EXITED:
             self._channels.pop(frame.fields[0]).exited(int(frame.fields[1]))
         elif frame.kind == frames.SIGNAL:
-            self._signals.popleft().set_result(None)
+            self._settle_signal()
         return frame.kind in (frames.EXITED, frames.SIGNAL)
 
     def lose(self) -> None:
@@ -57,4 +57,9 @@ class Forks:
         while self._channels:
             self._channels.popitem()[1].exited(None)
         while self._signals:
-            self._signals.pop().set_result(None)
+            self._settle_signal()
+
+    def _settle_signal(self) -> None:
+        # Its sender is cancelled if the slot is destroyed while it is being paused.
+        if not (sent := self._signals.popleft()).done():
+            sent.set_result(None)
