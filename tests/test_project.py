@@ -14,10 +14,10 @@ from support.machine import REPO
 SOURCE = REPO / "src/stovetop"
 # From the top down.
 LAYERS = [
-    *("cli", "server", "client", "simulate", "engine", "backends", "store", "sizing", "core"),
-    *("config", "errors", "guest"),
+    *("cli", "server", "client", "dispatch", "simulate", "engine", "backends", "store", "sizing"),
+    *("core", "config", "errors", "guest"),
 ]
-BACKENDS = {"sandbox", "container", "worktree"}
+BACKENDS = {"sandbox", "container", "worktree", "agent"}
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 
 

@@ -18,6 +18,7 @@ TYPE_CHECKING = False  # Importing `typing` would slow every start of the comman
 if TYPE_CHECKING:
     from .backends.calls import Result
     from .client.client import AsyncClient, Client, connect
+    from .config.agent import Agent
     from .config.container import Container
     from .config.sandbox import Sandbox
     from .config.worktree import Worktree
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from .engine.pool import AsyncPool, Pool
 
 __all__ = [
+    "Agent",
     "AsyncClient",
     "AsyncLease",
     "AsyncPool",
@@ -52,6 +54,7 @@ __all__ = [
 ]
 
 _LAZY = {
+    "Agent": "config.agent",
     "AsyncClient": "client.client",
     "AsyncLease": "engine.lease",
     "AsyncPool": "engine.pool",

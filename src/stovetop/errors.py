@@ -9,6 +9,10 @@ class ConfigError(StovetopError, ValueError):
     """A setting, an argument or an input file is wrong."""
 
 
+class WrongStateError(ConfigError):
+    """What was asked of a task would make sense in another state."""
+
+
 class BuildError(StovetopError):
     """A slot could not be built."""
 

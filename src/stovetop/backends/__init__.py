@@ -118,6 +118,9 @@ class LiveSlot(Protocol):
 
     async def run(self, call: Call) -> Result: ...
 
+    async def prompt(self, call: Call) -> Result:
+        raise ConfigError('this lease has no agent to prompt; that needs backend = "agent"')
+
     async def read_file(self, path: str, sink: Sink) -> None: ...
 
     async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
@@ -128,7 +131,10 @@ class LiveSlot(Protocol):
         return []
 
     async def clear(self) -> None:
-        """After `vacate`, the part of a reset that its last holder waits for."""
+        """The part of a reset that its last holder waits for.
+
+        It comes after `vacate`. A sticky slot gets no `vacate`, and must raise if it needs one.
+        """
         return
 
     async def reset(self) -> "LiveSlot":

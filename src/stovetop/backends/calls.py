@@ -13,7 +13,7 @@ TIMED_OUT = 124  # the exit code, as timeout(1) has it
 
 @dataclass(slots=True)
 class Call:
-    """Python source if `code` is set, else the command `argv`.
+    """Python source if `code` is set, words for an agent if `prompt` is, else the command `argv`.
 
     Code with an `argv` is a whole program: it gets that `sys.argv`, and at its end its threads are
     joined and its exit handlers run.
@@ -27,6 +27,7 @@ class Call:
     timeout: float | None = None  # None stands for the pool's
     on_stdout: Sink | None = None
     on_stderr: Sink | None = None
+    prompt: str | None = None
 
     def code_fields(self, env: Mapping[str, str], max_text: int) -> list[bytes]:
         """Those of a CODE frame."""
@@ -37,7 +38,7 @@ class Call:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Result:
-    """What `run_code` and `exec` return. docs/python.md explains each field."""
+    """What `run_code`, `exec` and `prompt` return. docs/python.md explains each field."""
 
     ok: bool
     exit_code: int

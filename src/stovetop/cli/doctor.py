@@ -5,13 +5,15 @@ import asyncio
 import json
 import os
 import platform
+import shutil
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from ..backends import Home
+from ..backends import Home, agent
 from ..backends.worktree import git
 from ..backends.worktree.repository import Repository
 from ..config import file, sizing
+from ..config.agent import Agent
 from ..config.container import Container
 from ..config.sandbox import Sandbox
 from ..config.settings import PoolSettings, within
@@ -70,6 +72,8 @@ def _configuration(given: str | None) -> Iterator[Check]:
     for name, (template, _, _) in config.pools.items():
         if isinstance(template, Worktree):
             yield _repository(name, template)
+        if isinstance(template, Agent):
+            yield _agent(name, template)
         elif isinstance(template, Container):
             yield asyncio.run(_engine(name, template))
 
@@ -94,6 +98,17 @@ def _repository(pool: str, template: Worktree) -> Check:
     except StovetopError as error:
         return Check("worktree", "failed", f"pool {pool!r}: {error}")
     return Check("worktree", "ok", f"pool {pool!r} follows {repo.base} in {repo.git.folder}")
+
+
+def _agent(pool: str, template: Agent) -> Check:
+    try:
+        agent.check_installed()
+    except StovetopError as error:
+        return Check("agent", "failed", f"pool {pool!r}: {error}")
+    program = template.argv()[0]
+    if found := shutil.which(program, path=template.env.get("PATH")):
+        return Check("agent", "ok", f"pool {pool!r} starts {found}, with no sandbox")
+    return Check("agent", "failed", f"pool {pool!r}: command: {program} is not found; install it")
 
 
 def _sandbox() -> Iterator[Check]:

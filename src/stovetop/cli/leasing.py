@@ -15,6 +15,7 @@ from ..client.failures import code_of
 from ..client.remote_lease import RemoteLease
 from ..client.waits import ON_LOOP, finish
 from ..config import file
+from ..config.agent import Agent
 from ..config.units import seconds
 from ..config.worktree import Worktree
 from ..engine.engine import Engine, running
@@ -41,7 +42,7 @@ class Leasing(contextlib.AsyncExitStack):
         if usable:
             pool = finish(failover.first_answer(usable, api.pool_route(args.pool)))
             caps, timeout = [pool["max_leases"]], pool["timeout"]
-            if pool["backend"] == Worktree.backend:
+            if pool["backend"] in (Worktree.backend, Agent.backend):
                 daemons.refuse_unnamed(args.pool, pool["name"], isolates=False)
                 self._asked = {"expiry": pool["lease_expiry"] or daemons.JOB_EXPIRY}
         else:

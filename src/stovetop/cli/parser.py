@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 PASS_THROUGH = ("run", "exec")
 OWN_FAILURE = 125
 
-_CONFIG = "the stovetop.toml to use (default: $STOVETOP_CONFIG, else the nearest one)"
+CONFIG = "the stovetop.toml to use (default: $STOVETOP_CONFIG, else the nearest one)"
 _POOL = "a pool or a role from stovetop.toml (default: the only pool, or `default`)"
 
 
@@ -43,10 +43,10 @@ class _Version(argparse.Action):
 def parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="stovetop",
-        description="Keep sandboxes and git worktrees warm, and hand one over at once.",
+        description="Keep sandboxes, worktrees and coding agents warm, and hand one over at once.",
         allow_abbrev=False,
     )
-    parser.add_argument("--config", metavar="FILE", help=_CONFIG)
+    parser.add_argument("--config", metavar="FILE", help=CONFIG)
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(
         prog="stovetop", dest="subcommand", required=True, metavar="COMMAND"
@@ -55,7 +55,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     for name in argv[:1] if argv[:1] and argv[0] in _COMMANDS else _COMMANDS:
         add_arguments, summary = _COMMANDS[name]
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help=_CONFIG)
+        sub.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help=CONFIG)
         add_arguments(sub)
 
     args, unknown = parser.parse_known_args(argv)
@@ -179,6 +179,12 @@ def _simulate(sub: argparse.ArgumentParser) -> None:
     add_to(sub)
 
 
+def _task(sub: argparse.ArgumentParser) -> None:
+    from .task_options import add_to
+
+    add_to(sub)
+
+
 def _init(sub: argparse.ArgumentParser) -> None:
     pass
 
@@ -198,6 +204,7 @@ _COMMANDS = {
     "claim": (_claim, "take a slot, and print its lease; for a worktree, its path"),
     "exec": (_exec, "run a command or code in a lease"),
     "release": (_release, "end a lease; a worktree with unsaved work is held"),
+    "task": (_task, "give work to pools of coding agents, and follow it"),
     "simulate": (
         _simulate,
         "replay traffic through each sizing policy, and print the best settings",

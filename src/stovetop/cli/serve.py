@@ -25,6 +25,7 @@ def main(args: argparse.Namespace) -> int:
     folder = state.state_folder(path)
     logging.raiseExceptions = False  # A full disk must not fill the screen too.
     logging.getLogger("stovetop.server").setLevel(logging.INFO)
+    logging.getLogger("acp").setLevel(logging.CRITICAL)  # An agent's fault is its task's reason.
     screen = _log_to(logging.StreamHandler(sys.stderr), timed=not args.for_up)
     if args.for_up:
         _log_to(_LogFile(os.path.join(folder, state.LOG), "a", _MAX_LOG, 1, delay=True), timed=True)

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import json
 import os
-import sys
 import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ from ..client.endpoint import UnreachableError
 from ..client.waits import finish
 from ..config import search, state
 from . import daemons
+from .stdio import plain
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -53,7 +53,7 @@ def on_disk(folder: str) -> list[dict[str, Any]]:
 def describe(worktree: dict[str, Any]) -> str:
     branch = f" on {worktree['branch']}" if worktree["branch"] else ""
     reason = f": {worktree['reason']}" if worktree["reason"] else ""
-    return _plain(f"{worktree['state']:6} {worktree['path']}{branch}{reason}")
+    return plain(f"{worktree['state']:6} {worktree['path']}{branch}{reason}")
 
 
 def _show_without_daemon(args: argparse.Namespace) -> None:
@@ -97,12 +97,12 @@ def _render(view: dict[str, Any]) -> "RenderableType":
     from rich.text import Text
 
     if "error" in view:
-        return Text(_plain(view["error"]), "red")
+        return Text(plain(view["error"]), "red")
     numbers = (Column(name, justify="right", no_wrap=True) for name in ("size", *_COUNTS, "hits"))
     table = Table(Column("pool", overflow="fold"), "backend", *numbers, box=None, pad_edge=False)
     for pool in view["pools"]:
-        table.add_row(*(Text(_plain(cell)) for cell in _cells(pool)))
-    return Group(table, *(Text(_plain(line), style) for line, style in _remarks(view)))
+        table.add_row(*(Text(plain(cell)) for cell in _cells(pool)))
+    return Group(table, *(Text(plain(line), style) for line, style in _remarks(view)))
 
 
 def _cells(pool: dict[str, Any]) -> list[str]:
@@ -123,6 +123,8 @@ def _remarks(view: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for pool in view["pools"]:
         if sizing := pool.get("sizing"):
             yield f"{pool['name']} {_sizing(sizing)}", ""
+        for member in pool.get("members") or ():
+            yield f"{pool['name']} {_member(member)}", "yellow" * (member["state"] == "blocked")
         if pool["why_short"]:
             yield f"{pool['name']} is short: {pool['why_short']}", "yellow"
     for worktree in view.get("worktrees", ()):
@@ -143,6 +145,13 @@ def _remarks(view: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield ", ".join(filter(None, parts)), "dim"
 
 
+def _member(member: dict[str, Any]) -> str:
+    state = f"{member['state']} with {member['task']}" if member["task"] else member["state"]
+    pressure = "" if member["pressure"] is None else f", pressure {member['pressure']:.2f}"
+    context = f"{member['tasks']} in its context{pressure}, drift {member['drift']:.2f}"
+    return f"member {member['name']} is {state}; tasks: {context}"
+
+
 def _sizing(sizing: dict[str, Any]) -> str:
     text = f"{'would want' if sizing['observe_only'] else 'wants'} {sizing['target']}"
     if sizing["would_hit"] is not None:
@@ -152,10 +161,3 @@ def _sizing(sizing: dict[str, Any]) -> str:
         return text
     figures = f"forecast {sizing['forecast']:.3g} a second, confidence {sizing['confidence']:.0%}"
     return f"{text} ({sizing['policy']}, {figures})"
-
-
-def _plain(text: str) -> str:
-    """A name or a build's output must neither steer the terminal nor be beyond its encoding."""
-    text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-    encoding = getattr(sys.stdout, "encoding", None) or "ascii"
-    return text.encode(encoding, "backslashreplace").decode(encoding)

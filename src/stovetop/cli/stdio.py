@@ -34,3 +34,10 @@ def write(fd: int, data: bytes) -> None:
 
 def note(message: str) -> None:
     print(f"stovetop: {message}", file=sys.stderr)
+
+
+def plain(text: str) -> str:
+    """A name or a program's output must neither steer the terminal nor be beyond its encoding."""
+    text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    encoding = getattr(sys.stdout, "encoding", None) or "ascii"
+    return text.encode(encoding, "backslashreplace").decode(encoding)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 STREAMS = ("stdout", "stderr")
 _JSON = "Content-Type: application/json\r\n"
 _BYTES = "Content-Type: application/octet-stream\r\n"
+_CALLS = {"code": "/run_code", "command": "/exec", "prompt": "/prompt"}
 _PARTING_PATIENCE = 1.0
 _MAX_PATH = 4095
 
@@ -42,6 +43,11 @@ class Daemon:
     ) -> Any:
         with Exchange(self.endpoint, self._waits, patience) as exchange:
             await exchange.request(method, target, _encode(fields) if fields else b"", None, _JSON)
+            return await self._answer(exchange)
+
+    async def send(self, target: str, data: bytes) -> Any:
+        with Exchange(self.endpoint, self._waits) as exchange:
+            await exchange.request("POST", target, data, None, _BYTES)
             return await self._answer(exchange)
 
     async def claim(
@@ -88,8 +94,8 @@ class Daemon:
         stdin: bytes | int | None = None,
         sinks: Sequence[Sink | None] = (),
     ) -> dict[str, Any]:
-        """Run `fields["code"]` or `fields["command"]`. `stdin` may be a descriptor."""
-        target = route(lease, "/run_code" if "code" in fields else "/exec")
+        """Run the `code`, `command` or `prompt` of `fields`. `stdin` may be a descriptor."""
+        target = route(lease, next(_CALLS[key] for key in _CALLS if key in fields))
         # While its input is unread, only a failed write tells the daemon that we have gone.
         streamed = any(sinks) or stdin is not None
         wanted = [name for name, sink in zip(STREAMS, sinks, strict=False) if sink]

@@ -10,8 +10,10 @@ if TYPE_CHECKING:
 
 # The daemon gives an error the first code that its class fits, unless it chose one.
 CODES: dict[str, tuple[int, type[errors.StovetopError]]] = {
+    "wrong_state": (409, errors.WrongStateError),
     "invalid": (400, errors.ConfigError),
     "unknown_pool": (404, errors.ConfigError),
+    "unknown_task": (404, errors.ConfigError),
     "key_reused": (409, errors.ConfigError),
     "too_large": (413, errors.ConfigError),
     "refused": (403, errors.ClaimRefusedError),

@@ -37,8 +37,10 @@ class RemoteLease:
 
     async def run(self, call: Call) -> Result:
         assert call.stdin is None or isinstance(call.stdin, bytes)
-        if call.code is None:
-            fields: dict[str, Any] = {"command": call.argv, "env": call.env, "cwd": call.cwd}
+        if call.prompt is not None:
+            fields: dict[str, Any] = {"prompt": call.prompt}
+        elif call.code is None:
+            fields = {"command": call.argv, "env": call.env, "cwd": call.cwd}
         else:
             fields = {"code": call.code, "argv": call.argv or None}
         fields["timeout"] = call.timeout

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 from ..errors import ConfigError
 from . import search, sizing, text
+from .agent import Agent
 from .container import Container
+from .dispatch import DispatchSettings
 from .sandbox import Sandbox
 from .server import Limits, ServerSettings, TokenSettings
 from .settings import PoolSettings, Template, absolute, refuse_unknown, within
@@ -18,9 +20,9 @@ from .worktree import Worktree
 
 OWNER = "owner"  # the name of the daemon's own token
 _TEMPLATES: dict[str, type[Template]] = {
-    kind.backend: kind for kind in (Sandbox, Container, Worktree)
+    kind.backend: kind for kind in (Sandbox, Container, Worktree, Agent)
 }
-_TABLES = ("server", "limits", "tokens", "defaults", "pools")
+_TABLES = ("server", "limits", "tokens", "dispatch", "defaults", "pools")
 _PATHS = ("tls_cert", "tls_key", "secret_file")
 
 
@@ -37,6 +39,7 @@ class Config(NamedTuple):
     server: ServerSettings
     limits: Limits
     tokens: dict[str, TokenSettings]
+    dispatch: DispatchSettings
 
     def resolve(self, name: str | None) -> tuple[str, str | None]:
         """The pool, and the role if it is one, that `name` stands for.
@@ -54,6 +57,19 @@ class Config(NamedTuple):
         if name not in self.pools:
             refuse_unknown([name], [*self.pools, *self.roles], "pool")
         return name, None
+
+    def agent_pool(self, name: str) -> str:
+        """The pool of agents that has this name or role."""
+        pool = self.roles.get(name, name)
+        if pool in self.pools and not isinstance(kind := self.pools[pool].template, Agent):
+            raise ConfigError(
+                f'pool {pool!r} has backend = "{kind.backend}", and tasks need backend = "agent"'
+            )
+        agents = self.only(lambda each: isinstance(self.pools[each].template, Agent))
+        if not agents.pools:
+            raise ConfigError(f'unknown pool {name[:100]!r}; no pool has backend = "agent"')
+        refuse_unknown([name], [*agents.pools, *agents.roles], "pool")
+        return pool
 
     def only(self, wanted: Callable[[str], bool]) -> "Config":
         """With only some of the pools."""
@@ -85,7 +101,9 @@ def read(path: Path | None) -> Config:
             limits = Limits.from_keys(_table(document, "limits"))
         tokens = _tokens(_table(document, "tokens"), pools, folder)
         _refuse_exposed(server, tokens, pools)
-        return Config(path, pools, _roles(pools), server, limits, tokens)
+        config = Config(path, pools, _roles(pools), server, limits, tokens, DispatchSettings())
+        with within("[dispatch]"):
+            return config._replace(dispatch=_dispatch(_table(document, "dispatch"), config))
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -120,6 +138,7 @@ def _refuse_strays(document: dict[str, Any]) -> None:
         "[server]": ServerSettings.__struct_fields__,
         "[defaults] or [pools.NAME]": _pool_keys(*_TEMPLATES.values()),
         "[limits]": Limits.__struct_fields__,
+        "[dispatch]": DispatchSettings.__struct_fields__,
     }
     for key in document:
         if fitting := [home for home, keys in homes.items() if key in keys]:
@@ -178,6 +197,15 @@ def _roles(pools: dict[str, PoolConfig]) -> dict[str, str]:
                 )
             roles[role] = name
     return roles
+
+
+def _dispatch(keys: dict[str, Any], config: Config) -> DispatchSettings:
+    given = DispatchSettings.from_keys(keys)
+    for key, pool in (("default_pool", given.default_pool), *given.routing.items()):
+        if pool:
+            with within(key):
+                config.agent_pool(pool)
+    return given
 
 
 def _tokens(

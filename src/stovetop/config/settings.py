@@ -75,6 +75,8 @@ class Template(Settings, frozen=True, kw_only=True):
         if not cls.can_pause:
             shared = {key: value for key, value in shared.items() if key not in _TIER_KEYS}
         settings = PoolSettings.from_keys({**cls.pool_defaults, **shared, **own})
+        if settings.reuse == "sticky":
+            raise ConfigError('reuse: only agents can be "sticky"; write "never" or "reset"')
         if not cls.can_pause and (settings.warm_size or seconds(settings.idle_timeout) < math.inf):
             key = "warm_size" if settings.warm_size else "idle_timeout"
             raise ConfigError(f"{key}: a {cls.backend} cannot be paused; leave this key out")
@@ -84,9 +86,16 @@ class Template(Settings, frozen=True, kw_only=True):
         """What it has been told to show its slots."""
         return []
 
+    def built_from(self) -> object:
+        """What differs between two templates if one's slots cannot serve for the other."""
+        return self
+
 
 class PoolSettings(Settings, frozen=True, kw_only=True):
     """docs/configuration.md explains each of these."""
+
+    # Whether `size` counts leased slots too, and slots beyond `min_size` are built only for claims.
+    is_lazy: ClassVar[bool] = False
 
     size: Count | Literal["auto"] = 3
     warm_size: Count = 0
@@ -96,7 +105,7 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
     sizing: Any = None  # `config.sizing` reads it.
     history: PathText | None = None
     idle_timeout: Duration = "never"
-    reuse: Literal["never", "reset"] = "never"
+    reuse: Literal["never", "reset", "sticky"] = "never"
     max_reuses: Count | None = None
     reset_timeout: Duration = "30s"
     max_leases: Positive | None = None
@@ -115,8 +124,8 @@ class PoolSettings(Settings, frozen=True, kw_only=True):
     price_per_slot_hour: Annotated[float, Meta(ge=0, le=1e12)] = 0.0
 
     def __post_init__(self) -> None:
-        if self.reuse not in ("never", "reset"):
-            raise ConfigError(f'reuse: write "never" or "reset", not {self.reuse!r}')
+        if self.reuse not in ("never", "reset", "sticky"):
+            raise ConfigError(f'reuse: write "never", "reset" or "sticky", not {self.reuse!r}')
         if isinstance(self.size, str) and self.size != "auto":
             raise ConfigError(f'size: write a number without quotes, or "auto", not {self.size!r}')
         super().__post_init__()
@@ -162,7 +171,7 @@ class PoolKeys(TypedDict, total=False):
     sizing: Any
     history: PathText | None
     idle_timeout: float | str
-    reuse: Literal["never", "reset"]
+    reuse: Literal["never", "reset", "sticky"]
     max_reuses: int | None
     reset_timeout: float | str
     max_leases: int | None

@@ -10,6 +10,7 @@ PID = "daemon.pid"  # The daemon holds a lock on it for as long as it lives.
 LOG = "daemon.log"
 DATABASE = "state.db"
 TRAFFIC = "traffic.db"
+TASKS = "tasks.db"
 TOKEN = "token"
 TOKENS = "tokens"
 CONTAINERS = "containers"

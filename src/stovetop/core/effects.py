@@ -34,6 +34,7 @@ class Reset(NamedTuple):
 
     slot: Slot
     reason: str
+    is_sticky: bool = False  # whether it is to keep what its holder left
 
 
 class Destroy(NamedTuple):
@@ -50,7 +51,7 @@ class Grant(NamedTuple):
 
 class Refuse(NamedTuple):
     claim: Claim
-    why: Literal["timeout", "closed", "build"]
+    why: Literal["timeout", "closed", "build", "taken"]
 
 
 Work = Build | Check | Pause | Resume | Reset | Destroy

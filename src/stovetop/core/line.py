@@ -1,6 +1,7 @@
 """The claims that wait for a slot. Each is in one of these stages, and may leave from any:
 
 queued     over `max_leases`; first in, first out
+picking    waiting for the one slot that it asked for to come out of a check or a reset
 waking     waiting for a warm slot to be resumed
 hoping     waiting up to `wait` for a slot that is already on its way
 cold       needs a build of its own, and is first in line for one
@@ -19,6 +20,7 @@ class Line:
     def __init__(self) -> None:
         self.queued: Stage = OrderedDict()
         self.admitted: Stage = OrderedDict()  # all the other stages, oldest first
+        self.picking: Stage = OrderedDict()
         self.waking: Stage = OrderedDict()
         self.hoping: Stage = OrderedDict()
         self.cold: Stage = OrderedDict()
@@ -40,7 +42,14 @@ class Line:
         self.timers.set(claim, claim.deadline if until is None else min(claim.deadline, until))
 
     def leave(self, claim: Claim) -> None:
-        for stage in (self.queued, self.admitted, self.waking, self.hoping, self.cold):
+        for stage in (
+            self.queued,
+            self.admitted,
+            self.picking,
+            self.waking,
+            self.hoping,
+            self.cold,
+        ):
             if claim in stage:
                 del stage[claim]
         self.timers.clear(claim)

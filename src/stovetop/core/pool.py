@@ -64,7 +64,8 @@ class PoolCore:
     def configure(self, settings: PoolSettings) -> None:
         """All but the sizes. Slots and leases keep the lifetimes that they were given."""
         self._max_leases = settings.max_leases or math.inf
-        self._reuses = settings.reuse == "reset"
+        self._reuses = settings.reuse != "never"
+        self._is_sticky = settings.reuse == "sticky"
         self._max_reuses = math.inf if settings.max_reuses is None else settings.max_reuses
         self._max_builds = settings.max_builds
         self._wait = seconds(settings.wait)
@@ -73,7 +74,7 @@ class PoolCore:
         self.tiers.configure(settings)
 
     def evict(self, slot: Slot, reason: str) -> None:
-        assert slot.state in (State.HOT, State.WARM, State.STAGED)
+        assert slot.state is not State.LEASED
         self.evictions += 1
         self._stock.destroy(slot, reason)
 
@@ -147,7 +148,7 @@ class PoolCore:
         """With `warm`, a slot that is reset is then paused."""
         if slot.state is State.RESETTING:
             return
-        wanted = self._reuses and (warm or self.tiers.size or self.tiers.warm_size)
+        wanted = self._reuses and (warm or self.tiers.takes_back())
         current = slot.generation == self.generation and not slot.outdated
         if not (can_reset and wanted and current and slot.state is State.LEASED) or self.closed:
             self._stock.destroy(slot, reason)
@@ -157,7 +158,7 @@ class PoolCore:
             slot.reuses += 1
             slot.unlink()
             self._stock.reserve(slot, "reset")
-            self._stock.effects.append(Reset(slot, reason))
+            self._stock.effects.append(Reset(slot, reason, self._is_sticky))
             if warm:
                 self._stock.for_warm[slot] = None
                 self._quiet_until = -math.inf  # Else it would be woken to take its own place.
@@ -295,8 +296,23 @@ class PoolCore:
         return self._past.usual_time
 
     @property
+    def retry_at(self) -> float:
+        """Until then builds are backing off."""
+        return self._past.retry_at
+
+    @property
     def waiting(self) -> int:
         return len(self._line)
+
+    @property
+    def spare(self) -> int:
+        """Builds that no claim counts on."""
+        return max(0, len(self._stock.spare) - len(self._line.hoping))
+
+    def unpicked(self) -> int:
+        """Leases, and claims that will soon have one, that did not pick their slots."""
+        claims = (*(slot.claim for slot in self.table.leased), *self._line.admitted)
+        return sum(not (claim and claim.pick) for claim in claims)
 
     def is_held_back(self, size: int) -> bool:
         """Whether failing builds or the limits keep it from `size` slots in both tiers."""
@@ -337,9 +353,12 @@ class PoolCore:
 
     def _serve(self, now: float) -> None:
         line = self._line
+        for claim in list(line.picking) if line.picking else ():
+            self._serve_pick(claim, now)
         while line.admitted and (slot := self.table.oldest_hot()):
-            tier: Tier = "warm" if slot.was_warm else "building"
-            self._grant(next(iter(line.admitted)), slot, tier, now)
+            if not (first := next((each for each in line.admitted if not each.pick), None)):
+                break
+            self._grant(first, slot, "warm" if slot.was_warm else "building", now)
         if line.admitted:
             self._reconsider()
         leased = self.table.leased
@@ -351,7 +370,9 @@ class PoolCore:
             # left, refill waits for a pause in the claims.
             plenty = self.table.idle > self.tiers.size // 2
             self._quiet_until = now + REFILL_DELAY if plenty else -math.inf
-            if slot := self.table.oldest_hot():
+            if claim.pick:
+                self._serve_pick(claim, now)
+            elif slot := self.table.oldest_hot():
                 self._grant(claim, slot, "hot", now)
             elif self.tiers.free_warm() > 0:
                 line.put(claim, line.waking)
@@ -361,6 +382,22 @@ class PoolCore:
                     line.put(claim, line.hoping, until=now + self._wait)
                 else:
                     line.put(claim, line.cold)
+
+    def _serve_pick(self, claim: Claim, now: float) -> None:
+        line, slot = self._line, claim.pick
+        if not isinstance(slot, Slot):
+            self.misses += 1
+            line.put(claim, line.cold)
+            if self.spare:
+                del line.cold[claim]
+                claim.slot, _ = self._stock.spare.popitem(last=False)
+                claim.slot.claim = claim
+        elif slot.state is State.HOT:
+            self._grant(claim, slot, "hot", now)
+        elif slot.state in (State.CHECKING, State.RESETTING):
+            line.put(claim, line.picking)
+        else:
+            self._refuse(Refuse(claim, "taken"))
 
     def _reconsider(self) -> None:
         """What a claim waits for may have failed, or a warm slot may have come since."""

@@ -43,6 +43,11 @@ class Claim:
     deadline: float
     slot: Slot | None = None  # the slot that it holds, or that is being built for it
     tier: Tier | None = None  # set once it is granted
+    pick: Pick = None
+
+
+# The one slot that a claim will take, or "fresh" for any that has had no holder. None is any slot.
+Pick = Slot | Literal["fresh"] | None
 
 
 class Table:

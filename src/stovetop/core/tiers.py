@@ -2,6 +2,9 @@
 
 Every slot is built hot, and one that is not needed there is paused. A hot slot that stays idle for
 `idle_timeout` is paused too, and lowers the hot target by one; each claim raises it by one again.
+
+A lazy pool has no warm tier. Its `size` is the most slots that it keeps, leased ones included. It
+builds ahead only up to `min_size`, and destroys a slot that stays idle for `idle_timeout`.
 """
 
 import math
@@ -25,6 +28,7 @@ class Plan(NamedTuple):
     warm_size: int
     slack: int = 0
     floor: int = 0
+    ahead: float = math.inf
 
     @classmethod
     def first(cls, settings: PoolSettings) -> "Plan":
@@ -33,7 +37,7 @@ class Plan(NamedTuple):
 
 class Tiers:
     def __init__(self, stock: Stock, line: Line, settings: PoolSettings) -> None:
-        self.size, self.warm_size, self._slack, self._floor = Plan.first(settings)
+        self.size, self.warm_size, self._slack, self._floor, self._ahead = Plan.first(settings)
         self._stock = stock
         self._table = stock.table
         self._line = line
@@ -42,7 +46,7 @@ class Tiers:
         self._idle_rule_changed = False
 
     def configure(self, settings: PoolSettings) -> None:
-        self._at_once = settings.max_builds
+        self._at_once, self.is_lazy = settings.max_builds, settings.is_lazy
         rule = settings.min_size, seconds(settings.idle_timeout)
         if rule != (self._min_size, self._idle_timeout):
             self._min_size, self._idle_timeout = rule
@@ -57,12 +61,29 @@ class Tiers:
 
     @property
     def hot_target(self) -> int:
+        if self.is_lazy:
+            return max(0, self._kept_ahead() - len(self._table.leased) - len(self._line.admitted))
         if self._demand >= self.size:
             return self.size
-        return int(min(self.size, max(self._min_size, self._floor, self._demand)))
+        return int(max(self.least, self._demand))
 
-    def resize(self, size: int, warm_size: int, slack: int = 0, floor: int = 0) -> None:
-        """Up to `slack` further slots are kept but not replaced. Idleness leaves `floor` hot."""
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.size, self.warm_size, self._slack, self._floor, self._ahead)
+
+    @property
+    def least(self) -> int:
+        """The slots that idleness leaves."""
+        return min(max(self._min_size, self._floor), self.size)
+
+    def resize(
+        self, size: int, warm_size: int, slack: int = 0, floor: int = 0, ahead: float = math.inf
+    ) -> None:
+        """Up to `slack` further slots are kept but not replaced. Idleness leaves `floor` hot.
+
+        A lazy pool keeps no more than `ahead` for the sake of `floor` or `min_size`.
+        """
+        self._ahead = ahead
         shrunk = min(size - self.size, warm_size - self.warm_size) + slack < self._slack
         self.size, self.warm_size, self._slack, self._floor = size, warm_size, slack, floor
         if not shrunk:
@@ -76,6 +97,10 @@ class Tiers:
 
     def note_claim(self) -> None:
         self._demand = self.hot_target + 1 if self._demand < self.size else math.inf
+
+    def takes_back(self) -> bool:
+        """Whether it has a use for a slot that is being released."""
+        return self._kept() <= self.size if self.is_lazy else bool(self.size or self.warm_size)
 
     def is_full(self) -> bool:
         warm = len(self._table.warm)
@@ -123,7 +148,11 @@ class Tiers:
         """Settle a slot that has just become hot."""
         retiring, idle_at = self._stock.retiring, math.inf
         surplus = self._table.idle - len(self._line.admitted) - self.hot_target
-        if surplus > 0 and slot not in retiring:
+        if self.is_lazy and not retiring:
+            if self._kept() > self.size and not self._line.hoping:
+                self._stock.destroy(slot, "the pool has its size without it")
+                return
+        elif surplus > 0 and slot not in retiring:
             if retiring:
                 self._stock.destroy(old := next(iter(retiring)), "it was replaced")
                 idle_at = old.idle_at  # Else a short `ttl` would keep the pool from cooling.
@@ -133,13 +162,17 @@ class Tiers:
 
     def park_again(self, slot: Slot, now: float) -> None:
         """A slot that was reset is next in line, so that steady claims need no builds."""
-        if self._counted_on() - len(self._line.admitted) > self.hot_target:
+        if not self.is_lazy and self._counted_on() - len(self._line.admitted) > self.hot_target:
             self._unless_wanted_warm(slot, now, RESET_SURPLUS_LIFE)
         self._rest(slot, now)
 
     def cool(self, slot: Slot) -> None:
         """A hot slot has been idle for `idle_timeout`."""
-        slot.idle_at, floor = math.inf, min(max(self._min_size, self._floor), self.size)
+        slot.idle_at, floor = math.inf, self.least
+        if self.is_lazy:
+            if self._kept() > self._kept_ahead():
+                self._stock.destroy(slot, "it was idle")
+            return
         if slot in self._stock.retiring and self._table.idle > floor:
             self._stock.destroy(slot, "it was idle")
         elif slot not in self._stock.retiring and self._counted_on() > floor:
@@ -166,6 +199,13 @@ class Tiers:
             self._stock.destroy(slot, "it was idle")
         else:
             self._stock.timers.set(slot, slot.retire_at)
+
+    def _kept(self) -> int:
+        """Slots that are built and of the template in force, whether leased or not."""
+        return self._table.idle + len(self._table.leased) + len(self._table.resetting)
+
+    def _kept_ahead(self) -> int:
+        return int(min(self.least, self._ahead))
 
     def _counted_on(self) -> int:
         return self._table.idle - len(self._stock.retiring)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from ..backends.calls import Call
 from ..config.settings import check_env, check_word
+from ..config.text import is_garbled
 from ..config.units import seconds
 from ..errors import ConfigError
 from .live_lease import Request
@@ -57,6 +58,14 @@ def command_call(
         stdin=_stdin(stdin),
         timeout=duration(timeout),
     )
+
+
+def prompt_call(text: str, timeout: Duration) -> Call:
+    if not isinstance(text, str):
+        raise ConfigError(f"a prompt must be a str, not {type(text).__name__}")
+    if is_garbled(text):
+        raise ConfigError("a prompt is not valid Unicode")
+    return Call(prompt=text, timeout=duration(timeout))
 
 
 def words(argv: Sequence[PathText]) -> list[str]:

@@ -5,7 +5,7 @@ import contextlib
 import math
 import os
 import random
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import TYPE_CHECKING, Any
 
 from .. import backends
@@ -16,7 +16,7 @@ from ..core.effects import Effect, Grant, Refuse
 from ..core.limits import Room
 from ..core.pool import PoolCore
 from ..core.stats import Stats
-from ..core.table import Claim
+from ..core.table import Claim, Pick, Slot
 from ..core.tiers import Plan
 from ..errors import ConfigError, PoolClosedError, PoolTimeoutError, StovetopError
 from . import failures
@@ -67,6 +67,7 @@ class Engine:
         self._timer: asyncio.TimerHandle | None = None
         self._closing: asyncio.Task[None] | None = None
         self.steering: Steering | None = None
+        self.on_step: Callable[[], None] | None = None
         if plan:
             self.core.tiers.resize(*plan)
         self.configure(settings)
@@ -140,16 +141,23 @@ class Engine:
             raise PoolClosedError("the pool is closed")
         return self.steering.expect(count, within)
 
-    def new_claim(self, timeout: float | None) -> Claim:
+    def new_claim(self, timeout: float | None, pick: Pick = None) -> Claim:
         now = self.loop.time()
-        return Claim(now, now + (self.claim_timeout if timeout is None else timeout))
+        return Claim(now, now + (self.claim_timeout if timeout is None else timeout), pick=pick)
+
+    def live(self, slot: Slot) -> LiveSlot | None:
+        return self._slots.entries[slot].live
 
     async def acquire(
         self, claim: Claim, assignment: Assignment, dead: SlotEntry | None = None
     ) -> SlotEntry:
-        """A slot for `claim`, in place of `dead` if it had one that died unused."""
+        """A slot for `claim`, in place of `dead` if it had one that died unused.
+
+        A claim with a `pick` is in the core's line before this first waits. It gets no other slot
+        than the one that it picked, and raises SlotLostError if that is dead or taken.
+        """
         self.check_caller()
-        if not dead and not self.core.closed:
+        if not dead and not claim.pick and not self.core.closed:
             await self._in_time(claim, self._slots.backend.vet(assignment))
         while True:
             entry = await self._granted(claim, assignment, dead)
@@ -158,8 +166,10 @@ class Engine:
                 if not entry.ended:
                     await self._in_time(claim, entry.live.assign(assignment))
                     return entry
-            except SlotLostError:
-                pass
+            except SlotLostError as lost:
+                if claim.pick:
+                    self.end(entry, str(lost))
+                    raise
             except ConfigError:
                 self._withdraw(claim)
                 raise
@@ -177,6 +187,10 @@ class Engine:
         entry.take(live)
         self.step()
         return entry
+
+    def evict(self, slot: Slot, reason: str) -> None:
+        self.core.evict(slot, reason)
+        self.step()
 
     def fail_waiter(self, claim: Claim, error: StovetopError) -> None:
         """If `claim` is waiting for a slot, end the wait with `error`."""
@@ -294,6 +308,8 @@ class Engine:
             self._apply(effect)
         if self.steering:
             self.steering.notice()
+        if self.on_step:
+            self.on_step()
         due = self.core.next_due()
         # A timer that fires early does no harm, so one is moved only to bring it forward.
         if due < (self._timer.when() if self._timer else math.inf):
@@ -335,6 +351,8 @@ class Engine:
     def _refusal(self, refusal: Refuse) -> StovetopError:
         if refusal.why == "closed":
             return PoolClosedError("the pool is closed")
+        if refusal.why == "taken":
+            return SlotLostError("the slot that it picked is no longer idle", used=False)
         if refusal.why == "build" and self._slots.build_error:
             return failures.anew(self._slots.build_error)
         return PoolTimeoutError(f"no slot could be claimed {self._report(refusal.claim.started)}")

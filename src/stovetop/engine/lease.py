@@ -122,6 +122,9 @@ class AsyncLease(_Handle):
         call = arguments.command_call(command, stdin, env, cwd, timeout)
         return await run_with_text(self._live, call, on_stdout, on_stderr)
 
+    async def prompt(self, text: str, *, timeout: Duration = None) -> Result:
+        return await self._live.run(arguments.prompt_call(text, timeout))
+
     async def read_file(self, path: PathText) -> bytes:
         return await _read(self._live, arguments.path(path))
 
@@ -185,6 +188,10 @@ class Lease(_Handle):
         """Run a program with its arguments, or a string through `/bin/sh`."""
         call = arguments.command_call(command, stdin, env, cwd, timeout)
         return self._run(call, on_stdout, on_stderr)
+
+    def prompt(self, text: str, *, timeout: Duration = None) -> Result:
+        """Have the lease's agent take a turn. `stdout` has its words, and `stderr` its tools."""
+        return self._run(arguments.prompt_call(text, timeout), None, None)
 
     def read_file(self, path: PathText) -> bytes:
         """A file's content. A relative path starts at the workspace."""

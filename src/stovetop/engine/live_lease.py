@@ -10,7 +10,7 @@ from typing import NamedTuple, Self, TypeVar
 
 from ..backends import Assignment, Ending, LiveSlot, Place, SlotLostError
 from ..backends.calls import Call, Result, Sink, Source
-from ..core.table import Claim, Tier
+from ..core.table import Claim, Pick, Tier
 from ..errors import LeaseEndedError, PoolClosedError, StovetopError
 from ..store.worktrees import Holder, Terms
 from . import failures
@@ -64,6 +64,10 @@ class LiveLease:
         return self._entry.id
 
     @property
+    def live(self) -> LiveSlot | None:
+        return self._entry.live
+
+    @property
     def call_timeout(self) -> float:
         return self._engine.call_timeout
 
@@ -73,9 +77,11 @@ class LiveLease:
         return self._released or (None if self._replaced else self._entry.ended)
 
     @classmethod
-    async def claim(cls, engine: Engine, request: Request, terms: Terms | None = None) -> Self:
+    async def claim(
+        cls, engine: Engine, request: Request, terms: Terms | None = None, pick: Pick = None
+    ) -> Self:
         engine.settings.check_needs(request.needs)
-        claim = engine.new_claim(request.timeout)
+        claim = engine.new_claim(request.timeout, pick)
         lease = cls(engine, request, claim, await engine.acquire(claim, request.assignment()))
         try:
             lease.keep(terms)
@@ -107,6 +113,8 @@ class LiveLease:
     async def run(self, call: Call) -> Result:
         if call.timeout is None:
             call.timeout = self.call_timeout
+        if call.prompt is not None:
+            return await self._use(lambda slot: slot.prompt(call))
         return await self._use(lambda slot: slot.run(call))
 
     async def read_file(self, path: str, sink: Sink) -> None:

@@ -60,9 +60,9 @@ class Slots:
                 self.entries[slot].work = self._spawn(self._pause(self.entries[slot]))
             case Resume(slot):
                 self.entries[slot].work = self._spawn(self._resume(self.entries[slot]))
-            case Reset(slot, reason):
+            case Reset(slot, reason, is_sticky):
                 entry = self.entries[slot]
-                entry.work = self._spawn(self._reset(entry))
+                entry.work = self._spawn(self._reset(entry, is_sticky))
                 entry.end(reason)
             case Destroy(slot, reason):
                 entry = self.entries[slot]
@@ -153,8 +153,8 @@ class Slots:
         fault = await _fault_in(entry.live.unpause(), self.build_timeout, "build_timeout")
         self._settle(entry, fault and f"it could not be resumed: {fault}")
 
-    async def _reset(self, entry: SlotEntry) -> None:
-        if not await entry.vacate():
+    async def _reset(self, entry: SlotEntry, is_sticky: bool) -> None:
+        if not is_sticky and not await entry.vacate():
             self._settle(entry, "it has unsaved work")
             return
         started, slot = self._loop.time(), entry.slot

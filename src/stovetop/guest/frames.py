@@ -35,6 +35,7 @@ FORK = 9  # guest id, occasion; with socket, stdout, stderr, and a sandbox's ini
 SIGNAL = 10  # guest id, signal number; answered with SIGNAL once it is sent
 SERVER = 14  # name, and TAKE or BORROW; answered with the socket of that MCP server
 END = 15  # kill every process of the slot; answered by hanging up
+AGENT = 16  # id, argv; with stdout, stderr and stdin. It ends the last one; with no argv, only that
 
 TAKE, BORROW = b"take", b"borrow"
 FIRST, AFTER_CRASH = b"first", b"after a crash"  # occasions for a FORK

@@ -64,7 +64,8 @@ async def health(visit: Visit) -> web.StreamResponse:
 
 
 async def get_metrics(visit: Visit) -> web.StreamResponse:
-    text = await visit.service.metrics.render(visit.service.pools, visit.caller)
+    service, caller = visit.service, visit.caller
+    text = await service.metrics.render(service.pools, caller, service.tasks.counts(caller))
     return web.Response(body=text, headers={"Content-Type": metrics.CONTENT_TYPE})
 
 
@@ -166,6 +167,10 @@ async def execute(visit: Visit) -> web.StreamResponse:
     return await calls.call(visit.request, await visit.lease(), settings, CommandBody)
 
 
+async def prompt(visit: Visit) -> web.StreamResponse:
+    return await calls.prompt(visit.request, await visit.lease(), visit.service.config.server)
+
+
 async def read_file(visit: Visit) -> web.StreamResponse:
     return await calls.download(visit.request, await visit.lease())
 
@@ -216,7 +221,7 @@ def _view(visit: Visit, pool: ServedPool) -> PoolView:
         leased=stats.leased,
         held=stats.held,
         waiting=stats.waiting,
-        why_short=pool.why_short(stats, max_slots),
+        why_short=pool.why_short(stats, visit.service.config),
         claims=stats.claims,
         build_time=stats.build_time,
         build_failures=stats.build_failures,
@@ -225,4 +230,5 @@ def _view(visit: Visit, pool: ServedPool) -> PoolView:
         timeout=timeout if "timeout" in given else None,
         lease_expiry=unless_never(seconds(settings.lease_expiry)),
         sizing=stats.sizing,
+        members=visit.service.tasks.members(visit.caller, pool),
     )

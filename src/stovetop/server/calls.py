@@ -19,7 +19,7 @@ from ..engine import arguments
 from ..engine.lease import run_with_text
 from ..errors import ConfigError, StovetopError
 from . import bodies
-from .messages import CodeBody, CommandBody
+from .messages import CodeBody, CommandBody, PromptBody
 from .served_lease import ServedLease
 
 BYTES, LINES = "application/octet-stream", "application/x-ndjson"
@@ -54,6 +54,17 @@ async def call(
             lease.live.abandon()
     await lines.send(last)
     return lines.response
+
+
+async def prompt(
+    request: web.Request, lease: ServedLease, settings: ServerSettings
+) -> web.StreamResponse:
+    async with lease.transferring():
+        text, _ = await bodies.read(request, byte_count(settings.max_body), "max_body")
+    body = bodies.parse(text, PromptBody)
+    call = arguments.prompt_call(body.prompt, body.timeout)
+    with lease.calling(lease.live.call_timeout if call.timeout is None else call.timeout):
+        return bodies.answer(await lease.live.run(call))
 
 
 async def download(request: web.Request, lease: ServedLease) -> web.StreamResponse:

@@ -97,6 +97,7 @@ async def _tend_worktrees(service: Service) -> None:
             await service.tend_worktrees()
         except OSError as error:
             log.warning("worktrees could not be looked after: %s", error)
+        service.tasks.dispatcher.start()
         await asyncio.sleep(_TICK)
 
 
@@ -104,8 +105,10 @@ async def _drain(service: Service) -> None:
     def awaited() -> int:
         """A worktree's lease goes on without us, so only its calls are waited for."""
         leases = service.leases.visible_to(ON_SOCKET)
-        return sum(lease.is_busy or not lease.live.place for lease in leases)
+        working = service.tasks.dispatcher.working()
+        return working + sum(lease.is_busy or not lease.live.place for lease in leases)
 
+    service.tasks.dispatcher.stop_starting()
     service.pools.refuse_claims()
     patience = seconds(service.config.server.drain_timeout)
     if count := awaited():
@@ -123,6 +126,7 @@ async def _close(service: Service) -> None:
             lease.live.leave()
         else:
             lease.live.abandon("the daemon was stopped")
+    await service.tasks.close()
     await service.pools.close()
     service.audit.record("stop")
     await service.audit.finish()

@@ -5,7 +5,7 @@ import contextlib
 import math
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from ..backends import LiveSlot
 from ..client.failures import code_of, failure
@@ -31,7 +31,10 @@ class _Keyed:
 
 
 class Leases:
-    def __init__(self, pools: Pools, audit: Audit, metrics: Metrics) -> None:
+    def __init__(
+        self, pools: Pools, audit: Audit, metrics: Metrics, check_room: Callable[[ServedPool], None]
+    ) -> None:
+        self._check_room = check_room
         self._pools = pools
         self._audit = audit
         self._metrics = metrics
@@ -122,7 +125,7 @@ class Leases:
                 self._metrics.claim_failures.labels(pool.name, code_of(error)).inc()
                 self._audit.record("refuse", **about, reason=str(error))
             raise
-        self._metrics.claimed(pool.name, live.tier, time.perf_counter() - started)
+        pool.claimed(live.tier, time.perf_counter() - started)
         return self._serve(live, pool, terms, "claim")
 
     def _serve(self, live: LiveLease, pool: ServedPool, terms: Terms, event: str) -> ServedLease:
@@ -143,6 +146,7 @@ class Leases:
                 "too_many_leases",
                 f"token {caller.token!r} has its max_leases of {caller.max_leases}; release one",
             )
+        self._check_room(pool)
         try:
             with self._queued(pool.name):
                 return await LiveLease.claim(pool.engine, request, terms)

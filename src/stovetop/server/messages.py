@@ -59,6 +59,11 @@ class CommandBody(CallBody):
     cwd: str | None = None
 
 
+class PromptBody(msgspec.Struct, forbid_unknown_fields=True):
+    prompt: str
+    timeout: Duration | None = None
+
+
 class Failure(msgspec.Struct):
     code: str
     message: str
@@ -124,6 +129,16 @@ class LeaseList(msgspec.Struct):
     leases: list[LeaseView]
 
 
+class MemberView(msgspec.Struct):
+    name: str
+    path: str
+    state: Literal["idle", "busy", "blocked", "resetting"]
+    task: str | None
+    tasks: int
+    pressure: float | None
+    drift: float
+
+
 class PoolView(msgspec.Struct):
     name: str
     backend: str
@@ -146,6 +161,7 @@ class PoolView(msgspec.Struct):
     timeout: Duration | None
     lease_expiry: float | None
     sizing: SizingStats | None
+    members: list[MemberView] | None
 
 
 class LimitsView(msgspec.Struct):

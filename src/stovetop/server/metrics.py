@@ -1,6 +1,6 @@
 """`/metrics`. docs/daemon.md lists them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, get_args
 
 import prometheus_client as prometheus
@@ -39,6 +39,7 @@ class Metrics:
         self.resizes = self._counter("resizes", "Changes of the effective size.", "direction")
         self.retargets = self._counter("sizing_changes", "Changes of the sizing target.", "cause")
         self.resets = self._counter("resets", "Slots cleaned for reuse, or not.", "outcome")
+        self.outcomes = self._counter("task_outcomes", "Decisions on tasks, and ends.", "outcome")
         self.cost = self._counter("cost", "Slot-hours so far, at price_per_slot_hour.")
         self.claim_time = self._histogram("claim", "From a claim to its lease.", "tier")
         self.build_time = self._histogram("build", "From nothing to a ready slot.")
@@ -69,15 +70,20 @@ class Metrics:
         for pool in pools.by_name.values():
             self.cost.labels(pool.name).inc(_cost_per_hour(pool) * seconds / 3600)
 
-    async def render(self, pools: Pools, caller: Caller) -> bytes:
+    async def render(
+        self, pools: Pools, caller: Caller, tasks: Mapping[tuple[str, str], int]
+    ) -> bytes:
+        """`tasks` has their counts by pool and state."""
         visible = [pool for pool in pools.by_name.values() if caller.may_use(pool.name)]
         usages = [await pool.engine.usage() for pool in visible]
         readings = [_Reading(p, p.engine.stats(), u) for p, u in zip(visible, usages, strict=True)]
         counted = list(self._registry.collect())
-        shown = {None, *(pool.name for pool in visible)}
+        shown = {None, *[""] * caller.is_owner, *(pool.name for pool in visible)}
         for family in counted:
             family.samples = [s for s in family.samples if s.labels.get("pool") in shown]
-        return prometheus.generate_latest(_Ready([*_of_pools(readings), *counted]))
+        return prometheus.generate_latest(
+            _Ready([*_of_pools(readings), _of_tasks(visible, tasks), *counted])
+        )
 
     def _counter(self, name: str, meaning: str, *labels: str) -> prometheus.Counter:
         return prometheus.Counter(
@@ -140,6 +146,15 @@ def _values(pool: ServedPool, stats: Stats, usage: Usage) -> dict[str, float]:
         values["sizing_forecast_claims_per_second"] = sizing.forecast
         values["sizing_confidence_ratio"] = sizing.confidence
     return values
+
+
+def _of_tasks(pools: list[ServedPool], counts: Mapping[tuple[str, str], int]) -> Metric:
+    family = GaugeMetricFamily("stovetop_tasks", "Tasks in each state.", labels=("pool", "state"))
+    agents = [pool.name for pool in pools if pool.config.settings.is_lazy]
+    zeros = {(pool, state): 0 for pool in agents for state in ("waiting", "running", "blocked")}
+    for labels, count in {**zeros, **counts}.items():
+        family.add_metric(labels, count)
+    return family
 
 
 def _of_pools(readings: list[_Reading]) -> Iterator[Metric]:

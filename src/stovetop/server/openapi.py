@@ -16,6 +16,9 @@ _ID = {"type": "integer", "minimum": 0}
 _PARAMETERS: dict[str, tuple[str, Mapping[str, object], str]] = {
     "name": ("path", _TEXT, "A pool or a role; - stands for the only pool, or `default`."),
     "id": ("path", _TEXT, "A lease, or the name of a worktree's folder."),
+    "task": ("path", _TEXT, "A task's id."),
+    "state": ("query", _TEXT, "Only tasks in this state. It may be repeated."),
+    "timeout": ("query", _TEXT, "Answer after this long, whatever its state. Default: never."),
     "path": ("query", _TEXT, "A file in the slot. A relative path starts at the workspace."),
     "after": ("query", _ID, "Start after this event. Default: replay the last 100."),
     "follow": ("query", _FLAG, "With false, end at the newest event."),

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from .. import backends
+from ..config.agent import Agent
 from ..config.file import Config, PoolConfig
 from ..config.settings import within
 from ..core.limits import clamp
@@ -99,10 +100,11 @@ class Pools:
         for name, served in earlier.items():
             if sizers.get(name, served.sizer) is not served.sizer:
                 sizers[name].take_over(served.sizer, time.time())
-        shares = _share_out({name: sizer.plan for name, sizer in sizers.items()}, cap)
+        shares = _share_out({name: _asked(config, name, sizers[name]) for name in sizers}, cap)
         for name, pool in config.pools.items():
             sizer, share = sizers[name], shares[name]
-            _warn_if_clamped(name, sizer.plan, share, cap)
+            _warn_if_clamped(name, _asked(config, name, sizer), share, cap)
+            _announce_agents(config, name, sizer.plan.size, share.size)
             if name in earlier:
                 served = earlier.pop(name)
                 served.config, served.sizer, served.share = pool, sizer, share
@@ -111,7 +113,9 @@ class Pools:
                 served.engine.commit()
             else:
                 observer = self._observe(name)
-                engine = Engine(made[name], pool.settings, self.group, observer, share)
+                engine = Engine(
+                    made[name], pool.settings, self.group, observer, share._replace(ahead=0)
+                )
                 served = ServedPool(name, pool, engine, observer, sizer, share, sizer.target)
             self.by_name[name] = served
         for removed in earlier.values():
@@ -133,7 +137,9 @@ class Pools:
             changed.target = sizer.target
         cap = self.config.limits.max_slots or math.inf
         pools = self.by_name if cap < math.inf else {changed.name: changed}
-        shares = _share_out({name: pool.sizer.plan for name, pool in pools.items()}, cap)
+        shares = _share_out(
+            {name: _asked(self.config, name, pools[name].sizer) for name in pools}, cap
+        )
         moved = [
             pool for name, pool in pools.items() if pool is changed or pool.share != shares[name]
         ]
@@ -146,6 +152,29 @@ class Pools:
 
     def _resize(self, pool: ServedPool, reason: str) -> None:
         pool.resize(self.pressure.ceilings.get(pool.engine.core), reason)
+
+
+def _asked(config: Config, name: str, sizer: Sizer) -> Plan:
+    plan = sizer.plan
+    if config.pools[name].settings.is_lazy:
+        return plan._replace(size=config.dispatch.effective_size(plan.size))
+    return plan
+
+
+def _announce_agents(config: Config, name: str, declared: int, size: int) -> None:
+    agent, settings, _ = config.pools[name]
+    if not isinstance(agent, Agent):
+        return
+    if (allowed := config.dispatch.effective_size(declared)) < declared:
+        log.warning(
+            "pool %r is clamped: declared size %d, cap %s, effective size %d",
+            *(name, declared, config.dispatch.describe_cap(), allowed),
+        )
+    log.info(
+        "pool %r has agents, with no sandbox: size %d, floor %g, recycle_after %d, "
+        "idle_timeout %s, permissions %s",
+        *(name, size, agent.floor, agent.recycle_after, settings.idle_timeout, agent.permissions),
+    )
 
 
 def _share_out(plans: dict[str, Plan], cap: float) -> dict[str, Plan]:
@@ -172,7 +201,7 @@ def _warn_if_clamped(name: str, plan: Plan, share: Plan, cap: float) -> None:
 
 def _template(pool: PoolConfig) -> object:
     """All that a slot is built with."""
-    return pool.template, pool.settings.max_output
+    return pool.template.built_from(), pool.settings.max_output
 
 
 async def _stage(pool: ServedPool, backend: backends.Backend, config: Config) -> None:

@@ -22,6 +22,9 @@ class Recorder(PoolObserver):
         self._last_error = None
         self._metrics.build_time.labels(self._pool).observe(took)
 
+    def claimed(self, tier: str, took: float) -> None:
+        self._metrics.claimed(self._pool, tier, took)
+
     def build_failed(self, error: str) -> None:
         if error != self._last_error:
             self._last_error = error

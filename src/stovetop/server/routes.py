@@ -8,9 +8,10 @@ from aiohttp import web
 
 from ..backends.calls import Result
 from ..client.failures import failure
+from ..dispatch.requests import Imported
 from ..errors import ConfigError, StovetopError
 from ..store.journal import Event
-from . import api, bodies, calls, events, openapi
+from . import api, bodies, calls, events, openapi, task_api
 from .access import Caller, refuse_foreign_page
 from .api import Visit
 from .messages import (
@@ -24,18 +25,21 @@ from .messages import (
     LeaseView,
     Overview,
     PoolView,
+    PromptBody,
     Released,
     RenewBody,
     StreamLine,
 )
 from .openapi import JSON, Operation
 from .service import Service
+from .task_messages import AnswerBody, AssignBody, TaskBody, TaskDetail, TaskList, TaskView
 
 log = logging.getLogger(__name__)
 Handler = Callable[[Visit], Awaitable[web.StreamResponse]]
 
 _NOBODY = Caller("", pools=frozenset())
 _LEASE = "/api/leases/{id}"
+_TASK = "/api/tasks/{task}"
 _RESULT = {JSON: Result, calls.LINES: StreamLine}
 _FILE = {calls.BYTES: bytes}
 
@@ -82,10 +86,37 @@ ROUTES: dict[Handler, Operation] = {
         gives=_RESULT),
     api.execute: Operation(
         f"POST {_LEASE}/exec", "Run a command", takes={JSON: CommandBody, **_FILE}, gives=_RESULT),
+    api.prompt: Operation(
+        f"POST {_LEASE}/prompt", "Have the lease's agent take a turn", takes={JSON: PromptBody},
+        gives={JSON: Result}),
     api.read_file: Operation(
         f"GET {_LEASE}/files", "Read a file", gives=_FILE, options=("path",)),
     api.write_file: Operation(
         f"PUT {_LEASE}/files", "Write a file", takes=_FILE, status=204, options=("path",)),
+    task_api.list_tasks: Operation(
+        "GET /api/tasks", "The caller's tasks", gives={JSON: TaskList}, options=("state",)),
+    task_api.add_task: Operation(
+        "POST /api/tasks", "Add a task", takes={JSON: TaskBody}, gives={JSON: TaskView},
+        status=201),
+    task_api.import_tasks: Operation(
+        "POST /api/tasks/import", "Add the open issues of a beads export", takes=_FILE,
+        gives={JSON: Imported}),
+    task_api.get_task: Operation(
+        f"GET {_TASK}", "One task, with its scores and its transcript", gives={JSON: TaskDetail}),
+    task_api.wait_for_task: Operation(
+        f"GET {_TASK}/wait", "Wait until a task has ended or is blocked", gives={JSON: TaskView},
+        options=("timeout",)),
+    task_api.assign_task: Operation(
+        f"POST {_TASK}/assign", "Give a task to a pool by hand", takes={JSON: AssignBody},
+        gives={JSON: TaskView}),
+    task_api.answer_task: Operation(
+        f"POST {_TASK}/answer", "Answer its agent's request for permission",
+        takes={JSON: AnswerBody}, gives={JSON: TaskView}),
+    task_api.cancel_task: Operation(
+        f"POST {_TASK}/cancel", "Stop a task, and keep its work", gives={JSON: TaskView}),
+    task_api.retry_task: Operation(
+        f"POST {_TASK}/retry", "Run a task again, or finish a blocked one again",
+        gives={JSON: TaskView}),
     api.reload: Operation(
         "POST /api/reload", "Read the configuration again", status=204, options=("rebuild",),
         access="socket"),

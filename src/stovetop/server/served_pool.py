@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from ..config.file import PoolConfig
+from ..config.file import Config, PoolConfig
 from ..core.stats import SizingStats, Stats
 from ..core.tiers import Plan
 from ..engine.engine import Engine
@@ -11,6 +11,9 @@ from ..sizing.sizer import Sizer
 
 
 class PoolObserver(Observer):
+    def claimed(self, tier: str, took: float) -> None:
+        pass
+
     def resized(self, old: int, new: int, reason: str) -> None:
         pass
 
@@ -27,6 +30,15 @@ class ServedPool:
     sizer: Sizer
     share: Plan  # its sizer's plan, under `max_slots`
     target: int  # its sizer's, as last reported
+    ahead: int = 0  # for a pool of agents, as the dispatcher allows
+
+    def claimed(self, tier: str, took: float) -> None:
+        self.observer.claimed(tier, took)
+
+    def keep_ahead(self, count: int) -> None:
+        if count != self.ahead:
+            self.ahead = count
+            self.engine.resize(self.engine.core.tiers.plan._replace(ahead=count))
 
     def resize(self, ceiling: int | None, reason: str) -> None:
         """To its share, under memory's `ceiling`. The warm tier gives way first."""
@@ -40,13 +52,16 @@ class ServedPool:
             old, new = old + tiers.warm_size, new + plan.warm_size
         if new != old:
             self.observer.resized(old, new, reason)
-        tiers.resize(*plan)
+        tiers.resize(*plan._replace(ahead=self.ahead))
 
-    def why_short(self, stats: Stats, max_slots: int | None) -> str | None:
+    def why_short(self, stats: Stats, config: Config) -> str | None:
         """Why it has fewer hot slots than were declared, if it has."""
         core, declared, share = self.engine.core, self.sizer.plan.size, self.share
+        max_slots = config.limits.max_slots
         if core.closed:
             return "the daemon is stopping"
+        if core.tiers.is_lazy:
+            return self._why_few_members(stats, config)
         if stats.last_error and (stats.hot < max(1, declared) or stats.warm < share.warm_size):
             return f"builds are failing: {stats.last_error}"
         if activity := self.engine.activity():
@@ -66,3 +81,17 @@ class ServedPool:
         if is_auto and stats.building >= most - 1:
             return f"it is filling, as fast as max_builds = {most} allows"
         return "it is filling"
+
+    def _why_few_members(self, stats: Stats, config: Config) -> str | None:
+        declared, dispatch = self.sizer.plan.size, config.dispatch
+        if stats.last_error:
+            return f"builds are failing: {stats.last_error}"
+        if stats.size < self.share.size:
+            return f"memory is short, so it keeps {stats.size} for now"
+        if stats.size < dispatch.effective_size(declared):
+            return (
+                f"clamped from {declared} to {stats.size} by max_slots = {config.limits.max_slots}"
+            )
+        if stats.size < declared:
+            return f"clamped from {declared} to {stats.size} by {dispatch.describe_cap()}"
+        return None

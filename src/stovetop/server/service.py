@@ -19,6 +19,7 @@ from .metrics import Metrics
 from .pools import Pools
 from .recorder import Recorder
 from .served_lease import ServedLease
+from .tasks import Tasks
 from .worktrees import Worktrees
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,8 @@ class Service:
         self.metrics = Metrics()
         home = Home(folder.path, self.config_name())
         self.pools = Pools(functools.partial(Recorder, audit, self.metrics), home)
-        self.leases = Leases(self.pools, audit, self.metrics)
+        self.tasks = Tasks(folder, self.pools, audit, self.metrics)
+        self.leases = Leases(self.pools, audit, self.metrics, self.tasks.check_room)
         self.worktrees = Worktrees(home, self.pools, self.leases, audit)
         self.tokens: Tokens  # set by `apply`
         self.tls: ssl.SSLContext | None = None
@@ -54,6 +56,7 @@ class Service:
         await self.pools.apply(config, rebuild)
         self.tokens, self.tls, self._stamp = tokens, tls, stamp
         self.audit.keep = config.server.max_events
+        self.tasks.configure(config, tokens)
         self.worktrees.adopt()
         for lease in self.leases.visible_to(ON_SOCKET):
             self.enforce_access(lease)
@@ -108,7 +111,8 @@ class Service:
             for pool in self.pools.retiring.values()
             if (leased := pool.engine.stats().leased)
         )
-        problems = (failed, self.audit.problem, *self.pools.histories.problems(), *retiring)
+        unwritten = (self.audit.problem, self.tasks.board.problem, *self.pools.histories.problems())
+        problems = (failed, *unwritten, *retiring)
         return [problem for problem in problems if problem]
 
     async def _reload(self, earlier: asyncio.Task[None] | None) -> None:

@@ -23,6 +23,10 @@ MIGRATIONS = (
         pool TEXT NOT NULL, slot TEXT NOT NULL, token TEXT NOT NULL
     );
     """,
+    """
+    ALTER TABLE events ADD COLUMN task TEXT;
+    ALTER TABLE events ADD COLUMN outcome TEXT;
+    """,
 )
 
 
@@ -57,7 +61,7 @@ def explained(path: str) -> Iterator[None]:
     except (sqlite3.Error, OSError) as error:
         name = getattr(error, "sqlite_errorname", "")
         if name.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
-            raise _damaged(path, str(error)) from None
+            raise damaged(path, str(error)) from None
         raise unwritable(path, getattr(error, "strerror", None) or str(error), name) from None
 
 
@@ -74,7 +78,7 @@ def _inspect(path: str, newest: int, ours: int) -> int:
     if not os.path.getsize(path):
         with contextlib.suppress(FileNotFoundError):
             if os.path.getsize(f"{path}-wal"):  # SQLite would delete it.
-                raise _damaged(path, "it is empty, but its journal is not")
+                raise damaged(path, "it is empty, but its journal is not")
         return 0
     with contextlib.closing(sqlite3.connect(f"{Path(path).as_uri()}?mode=ro", uri=True)) as reader:
         verdict, application, version, tables = (
@@ -87,9 +91,9 @@ def _inspect(path: str, newest: int, ours: int) -> int:
             )
         )
     if verdict != "ok":
-        raise _damaged(path, verdict.splitlines()[-1])
+        raise damaged(path, verdict.splitlines()[-1])
     if application != ours and (tables or version):
-        raise _damaged(path, "it is another program's database")
+        raise damaged(path, "it is another program's database")
     if version > newest:
         raise DaemonError(
             f"{path} has schema version {version}, and this stovetop knows only up to {newest}. "
@@ -98,7 +102,7 @@ def _inspect(path: str, newest: int, ours: int) -> int:
     return int(version)
 
 
-def _damaged(path: str, how: str) -> DaemonError:
+def damaged(path: str, how: str) -> DaemonError:
     return DaemonError(
         f"{path} is damaged ({how}). Nothing was deleted. Restore it from a copy, or move it and "
         "its -wal and -shm files to another folder to start with an empty one"

@@ -22,6 +22,8 @@ class Event(msgspec.Struct, omit_defaults=True, gc=False):
     role: str | None = None
     tier: str | None = None
     reason: str | None = None
+    task: str | None = None
+    outcome: str | None = None
 
 
 _COLUMNS = ", ".join(Event.__struct_fields__)

@@ -90,7 +90,7 @@ class WorktreeBackend(Backend):
                 f"a worktree cannot be made in {folder.state}: {error.strerror}; make room there, "
                 "or set STOVETOP_STATE_DIR to another folder"
             ) from None
-        self._slots.add(slot := WorktreeSlot(folder, record, self._recipe, order))
+        self._slots.add(slot := self._slot(folder, record, order))
         return slot
 
     def held(self) -> int:
@@ -113,6 +113,9 @@ class WorktreeBackend(Backend):
             self._watch.cancel()
             await asyncio.wait([self._watch, self._sweep])
         await trash.settle()
+
+    def _slot(self, folder: SlotFolder, record: Record, order: Order) -> WorktreeSlot:
+        return WorktreeSlot(folder, record, self._recipe, order)
 
     async def _plan(self, assignment: Assignment) -> Plan:
         vetted = self._plans.pop(assignment, None)

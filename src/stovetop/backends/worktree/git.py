@@ -24,7 +24,6 @@ _LOCAL = frozenset(
 _SETTINGS = [
     word
     for setting in (
-        "core.hooksPath=/dev/null",
         "core.fsmonitor=false",
         "core.ignoreStat=false",
         "submodule.recurse=false",
@@ -34,13 +33,15 @@ _SETTINGS = [
     )
     for word in ("-c", setting)
 ]
+_NO_HOOKS = ("-c", "core.hooksPath=/dev/null")
 _VARIABLES = {"GIT_TERMINAL_PROMPT": "0", "LC_ALL": "C"}
 _GRACE = 2.0  # for git to remove its lock files
 
 
 class GitError(BuildError):
-    def __init__(self, message: str, said: str = "") -> None:
+    def __init__(self, message: str, said: str = "", last_lines: str = "") -> None:
         super().__init__(message)
+        self.last_lines = last_lines
         self.said = said
 
 
@@ -55,6 +56,7 @@ class Git(NamedTuple):
     folder: str
     env: Mapping[str, str]
     git_dir: str | None = None
+    hooks: bool = False  # whether the user's are run
 
     def but(self, **variables: str) -> "Git":
         return self._replace(env={**self.env, **variables})
@@ -107,7 +109,8 @@ class Git(NamedTuple):
 
     def _command(self, args: Iterable[str]) -> list[str]:
         where = [f"--git-dir={self.git_dir}", "--work-tree=."] if self.git_dir else []
-        return [_program(self.env.get("PATH")), "-C", self.folder, *where, *_SETTINGS, *args]
+        settings = _SETTINGS if self.hooks else (*_NO_HOOKS, *_SETTINGS)
+        return [_program(self.env.get("PATH")), "-C", self.folder, *where, *settings, *args]
 
     def _variables(self) -> dict[str, str]:
         return {**self.env, **_VARIABLES, "GIT_CEILING_DIRECTORIES": os.path.dirname(self.folder)}
@@ -126,7 +129,8 @@ def _answer(args: tuple[str, ...], code: int | None, out: bytes, err: bytes) -> 
     faults = [line.partition(": ")[2] for line in lines if line.startswith(("fatal: ", "error: "))]
     said = "; ".join((faults or lines[-1:] or [f"it exited with code {code}"])[:3])
     command = next(word for word in args if word[0] != "-" and "=" not in word)
-    raise GitError(f"git {command} failed: {said}", said)
+    last = "\n".join(line.rstrip() for line in lines if not line.startswith("hint:"))[-1000:]
+    raise GitError(f"git {command} failed: {said}", said, last)
 
 
 async def _stop(process: asyncio.subprocess.Process) -> None:

@@ -1,4 +1,4 @@
-"""The host's handle on a worktree's keeper, the parent of its guests and MCP servers."""
+"""The host's handle on a worktree's keeper, the parent of its guests, MCP servers and agent."""
 
 import asyncio
 import contextlib
@@ -6,7 +6,7 @@ import os
 import socket
 import sys
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 from ...config.state import SocketAddress
@@ -35,6 +35,7 @@ class Keeper:
         self._max_output = max_output
         self._gone = asyncio.Event()
         self._asked: deque[asyncio.Future[Frame]] = deque()
+        self._agents: dict[bytes, asyncio.Future[int | None]] = {}
         self._wire = Wire(sock, self._hear, self._hung_up, max_frame=4096, accept_fds=True)
         self._forks = Forks(self._wire.send)
         descriptors.make_room_beyond(sock.fileno())
@@ -66,6 +67,16 @@ class Keeper:
     def fork(self, occasion: bytes) -> Channel:
         return self._forks.start(occasion, (), lambda: None, self._max_output)
 
+    def start_agent(self, argv: Sequence[str], fds: Sequence[int]) -> asyncio.Future[int | None]:
+        """In place of any other. Its wait status is None if the keeper goes first."""
+        name = b"agent " + os.urandom(4).hex().encode()
+        exited = self._agents[name] = asyncio.get_running_loop().create_future()
+        self._wire.send(frames.pack(frames.AGENT, name, frames.join_words(argv)), fds)
+        return exited
+
+    def kill_agent(self) -> None:
+        self._wire.send(frames.pack(frames.AGENT, b"", b""))
+
     async def borrow(self, server: str) -> socket.socket:
         """The socket of an MCP server that no agent has taken, which is started if need be."""
         if self.lost:
@@ -91,6 +102,9 @@ class Keeper:
         self._wire.close()
 
     def _hear(self, frame: Frame) -> None:
+        if frame.kind == frames.EXITED and frame.fields[0] in self._agents:
+            self._agents.pop(frame.fields[0]).set_result(int(frame.fields[1]))
+            return
         if self._forks.hear(frame):
             return
         if not (answer := self._asked.popleft()).done():
@@ -102,6 +116,8 @@ class Keeper:
     def _hung_up(self) -> None:
         self._gone.set()
         self._forks.lose()
+        while self._agents:
+            self._agents.popitem()[1].set_result(None)
         while self._asked:
             if not (answer := self._asked.pop()).done():
                 answer.set_exception(SlotLostError(_DIED))

@@ -9,6 +9,7 @@ from typing import Any
 
 from ...config import search
 from ...errors import StovetopError, UnsavedWorkError
+from ...store.tasks import TASK_BRANCHES
 from ...store.worktrees import Record, SlotFolder, scan
 from .. import Ending, Home
 from .kept import VANISHED, KeptWorktree, take_lock
@@ -68,11 +69,13 @@ async def release(
     if not is_same(record):
         return []
     if not record.held and not record.lasting and not _try_lock(folder):
+        if record.pool and (record.branch or "").startswith(TASK_BRANCHES):
+            raise StovetopError(f"a task has {folder.tree}; `stovetop task cancel` ends it")
         raise StovetopError(f"{folder.tree} is leased from a program's own Pool, which must end it")
     if not await take_lock(folder, lambda: is_same(folder.read()) and not is_adopted()):
         return None if is_same(folder.read()) else []
     kept = take(folder, is_same)
-    return await _end(kept, Ending.FORCED if force else Ending.RELEASED) if kept else []
+    return await end(kept, Ending.FORCED if force else Ending.RELEASED) if kept else []
 
 
 async def sweep(state: str, on_held: Callable[[SlotFolder, Record, str], None]) -> None:
@@ -81,7 +84,7 @@ async def sweep(state: str, on_held: Callable[[SlotFolder, Record, str], None]) 
         is_stray = functools.partial(_is_stray, folder)
         if is_stray(record) and (kept := take(folder, is_stray)):
             try:
-                await _end(kept, Ending.IMPOSED)
+                await end(kept, Ending.IMPOSED)
             except UnsavedWorkError as held:
                 on_held(folder, record, str(held))
             except OSError as error:
@@ -105,7 +108,7 @@ def _try_lock(folder: SlotFolder) -> bool:
     return True
 
 
-async def _end(kept: KeptWorktree, ending: Ending) -> list[str]:
+async def end(kept: KeptWorktree, ending: Ending) -> list[str]:
     try:
         saved = await kept.vacate(ending)
         await kept.destroy()

@@ -1,4 +1,4 @@
-"""What `setup` or an MCP server printed, for the error when it fails."""
+"""What `setup`, an MCP server or an agent printed, for the error when it fails."""
 
 import contextlib
 import os
@@ -8,7 +8,7 @@ from ...store.worktrees import SlotFolder
 _LINES, _BYTES = 15, 2000
 
 
-def quote(folder: SlotFolder, name: str) -> str:
+def quote(folder: SlotFolder, name: str, or_else: str = "It printed nothing.") -> str:
     """Its last lines. The whole is moved to where it outlasts the slot, until the next failure."""
     kept = os.path.join(folder.state, "logs", f"{folder.name.rpartition('-')[0]}-{name}")
     with contextlib.suppress(OSError), open(folder.file(name), "rb") as file:
@@ -17,4 +17,4 @@ def quote(folder: SlotFolder, name: str) -> str:
             os.makedirs(os.path.dirname(kept), mode=0o700, exist_ok=True)
             os.rename(file.name, kept)
             return f"Its log, {kept}, ends:\n" + "\n".join(f"  {x}" for x in lines[-_LINES:])
-    return "It printed nothing."
+    return or_else

@@ -41,6 +41,12 @@ def clear(admin: str) -> None:
     history.keep_reflog(admin)
 
 
+def clear_history(admin: str) -> None:
+    """Empty its own reflog."""
+    history.keep_reflog(admin)
+    os.truncate(os.path.join(admin, "logs", "HEAD"), 0)
+
+
 async def _is_tampered(git: Git, is_sparse: bool) -> bool:
     listed = await index.read(git)
     if listed.hidden or (listed.skipped and not is_sparse):

@@ -13,7 +13,7 @@ from .history import SAVED
 from .threads import in_thread
 from .unsaved import Work
 
-_IDENTITY = {
+IDENTITY = {
     f"GIT_{who}_{what}": value
     for who in ("AUTHOR", "COMMITTER")
     for what, value in (("NAME", "stovetop"), ("EMAIL", "stovetop@localhost"))
@@ -40,7 +40,7 @@ async def _snapshot(work: Work, message: str) -> str:
     async with index.scratch(git, work.hidden) as scratch:
         staged = await scratch.maybe("write-tree")  # Conflicts make this fail.
         if git.folder != git.git_dir:  # Else the worktree's files are gone.
-            await _add(scratch, [path for path in work.files if not path.endswith("/")])
+            await add(scratch, [path for path in work.files if not path.endswith("/")])
         tree = await scratch("write-tree")
     head = (await git.maybe("rev-parse", "--verify", "--quiet", "HEAD")).split()
     tips = work.tips()
@@ -53,13 +53,13 @@ async def _snapshot(work: Work, message: str) -> str:
     return await _commit(git, tree, message, [*parents, *tips])
 
 
-async def _add(git: Git, paths: list[str]) -> None:
+async def add(git: Git, paths: list[str]) -> None:
     # Those that are gone come first, since a file may have taken a folder's place.
     gone = [path for path in paths if not _can_be_added(git, path)]
     await git("update-index", "--force-remove", "-z", "--stdin", stdin=gone)
     there = sorted(set(paths) - set(gone))
-    add = ("-c", "core.safecrlf=false", "update-index", "--add", "--replace", "-z", "--stdin")
-    await git(*add, stdin=there)
+    update = ("-c", "core.safecrlf=false", "update-index", "--add", "--replace", "-z", "--stdin")
+    await git(*update, stdin=there)
     # Git passes over a name such as .GIT without failing.
     for path in set(there) - set(await git.paths("ls-files", "-z")):
         raise GitError(f"git will not store a file named {path!r}; rename it")
@@ -76,7 +76,7 @@ def _can_be_added(git: Git, path: str) -> bool:
 async def _commit(git: Git, tree: str, message: str, parents: list[str]) -> str:
     links = (word for parent in dict.fromkeys(parents) for word in ("-p", parent))
     make = ("-c", "core.fsync=all", "commit-tree", "--no-gpg-sign", *links, tree)
-    return await git.but(**_IDENTITY)(*make, stdin=os.fsencode(f"{message}\n"))
+    return await git.but(**IDENTITY)(*make, stdin=os.fsencode(f"{message}\n"))
 
 
 async def _rootless(work: Work, head: list[str]) -> dict[str, str]:

@@ -34,6 +34,7 @@ class Recipe(NamedTuple):
 
 class WorktreeSlot(KeptWorktree):
     can_reset = True
+    trusts_a_glance = True
 
     def __init__(self, folder: SlotFolder, record: Record, recipe: Recipe, order: Order) -> None:
         super().__init__(folder, record)
@@ -127,7 +128,7 @@ class WorktreeSlot(KeptWorktree):
         while True:
             plan = await self._recipe.plan(assignment)
             is_current = plan.commit == self.commit and self._copies.are_current()
-            if not is_current or not self.seems_untouched():
+            if not (is_current and self.trusts_a_glance and self.seems_untouched()):
                 await self._prove_untouched()
                 await self._catch_up(plan.commit)
                 await self._start_processes(mcp.BOOT_PATIENCE)
@@ -191,12 +192,15 @@ class WorktreeSlot(KeptWorktree):
                 raise BuildError(f"`setup` exited with code {result.exit_code}. {printed}")
         await self._start_processes(mcp.BOOT_PATIENCE)
         made = Made(self.folder)
-        if setup or self.record.servers or self._copies.any:
+        if self._may_make_files():
             await made.note_untracked(self.git)
         await made.note_changes(self.git, among=None)
         await made.store()
         for work in await self.find_work(thorough=True) if setup else ():
             self.record.commits += work.tips()  # of repositories that `setup` fetched or made
+
+    def _may_make_files(self) -> bool:
+        return bool(self._template.setup or self.record.servers or self._copies.any)
 
     async def _start_processes(self, patience: float) -> None:
         if self._recipe.starts_guest and not (self.keeper and not self.keeper.lost):

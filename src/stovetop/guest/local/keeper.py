@@ -2,7 +2,7 @@
 
 It kills them all when it is told to, when the slot's folder has gone, or when its host hangs up.
 The exception is a lease that outlives its host: then it stays for as long as it has a child, and
-the next host finds it by its socket.
+the next host finds it by its socket. An agent ends with its host even then.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import socket
 import sys
 from typing import NoReturn
 
-from .. import frames, serve
+from .. import commands, frames, serve
 from ..interpreter import describe, ignore_signal, plain_interpreter
 from . import children, record
 from .servers import Servers
@@ -44,6 +44,7 @@ class Keeper:
         self._tree = tree
         self._servers = Servers(tree)
         self._guests: dict[int, tuple[socket.socket, bytes]] = {}  # by pid: whose, and its id
+        self._agent = 0  # its pid, until it is reaped
         self._callers: dict[int, socket.socket] = {}
         self._waiting = select.poll()
         self.door = socket.socket(socket.AF_UNIX)
@@ -87,12 +88,16 @@ class Keeper:
                 self._is_ending = True
             elif kind == frames.FORK:
                 self._fork(caller, fields[0], fds)
+            elif kind == frames.AGENT:
+                self._start_agent(caller, fields[0], frames.split_words(fields[1]), fds)
             elif kind == frames.SERVER:
                 self._give_server(caller, fields[0].decode(), fields[1] == frames.TAKE)
             else:
                 self._signal(caller, fields[0], int(fields[1]))
                 caller.sendall(frames.pack(frames.SIGNAL))
         except (EOFError, ConnectionError):
+            if self._agent and self._guests[self._agent][0] is caller:
+                self._kill_agent()
             self._signal(caller, None, signal.SIGINT)  # Nobody waits for their code any more.
             self._waiting.unregister(caller)
             self._callers.pop(caller.fileno()).close()
@@ -101,6 +106,27 @@ class Keeper:
         for pid, (whose, each) in self._guests.items():
             if whose is caller and name in (each, None):
                 os.kill(pid, number)
+
+    def _start_agent(
+        self, caller: socket.socket, name: bytes, argv: list[str], fds: list[int]
+    ) -> None:
+        self._kill_agent()
+        try:
+            if argv:
+                env = {**os.environ, "PWD": self._tree}  # Some trust it over the kernel.
+                self._agent = commands.spawn(argv, env, os.fsencode(self._tree), fds)
+                self._guests[self._agent] = caller, name
+        except OSError as error:
+            os.write(fds[1], os.fsencode(f"{argv[0]}: {error.strerror}\n"))
+            caller.sendall(frames.pack(frames.EXITED, name, b"%d" % (127 << 8)))
+        finally:
+            for fd in fds:
+                os.close(fd)
+
+    def _kill_agent(self) -> None:
+        for kill in (os.killpg, os.kill) if self._agent else ():
+            with contextlib.suppress(OSError):
+                kill(self._agent, signal.SIGKILL)
 
     def _give_server(self, caller: socket.socket, name: str, for_good: bool) -> None:
         try:
@@ -116,6 +142,8 @@ class Keeper:
         ended, any_left = children.reap()
         for pid, status in ended:
             self._servers.exited(pid)
+            if pid == self._agent:
+                self._agent = 0
             if pid in self._guests:
                 caller, name = self._guests.pop(pid)
                 with contextlib.suppress(OSError):

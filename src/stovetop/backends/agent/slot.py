@@ -1,0 +1,147 @@
+"""A member: a worktree whose agent is booted with it, and in a sticky pool outlasts its leases."""
+
+import asyncio
+import time
+from typing import Self
+
+from ...config.agent import Agent
+from ...config.units import unless_never
+from ...errors import BuildError, StovetopError
+from ...store.worktrees import Record, SlotFolder
+from .. import Order, SlotLostError, outcome
+from ..calls import Call, Result
+from ..outcome import Outcome
+from ..worktree import checkout, logs, reset, unsaved
+from ..worktree.git import GitError
+from ..worktree.slot import Recipe, WorktreeSlot
+from .connection import Connection
+from .reply import Reply
+from .stdio import Stdio
+from .turn import AgentError, Listener, Session
+
+_LOG = "agent.log"
+
+
+class AgentSlot(WorktreeSlot):
+    # A glance misses a file that was edited in place, which the next task would then commit.
+    trusts_a_glance = False
+
+    def __init__(
+        self, folder: SlotFolder, record: Record, recipe: Recipe, order: Order, template: Agent
+    ) -> None:
+        super().__init__(folder, record, recipe, order)
+        self._agent = template
+        self._connection: Connection | None = None
+        self._talking = asyncio.Lock()
+
+    @property
+    def session(self) -> Session | None:
+        """None while it has no agent."""
+        connection = self._connection
+        return connection.session if connection and not connection.stdio.fault else None
+
+    async def converse(self, text: str, listener: Listener, recycle: bool = False) -> None:
+        """One turn, in a new session if `recycle`. Raises AgentError unless it ends well."""
+        async with self._talking:
+            if not self.session:
+                await self._boot()
+            connection = self._connection
+            assert connection
+            try:
+                if recycle:
+                    await connection.new_session()
+                await connection.prompt(text, listener)
+            except AgentError as error:
+                raise self._with_log(error) from None
+
+    async def prompt(self, call: Call) -> Result:
+        assert call.prompt is not None
+        started, reply, told = time.monotonic(), Reply(self.record.max_output), Outcome(0)
+        limit = asyncio.timeout(unless_never(call.timeout))
+        try:
+            async with limit:
+                await self.converse(call.prompt, reply)
+        except TimeoutError:
+            told = outcome.of_timeout(call, told)
+        except StovetopError as error:
+            if self.is_vacated:
+                raise SlotLostError("its lease has ended") from None
+            told = Outcome(1, str(error))
+        took = time.monotonic() - started
+        return outcome.as_result(
+            told, reply.output(), answered=True, timed_out=limit.expired(), duration=took
+        )
+
+    async def clear(self) -> None:
+        if self.is_vacated:
+            return
+        self._drop_guests()
+        if self._talking.locked() or not self.is_there():
+            raise SlotLostError("it was not left idle")
+        try:
+            if found := await self.find_work(thorough=False):
+                raise SlotLostError(unsaved.describe(found))
+            head = await self.git("rev-parse", "HEAD")
+            await checkout.ours(self.git)("update-ref", "--no-deref", "HEAD", head)
+        except GitError as error:
+            raise SlotLostError(str(error)) from None
+        # Else the commits of a branch that is later squashed or deleted would count as its work.
+        reset.clear_history(self.admin)
+        self.record.commits = [head, *self.record.commits[1:]]
+        self.record.holder, self.record.branch, self.claim_env = None, None, {}
+        self.folder.write(self.record)
+
+    async def reset(self) -> Self:
+        if self.is_vacated:
+            return await super().reset()
+        async with self.changing:
+            await self._catch_up(await self._repo.tip())
+            await self._start_processes(0)
+            self._rest()
+        return self
+
+    async def end_processes(self) -> None:
+        await self._hang_up()
+        await super().end_processes()
+
+    async def leave(self) -> None:
+        await self._hang_up()
+        await super().leave()
+
+    def _may_make_files(self) -> bool:
+        return True
+
+    async def _start_processes(self, patience: float) -> None:
+        if not self.session:
+            await self._boot()
+
+    async def _boot(self) -> None:
+        await self._hang_up()
+        self.guests()
+        assert self.keeper
+        stdio = await Stdio.start(self.keeper, self._agent.argv(), self.folder.file(_LOG))
+        self._connection = connection = Connection(stdio, self._agent, self.folder.tree)
+        try:
+            await connection.begin()
+        except BaseException as error:
+            stdio.end("did not start")
+            if isinstance(error, AgentError):
+                raise BuildError(f"`command` did not start: {self._with_log(error)}") from None
+            raise
+
+        def on_end() -> None:
+            if connection is self._connection and self.keeper:
+                self.keeper.kill_agent()
+                self.order.on_death(f"its agent {stdio.fault}")
+
+        stdio.on_end = on_end
+
+    async def _hang_up(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection:
+            await connection.close()
+
+    def _with_log(self, error: AgentError) -> AgentError:
+        has_died = self._connection and self._connection.stdio.fault
+        printed = logs.quote(self.folder, _LOG, or_else="") if has_died else ""
+        return AgentError(f"{error}. {printed}") if printed else error

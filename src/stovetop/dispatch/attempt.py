@@ -1,0 +1,137 @@
+"""One task on one member: from the claim, through the agent's turn, to the release."""
+
+import asyncio
+import logging
+import time
+from typing import TYPE_CHECKING, cast
+
+from ..backends import SlotLostError
+from ..backends.agent import finish
+from ..config.units import byte_count, unless_never
+from ..core.table import Pick
+from ..engine.live_lease import LiveLease, Request
+from ..errors import DaemonError, PoolClosedError, StovetopError
+from ..store import tasks
+from ..store.tasks import State, Task
+from . import finishing
+from .board import Board
+from .crews import AgentPool, Memory, agent_of, repo_of
+from .talk import Talk, prompt_for
+
+if TYPE_CHECKING:  # It needs the protocol's SDK.
+    from ..backends.agent.slot import AgentSlot
+
+log = logging.getLogger(__name__)
+
+
+class Attempt:
+    """It starts at once, on a task that has just been moved to `running`."""
+
+    def __init__(
+        self, board: Board, memory: Memory, task: Task, pool: AgentPool, pick: Pick
+    ) -> None:
+        self.task, self.pool = task, pool
+        self.member = task.scores[0].member
+        self.talk = Talk(board, task, byte_count(pool.config.settings.max_output))
+        self._board, self._memory = board, memory
+        self._lease: LiveLease | None = None
+        self._stopped: tuple[State, str] | None = None
+        self._mended = asyncio.Event()
+        self._work = asyncio.create_task(self._do(pick))
+        self.over = asyncio.create_task(self._see_through())
+
+    def stop(self, state: State, reason: str) -> None:
+        if not self._stopped and self._work.cancel():
+            self._stopped = state, reason
+
+    def ending(self) -> asyncio.Task[None] | None:
+        """What to wait for, if it is giving up its member."""
+        has_lost_it = self._stopped or (self._lease and self._lease.ended)
+        return self.over if has_lost_it or self._work.done() else None
+
+    def finish_again(self) -> None:
+        self._mended.set()
+
+    async def _do(self, pick: Pick) -> bool:
+        """Whether the task is done. If not, it stays blocked."""
+        board, task, started = self._board, self.task, time.perf_counter()
+        request = Request({}, branch=task.branch)
+        self._lease = lease = await LiveLease.claim(self.pool.engine, request, pick=pick)
+        self.pool.claimed(lease.tier, time.perf_counter() - started)
+        slot = cast("AgentSlot", lease.live)
+        self.member, start = slot.folder.name, slot.commit
+        attempt = await self._store_start(slot)
+        board.note(task, "prompt", prompt := prompt_for(task, board.tasks))
+        await slot.converse(prompt, self.talk, recycle=bool(task.scores[0].recycle))
+        attempt.is_finishing = True
+        board.update(task)
+        await finishing.try_to_save(board)
+        lease.on_end = lambda _: self._mended.set()
+        while not await finishing.deliver(board, task, slot):
+            self._mended.clear()
+            if not lease.ended:
+                await self._mended.wait()
+            if lease.ended:
+                return False
+        if slot.session:
+            changed = await finish.changed_since(slot.git, start)
+            self._memory.add(slot.session, task.tags, [*task.files, *changed])
+        return True
+
+    async def _store_start(self, slot: "AgentSlot") -> tasks.Attempt:
+        """Once this is on the disk, no daemon will start the task again by itself."""
+        task, template = self.task, agent_of(self.pool)
+        attempt = tasks.Attempt(
+            pool=self.pool.name,
+            member=slot.folder.name,
+            path=slot.folder.tree,
+            repo=repo_of(self.pool),
+            push=template.push,
+            timeout=unless_never(self.pool.engine.call_timeout),
+        )
+        self._board.update(task, attempt=attempt, attempts=task.attempts + 1)
+        try:
+            await self._board.save()
+        except DaemonError:
+            self._board.update(task, attempt=None, attempts=task.attempts - 1)
+            raise
+        return attempt
+
+    async def _see_through(self) -> None:
+        await asyncio.wait([self._work])
+        task, lease = self.task, self._lease
+        state, reason = self._verdict()
+        if lease:
+            if state in ("failed", "cancelled") and task.attempt and not lease.ended:
+                await finishing.salvage(self._board, task, cast("AgentSlot", lease.live))
+            where = await finishing.whereabouts(task, lease.release())
+            if state != "waiting":
+                reason = _joined(reason, where)
+        if state == "waiting":
+            self._board.move(task, state, "requeued", reason, started_at=None)
+        elif state:
+            self._board.move(task, state, state, reason)
+        await finishing.try_to_save(self._board)
+
+    def _verdict(self) -> tuple[State | None, str]:
+        """With no state, the task stays as it is, to be finished without its member."""
+        attempt, lease = self.task.attempt, self._lease
+        if self._stopped and self._work.cancelled():
+            state, reason = self._stopped
+            if state == "cancelled":
+                return state, reason
+            return "waiting" if not attempt else None if attempt.is_finishing else state, reason
+        if not (error := self._work.exception()):
+            return "done" if self._work.result() else None, ""
+        if not isinstance(error, StovetopError | OSError):
+            log.error("task %s met a fault", self.task.id, exc_info=error)
+            return "failed", "the daemon has a fault; its log says more"
+        is_lost = isinstance(error, SlotLostError) and self.member
+        if not attempt and (is_lost or isinstance(error, PoolClosedError | DaemonError)):
+            return "waiting", f"it was not started: {error}"
+        return "failed", f"its lease ended: {lease.ended}" if lease and lease.ended else str(error)
+
+
+def _joined(cause: str, where: str) -> str:
+    """The cause may be empty, or end with lines of a log."""
+    return ("\n" if "\n" in cause else "; ").join(filter(None, (cause, where)))

@@ -1,0 +1,160 @@
+"""Reading a beads export: `.beads/issues.jsonl`, or what `bd ready --json` prints."""
+
+import datetime
+import io
+import json
+import re
+import sys
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import msgspec
+
+from ..config import text
+from ..config.settings import within
+from ..errors import ConfigError
+from ..store.tasks import Spec
+from . import intake
+
+_VALUE = re.compile(r"\S")
+_GONE = ("closed", "tombstone")
+_NO_WORK = ("agent", "event", "gate", "merge-request", "message", "molecule", "rig", "role")
+# These also keep an issue from being ready, by rules that a task's dependencies cannot state.
+_OTHER_GATES = ("conditional-blocks", "waits-for")
+
+
+class _Link(msgspec.Struct):
+    """`bd show` gives the issue that is depended on, and the other commands a link to it."""
+
+    depends_on_id: str = ""
+    type: str = ""
+    id: str = ""
+    dependency_type: str = ""
+
+
+class _Issue(msgspec.Struct):
+    id: str
+    title: str
+    description: str = ""
+    design: str = ""
+    acceptance_criteria: str = ""
+    notes: str = ""
+    status: str = "open"
+    priority: int = 2
+    issue_type: str = "task"
+    labels: list[str] = []
+    dependencies: list[_Link] = []
+    metadata: Any = None
+    defer_until: datetime.datetime | None = None
+    pinned: bool = False
+    is_template: bool = False
+
+
+class _Extras(msgspec.Struct):
+    pool: str = ""
+    persona: str = ""
+    files: list[str] = []
+
+
+class Export(NamedTuple):
+    specs: list[Spec]  # whose dependencies may name anything
+    closed: set[str]
+    skipped: int  # records that are neither
+
+
+def read(data: bytes, now: float) -> Export:
+    """Of two records with one id, the later counts."""
+    issues: dict[str, tuple[str, _Issue]] = {}
+    skipped = 0
+    for place, record in _records(data):
+        if isinstance(record, dict) and not _is_issue(record):
+            skipped += 1
+        else:
+            with within(place):
+                issue = _converted(record, _Issue)
+            issues[issue.id] = place, issue
+    if skipped and not issues:
+        raise ConfigError("no record has an id and a title; give it what `bd export` writes")
+    specs, closed = [], set()
+    for place, issue in issues.values():
+        status = issue.status = issue.status.strip().lower() or "open"
+        if status in _GONE:
+            closed.add(issue.id)
+        elif status == "pinned" or issue.pinned or issue.is_template:
+            skipped += 1
+        else:
+            with within(place):
+                specs.append(_spec(issue, now))
+    return Export(specs, closed, skipped)
+
+
+def _records(data: bytes) -> Iterator[tuple[str, object]]:
+    lines = list(text.lines(io.BytesIO(data).read, sys.maxsize - 1))
+    for number, line in enumerate(lines, 1):
+        if text.is_garbled(line):
+            raise ConfigError(f"line {number}: {text.NOT_UTF8}")
+    decoder, whole = json.JSONDecoder(), "\n".join(lines)
+    at, number = 0, 1
+    while found := _VALUE.search(whole, at):
+        number += whole.count("\n", at, start := found.start())
+        try:
+            value, at = decoder.raw_decode(whole, start)
+        except json.JSONDecodeError as error:
+            is_merge = whole.startswith("<<<<<<<", start)
+            why = "a merge conflict; resolve it" if is_merge else f"not JSON: {error.msg}"
+            raise ConfigError(f"line {error.lineno}: this is {why}") from None
+        except (ValueError, RecursionError):
+            raise ConfigError(f"line {number}: this is nested too deeply, or too long") from None
+        if isinstance(value, dict) and "id" not in value:
+            wrapped = (value[key] for key in ("data", "items") if isinstance(value.get(key), list))
+            value = next(wrapped, value)
+        if isinstance(value, list):
+            yield from ((f"item {count}", each) for count, each in enumerate(value, 1))
+        elif value is not None:
+            yield f"line {number}", value
+        number += whole.count("\n", start, at)
+
+
+def _is_issue(record: dict[str, object]) -> bool:
+    """An export may also hold a header, memories and the like."""
+    if "_type" in record:
+        return record["_type"] == "issue"
+    return not record.keys().isdisjoint(("title", "issue_type", "status"))
+
+
+def _converted(record: object, kind: type[Any]) -> Any:
+    if isinstance(record, dict):
+        record = {key: value for key, value in record.items() if value is not None}
+    try:
+        return msgspec.convert(record, kind, strict=False)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise ConfigError(str(error)[:500]) from None
+
+
+def _spec(issue: _Issue, now: float) -> Spec:
+    if not issue.id:
+        raise ConfigError("id cannot be empty")
+    with within("metadata"):
+        extras = _converted(issue.metadata if isinstance(issue.metadata, dict) else {}, _Extras)
+    links = [(x.depends_on_id or x.id, x.type or x.dependency_type) for x in issue.dependencies]
+    more = {"Design": issue.design, "Acceptance criteria": issue.acceptance_criteria}
+    parts = (f"{name}:\n{part}" for name, part in (more | {"Notes": issue.notes}).items() if part)
+    is_ready = (
+        issue.status == "open"
+        and issue.issue_type not in _NO_WORK
+        and not (issue.defer_until and issue.defer_until.timestamp() > now)
+        and not any(kind in _OTHER_GATES for _, kind in links)
+    )
+    spec = Spec(
+        id=issue.id,
+        title=issue.title,
+        description="\n\n".join(filter(None, (issue.description, *parts))),
+        kind=issue.issue_type or "task",
+        priority=issue.priority,
+        tags=[label for label in issue.labels if label.strip()],
+        files=extras.files,
+        dependencies=[name for name, kind in links if kind in ("blocks", "")],
+        pool=extras.pool or extras.persona or None,
+        manual=not is_ready,
+    )
+    return intake.checked(spec)

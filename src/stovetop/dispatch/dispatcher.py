@@ -1,0 +1,198 @@
+"""Makes a decision whenever a task or a member has changed, and carries it out."""
+
+import asyncio
+import contextlib
+import importlib
+import math
+import time
+from collections.abc import Mapping
+
+from ..config.dispatch import DispatchSettings
+from ..config.units import unless_never
+from ..core.table import Slot
+from ..store.tasks import Score, Task
+from . import crews, finishing, recovery
+from .attempt import Attempt
+from .board import Board
+from .crews import AgentPool, Memory
+from .decision import decide
+from .facts import Crew, Decision, Start
+
+_REST = 2  # times as long as the decision took, so that a long queue leaves time for claims
+_MIN_WAIT = 0.01
+
+
+class Dispatcher:
+    def __init__(self, board: Board, state: str) -> None:
+        self.board, self.state = board, state
+        self.settings = DispatchSettings()
+        self.pools: dict[str, AgentPool] = {}  # by their names and their roles
+        self.memory = Memory()
+        self.attempts: dict[str, Attempt] = {}
+        self.resumed: dict[str, asyncio.Task[None]] = {}  # those that have no member
+        self._woken = asyncio.Event()
+        self._has_changed = True
+        self._loop: asyncio.Task[None] | None = None
+        self._is_closed = False
+        board.on_change = self._note_change
+
+    def recover(self) -> None:
+        """Call it before anything sweeps the state folder for worktrees."""
+        board = self.board
+        for task in list(board.active.values()):
+            if not task.attempt:
+                board.move(task, "waiting", "requeued", "the daemon ended before it was started")
+            elif task.outcome not in finishing.ESCALATIONS:
+                self.resume(task)
+
+    def configure(self, settings: DispatchSettings, pools: Mapping[str, AgentPool]) -> None:
+        self.settings, self.pools = settings, dict(pools)
+        if pools:
+            importlib.import_module(".matching", __package__)  # Else the first task would wait.
+        for pool in pools.values():
+            pool.engine.on_step = self._woken.set
+        for attempt in self.attempts.values():
+            if not attempt.task.attempt and attempt.pool.name not in pools:
+                attempt.stop("waiting", "its pool was removed")
+        self._note_change()
+
+    def start(self) -> None:
+        """Once no worktree of an earlier daemon's still has a task's branch. Twice is harmless."""
+        if not self._loop and not self._is_closed:
+            self._loop = asyncio.create_task(self._keep_deciding())
+
+    def resume(self, task: Task) -> None:
+        work = recovery.resume(self.board, self.state, task)
+        self.resumed[task.id] = asyncio.create_task(work)
+        self.resumed[task.id].add_done_callback(lambda _: self.resumed.pop(task.id))
+
+    def pool_of(self, task: Task) -> str | None:
+        """Where it runs, has run or would run."""
+        if attempt := self.attempts.get(task.id):
+            return attempt.pool.name
+        if task.attempt:
+            return task.attempt.pool
+        name = task.assigned or self.settings.route(task.pool, task.kind)
+        return self.pools[name].name if name in self.pools else name
+
+    def scores(self, task: Task) -> list[Score]:
+        """As it was dispatched; or if it waits, with each idle member and with a new one."""
+        if task.state != "waiting":
+            return task.scores
+        if not (crew := self._crews().get(self.pool_of(task) or "")):
+            return []
+        from .scoring import Fit, Queue
+
+        queue = Queue([task], time.time())
+        scores = [Fit(queue, crew, member).explain(0) for member in (*crew.idle, None)]
+        return sorted(scores, key=lambda score: -score.score)
+
+    def agents(self) -> int:
+        """In all pools, as `max_parallel` counts them."""
+        each = {crew.name: crew for crew in self._crews().values()}.values()
+        return sum(crew.automatic + crew.manual + crew.spare + len(crew.idle) for crew in each)
+
+    def make_room(self) -> None:
+        """End an idle member, if one more agent would be beyond `max_parallel`."""
+        idle = [member for crew in self._crews().values() for member in crew.idle]
+        if idle and self.agents() >= self.settings.most:
+            pool, slot = self._idle()[min(idle, key=lambda member: member.used_at).name]
+            pool.keep_ahead(0)
+            pool.engine.evict(slot, "it made room for a claim")
+            self._note_change()
+
+    def working(self) -> int:
+        """Tasks that will end without anyone's help."""
+        return sum(task.state == "running" for task in self.board.active.values())
+
+    def stop_starting(self) -> None:
+        self._is_closed = True
+        if self._loop:
+            self._loop.cancel()
+
+    async def close(self) -> None:
+        self.stop_starting()
+        for attempt in self.attempts.values():
+            attempt.stop("failed", "the daemon was stopped")
+        await asyncio.sleep(0)  # One that has yet to begin would never give up its worktree.
+        for resumed in self.resumed.values():
+            resumed.cancel()
+        if work := [*(each.over for each in self.attempts.values()), *self.resumed.values()]:
+            await asyncio.wait(work)
+
+    def _note_change(self) -> None:
+        self._has_changed = True
+        self._woken.set()
+
+    async def _keep_deciding(self) -> None:
+        loop, seen, due = asyncio.get_running_loop(), None, math.inf
+        while True:
+            self._woken.clear()
+            started, now, found = loop.time(), time.time(), self._crews()
+            # Most of an engine's steps, such as a health check's, change nothing that counts here.
+            if (self._has_changed or found != seen or now >= due) and not self.board.problem:
+                self._has_changed, seen = False, found
+                due = self._carry_out(self._decide(found, now))
+            await asyncio.sleep(_REST * (loop.time() - started))
+            retries = (
+                self.pools[name].engine.core.retry_at for name in found if found[name].why_no_start
+            )
+            wake_at = min([loop.time() + max(_MIN_WAIT, due - time.time()), *retries])
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(unless_never(wake_at)):
+                    await self._woken.wait()
+
+    def _crews(self) -> dict[str, Crew]:
+        taken, found = {attempt.member for attempt in self.attempts.values()}, {}
+        for pool in {pool.name: pool for pool in self.pools.values()}.values():
+            own = [each.task for each in self.attempts.values() if each.pool is pool]
+            by_hand = sum(bool(task.assigned) for task in own)
+            found[pool.name] = crews.crew_of(pool, self.memory, taken, by_hand, len(own) - by_hand)
+        return {name: found[pool.name] for name, pool in self.pools.items()}
+
+    def _decide(self, found: dict[str, Crew], now: float) -> Decision:
+        board = self.board
+        running = [
+            (
+                task.attempt.repo if task.attempt else crews.repo_of(self.attempts[task.id].pool),
+                task,
+            )
+            for task in board.active.values()
+        ]
+        return decide(board.waiting.values(), board.tasks, running, found, self.settings, now)
+
+    def _idle(self) -> dict[str, tuple[AgentPool, Slot]]:
+        pools = self.pools.values()
+        return {live.folder.name: (p, slot) for p in pools for slot, live in crews.members(p)}
+
+    def _carry_out(self, decision: Decision) -> float:
+        idle = self._idle()
+        for name, count in decision.ahead.items():
+            self.pools[name].keep_ahead(count)
+        for member, reason in decision.ends:
+            pool, slot = idle[member]
+            pool.engine.evict(slot, reason)
+        for start in decision.starts:
+            member_name = start.scores[0].member
+            self._begin(start, idle[member_name][1] if member_name else None)
+        for name, wait in decision.waits.items():
+            self.board.explain_wait(self.board.tasks[name], *wait)
+        return decision.due
+
+    def _begin(self, start: Start, slot: Slot | None) -> None:
+        task, chosen = start.task, start.scores[0]
+        reason = f"to {chosen.member or 'a new member'} of pool {start.pool!r}"
+        reason += " by hand" if task.assigned else f", with a score of {chosen.score:.2f}"
+        outcome = "recycled" if chosen.recycle else "dispatched"
+        reason += f"; {chosen.recycle}" if chosen.recycle else ""
+        self.board.move(
+            task, "running", outcome, reason, scores=start.scores, started_at=time.time()
+        )
+        attempt = Attempt(self.board, self.memory, task, self.pools[start.pool], slot or "fresh")
+        self.attempts[task.id] = attempt
+        attempt.over.add_done_callback(lambda _: self._forget(attempt))
+
+    def _forget(self, attempt: Attempt) -> None:
+        if self.attempts.get(attempt.task.id) is attempt:
+            del self.attempts[attempt.task.id]
+        self._woken.set()

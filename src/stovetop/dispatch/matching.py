@@ -1,0 +1,171 @@
+"""Pairing the tasks that are ready with members: the pair with the highest rank, again and again.
+
+`ranks` has a row for each idle member, one for each pool's next new member, and a column for each
+task. What cannot be, or can no longer be, is -inf.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..config.dispatch import DispatchSettings
+from ..store.tasks import Task
+from .facts import Crew, Decision, End, Start, Wait
+from .places import Places
+from .scoring import Fit, Queue, next_change
+
+_OUT = -math.inf
+_TIE = 1e-10  # Between equals, a context that is kept beats one that is cleared.
+_RUNNERS_UP = 4
+
+
+class Matching:
+    def __init__(
+        self,
+        tasks: Sequence[Task],
+        pools: Sequence[str],
+        crews: Mapping[str, Crew],
+        settings: DispatchSettings,
+        now: float,
+        decision: Decision,
+    ) -> None:
+        """`pools` has that of each task."""
+        self._tasks, self._pools, self._crews, self._decision = tasks, pools, crews, decision
+        self._queue = queue = Queue(tasks, now)
+        self._places = Places(crews, settings)
+        numbers = {name: number for number, name in enumerate(crews)}
+        self._pool_numbers = np.fromiter(map(numbers.__getitem__, pools), np.intp, len(pools))
+        self._in_pool = {name: self._pool_numbers == number for name, number in numbers.items()}
+        self._is_open = np.ones(len(tasks), bool)
+
+        # The last to have been used comes first, so that the others can be reaped.
+        idle = [(crew, member) for crew in crews.values() for member in crew.idle]
+        idle.sort(key=lambda pair: -pair[1].used_at)
+        self._fits = [Fit(queue, *pair) for pair in idle]
+        self._idle = dict.fromkeys(range(len(idle)))  # the rows of those that still are
+        self._new = {name: len(idle) + number for name, number in numbers.items()}
+        self._fits += [Fit(queue, crew, None) for crew in crews.values()]
+        self._ranks = np.full((len(self._fits), len(tasks)), _OUT)
+        for ranks, fit in zip(self._ranks, self._fits, strict=True):
+            rank = fit.score + queue.urgency - _TIE * fit.is_recycled
+            np.copyto(ranks, rank, where=fit.passes & self._in_pool[fit.crew.name])
+
+    def run(self, running: Sequence[tuple[str, Task]]) -> None:
+        for repo, other in running:
+            self._lock_files(repo, other)
+        by_hand = [number for number, task in enumerate(self._tasks) if task.assigned]
+        for task in sorted(by_hand, key=lambda number: self._tasks[number].priority):
+            if self._is_open[task]:
+                self._give_by_hand(task)
+        while self._places.free() < 0 and self._idle:
+            self._end(next(reversed(self._idle)), "its place is reserved for tasks given by hand")
+        self._give_the_rest()
+        self._explain_the_rest()
+        self._decision.ahead = self._places.ahead()
+
+    def _give_by_hand(self, task: int) -> None:
+        """Neither the floor nor the pool's size applies."""
+        pool, places = self._pools[task], self._places
+        if rows := self._idle_in(pool):
+            self._start(task, max(rows, key=lambda row: self._fits[row].score[task]))
+            return
+        if not places.spare[pool]:
+            while places.free(by_hand=True) < 1 and self._idle:
+                self._end(next(reversed(self._idle)), "it made room for a task given by hand")
+        if places.spare[pool] or places.free(by_hand=True) >= 1:
+            self._start(task, self._new[pool])
+        else:
+            self._close([task], Wait("no_capacity", places.why_full(pool, by_hand=True)))
+
+    def _give_the_rest(self) -> None:
+        ranks = self._ranks
+        while ranks.size:
+            row, task = divmod(int(ranks.argmax()), len(self._tasks))
+            if ranks[row, task] == _OUT:
+                break
+            pool = self._pools[task]
+            # Any member that passes is sooner than a new one.
+            best = max(self._idle_in(pool), key=lambda each: ranks[each, task], default=row)
+            row = best if ranks[best, task] > _OUT else row
+            if self._places.can_work(pool) and (row in self._idle or self._find_place(pool)):
+                self._start(task, row)
+            else:
+                ranks[row] = _OUT
+
+    def _find_place(self, pool: str) -> bool:
+        """For a new member. Another pool's idle one gives way if that is fair, or costs nothing."""
+        places = self._places
+        if places.spare[pool] or not places.can_grow(pool):
+            return bool(places.spare[pool])
+        for row in list(reversed(self._idle)) if places.free() < 1 else ():
+            other, ours = self._fits[row].crew.name, places.own(pool)
+            is_fair = not ours or places.own(other) > ours + 1
+            if other != pool and (is_fair or self._ranks[row].max() == _OUT):
+                self._end(row, f"it made room for a member of pool {pool!r}")
+                break
+        return places.free() >= 1
+
+    def _explain_the_rest(self) -> None:
+        """A task is below the floor if there is a member to be had, and it passes with none."""
+        queue, places, waits = self._queue, self._places, self._decision.waits
+        best, is_low = np.full(len(self._tasks), _OUT), np.zeros(len(self._tasks), bool)
+        for pool, crew in self._crews.items():
+            rows = self._idle_in(pool)
+            if places.spare[pool] or (places.can_grow(pool) and places.free() >= 1):
+                rows.append(self._new[pool])
+            theirs = self._is_open & self._in_pool[pool]
+            wait = Wait("no_capacity", places.why_full(pool, by_hand=False))
+            if rows and places.can_work(pool):
+                is_low |= theirs
+                wait = Wait("below_floor", f"it scores under {crew.floor:g} with every free member")
+            for row in rows or [self._new[pool]]:
+                np.maximum(best, self._fits[row].affinity, out=best, where=theirs)
+            if not rows:  # It may yet pass with a new member, for which another pool gives way.
+                is_low |= theirs & ~self._fits[self._new[pool]].passes
+            for task in np.flatnonzero(theirs).tolist():
+                waits[self._tasks[task].id] = wait
+        floors = np.array([crew.floor for crew in self._crews.values()])[self._pool_numbers]
+        self._decision.due = next_change(queue, best, floors, is_low)
+
+    def _idle_in(self, pool: str) -> list[int]:
+        return [row for row in self._idle if self._fits[row].crew.name == pool]
+
+    def _start(self, number: int, row: int) -> None:
+        task, pool, places = self._tasks[number], self._pools[number], self._places
+        others = sorted(self._idle_in(pool), key=lambda each: -self._fits[each].score[number])
+        rows = [row, *[each for each in others if each != row][:_RUNNERS_UP]]
+        self._decision.starts.append(
+            Start(task, pool, [self._fits[r].explain(number) for r in rows])
+        )
+        if row in self._idle:
+            self._take(row)
+        elif places.spare[pool]:
+            places.spare[pool] -= 1
+        (places.manual if task.assigned else places.busy)[pool] += 1
+        self._is_open[number], self._ranks[:, number] = False, _OUT
+        self._lock_files(self._crews[pool].repo, task)
+
+    def _end(self, row: int, reason: str) -> None:
+        member = self._fits[row].member
+        assert member
+        self._decision.ends.append(End(member.name, reason))
+        self._take(row)
+
+    def _take(self, row: int) -> None:
+        del self._idle[row]
+        self._places.idle[self._fits[row].crew.name] -= 1
+        self._ranks[row] = _OUT
+
+    def _lock_files(self, repo: str, task: Task) -> None:
+        pools = {name for name, crew in self._crews.items() if crew.repo == repo}
+        for path in task.files:
+            wait = Wait("blocked_by_conflict", f"{task.id} is working on {path}")
+            for found in self._queue.files.overlapping(path):
+                hit = [n for n in found[self._is_open[found]].tolist() if self._pools[n] in pools]
+                self._close(hit, wait)
+
+    def _close(self, tasks: list[int], wait: Wait) -> None:
+        self._is_open[tasks], self._ranks[:, tasks] = False, _OUT
+        for task in tasks:
+            self._decision.waits[self._tasks[task].id] = wait
