@@ -19,14 +19,21 @@ demo: .venv/.ready
 	$(BIN)/stovetop batch examples/jobs.jsonl -p data --config examples/stovetop.toml
 	$(BIN)/python examples/warm_and_cold.py
 
-bench: .venv/.ready .venv/peer/.ready
+bench: .venv/.ready .venv/peer/.ready .venv/opencode/.ready
 	$(BIN)/python bench/sandbox.py
 	$(BIN)/python bench/daemon.py
 	$(BIN)/python bench/worktree.py
 	LLM_SANDBOX=.venv/peer/bin/python $(BIN)/python bench/container.py
+	$(BIN)/python bench/agent.py
 
 bench-sizing: .venv/.ready
 	$(BIN)/python bench/sizing.py
+
+# A real coding agent, for tests/agent/test_opencode.py and the benchmark.
+.venv/opencode/.ready: | .venv/.ready
+	npm install --silent --ignore-scripts --no-audit --no-fund --prefix .venv/opencode \
+		opencode-linux-$$(node -p process.arch)@1.19.5
+	touch $@
 
 .venv/peer/.ready:
 	$(PYTHON) -m venv .venv/peer

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stovetop import AsyncPool, ConfigError, Container, Sandbox
+from stovetop import Agent, AsyncPool, ConfigError, Container, Sandbox
+from stovetop.config.dispatch import DispatchSettings
 from stovetop.config.server import Limits, ServerSettings, TokenSettings
 from stovetop.config.settings import PoolKeys, PoolSettings
 from stovetop.config.sizing import ScheduleSettings
@@ -113,5 +114,10 @@ def test_the_typed_keywords_are_the_pool_settings():
 def test_the_manual_lists_every_key():
     listed = re.findall(r"^\| `(\w+)` \|", (REPO / "docs/configuration.md").read_text(), re.M)
     kinds = (PoolSettings, Sandbox, Container, Worktree, ServerSettings, Limits, TokenSettings)
-    keys = [key for kind in (*kinds, ScheduleSettings) for key in kind.__struct_fields__]
+    keys = [
+        key
+        for kind in (*kinds, ScheduleSettings, DispatchSettings)
+        for key in kind.__struct_fields__
+    ]
+    keys += set(Agent.__struct_fields__) - set(Worktree.__struct_fields__)
     assert sorted(listed) == sorted(["backend", *keys])

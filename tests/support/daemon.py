@@ -26,6 +26,7 @@ from stovetop.config.state import SocketAddress
 COMMAND = [sys.executable, "-m", "stovetop"]
 LISTEN = '[server]\nlisten = "127.0.0.1:0"\n'
 TLS = LISTEN + 'tls_cert = "server.pem"\n'
+_FRAME = re.compile(r"(stovetop|aiohttp|acp)/\S*\.py")  # of a traceback
 
 
 def until(condition):
@@ -106,7 +107,7 @@ class Daemon:
         if self.process:
             self.process.wait()
         for log in (self.log, self.state / "daemon.log"):
-            assert not log.exists() or not re.search(r"stovetop/|aiohttp/", log.read_text()), log
+            assert not log.exists() or not _FRAME.search(log.read_text()), log
 
     def shut_down(self):
         with contextlib.suppress(FileNotFoundError, ConnectionError, NotADirectoryError):
