@@ -18,6 +18,7 @@ import msgspec
 import pytest
 
 from stovetop import (
+    Agent,
     AsyncPool,
     ClaimRefusedError,
     ConfigError,
@@ -31,6 +32,7 @@ from stovetop import (
     Worktree,
 )
 from support import images, repos
+from support.agents import SCRIPTED
 from support.daemon import TLS, Daemon, certify
 from support.machine import descendants
 
@@ -39,11 +41,13 @@ SETTINGS = {"max_output": CAP, "capabilities": ["shell"]}
 
 
 def settings(template):
-    """Containers are reused, which is quicker, and holds their resets to the contract too."""
+    """Containers and agents are reset, which holds their resets to the contract too."""
+    if isinstance(template, Agent):
+        return SETTINGS | {"reuse": "reset", "min_size": 2}
     return SETTINGS | ({"reuse": "reset"} if isinstance(template, Container) else {})
 
 
-@pytest.fixture(scope="module", params=["sandbox", "container", "worktree"])
+@pytest.fixture(scope="module", params=["sandbox", "container", "worktree", "agent"])
 def template(request, tmp_path_factory):
     if request.param == "sandbox":
         request.getfixturevalue("sandboxes")
@@ -54,6 +58,8 @@ def template(request, tmp_path_factory):
     request.getfixturevalue("has_git")
     repo = repos.repository(tmp_path_factory.mktemp("contract") / "repo")
     repos.write(repo, {".git/info/exclude": "*"})  # so that no test's files are work to be held
+    if request.param == "agent":
+        return Agent(repo=repo, command=SCRIPTED, env={"AGENT_LOG": os.devnull})
     return Worktree(repo=repo)
 
 
@@ -61,6 +67,7 @@ def template(request, tmp_path_factory):
 def daemon(template, tmp_path_factory):
     keys = {"backend": template.backend, "size": 2, **settings(template)}
     keys |= {key: value for key, value in msgspec.to_builtins(template).items() if value}
+    keys |= {f"env.{name}": value for name, value in keys.pop("env", {}).items()}
     pool = "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
     with Daemon(tmp_path_factory.mktemp("contract"), f"{TLS}[pools.default]\n{pool}") as daemon:
         daemon.ca_file = certify(daemon.folder)

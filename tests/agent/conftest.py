@@ -29,7 +29,7 @@ def remote(repo, tmp_path):
 
 @pytest.fixture
 def crew(repo, tmp_path):
-    """Starts a daemon with a pool, `coder`, to which every task is routed unless `dispatch` says."""
+    """Starts a daemon with a pool, `coder`, to which every task goes unless `dispatch` says."""
 
     def start(more="", dispatch='default_pool = "coder"', **keys):
         config = f"{agent_pool(repo, **{'size': 1, **keys})}{more}\n[dispatch]\n{dispatch}\n"

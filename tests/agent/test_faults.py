@@ -170,7 +170,8 @@ def test_when_the_daemon_ends_no_task_is_lost_or_run_twice_and_no_agent_is_left(
     until(lambda: daemon.task("asking")["state"] == "failed")
     assert states == {
         **dict.fromkeys([done, "pushing", "starting", "waiting"], "done"),
-        **{"working": "failed", "refused": "blocked"},
+        "working": "failed",
+        "refused": "blocked",
     }
     assert "the daemon" in daemon.task("working")["reason"]
     assert repos.git(repo, "diff", "--name-only", "main", "stovetop/working") == "work"

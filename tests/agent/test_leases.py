@@ -74,9 +74,9 @@ def test_the_agent_is_told_of_the_mcp_servers(repo, tmp_path):
 
 
 def test_only_an_agents_lease_can_be_prompted(repo):
-    with Pool(Worktree(repo=repo), size=0) as pool, pool.claim() as lease:
-        with pytest.raises(ConfigError, match='backend = "agent"'):
-            lease.prompt("hello")
+    refused = pytest.raises(ConfigError, match='backend = "agent"')
+    with Pool(Worktree(repo=repo), size=0) as pool, pool.claim() as lease, refused:
+        lease.prompt("hello")
 
 
 def test_a_daemons_lease_outlasts_it_but_the_agent_does_not(crew):

@@ -94,4 +94,4 @@ class ServedPool:
             )
         if stats.size < declared:
             return f"clamped from {declared} to {stats.size} by {dispatch.describe_cap()}"
-        return None
+        return None if self.engine.core.tiers.is_full() else "it is filling"
