@@ -1,7 +1,9 @@
 """The shape of the project: its layers, its package, and the examples in its manual."""
 
 import ast
+import os
 import re
+import shlex
 import subprocess
 import sys
 import zipfile
@@ -9,6 +11,7 @@ import zipfile
 import pytest
 
 from support import repos
+from support.agents import SCRIPTED
 from support.machine import REPO
 
 SOURCE = REPO / "src/stovetop"
@@ -71,7 +74,11 @@ def test_it_runs_from_a_wheel_outside_the_checkout(sandboxes, tmp_path):
 )
 def test_an_example_in_the_manual_prints_what_it_says(start, has_git, tmp_path, example):
     env = start().env if "connect(" in example else None
-    if "Worktree(" in example:
+    if "Agent(" in example:
+        (agent := tmp_path / "opencode").write_text(f"#!/bin/sh\nexec {shlex.join(SCRIPTED)}\n")
+        agent.chmod(0o755)
+        env = {**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}", "AGENT_LOG": os.devnull}
+    if "repo=" in example:
         tmp_path = repos.repository(tmp_path / "repo")
     command = [sys.executable, "-c", example]
     output = subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
