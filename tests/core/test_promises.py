@@ -8,12 +8,13 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
+from stovetop.config.agent import LazySettings
 from stovetop.config.settings import PoolSettings
 from stovetop.core.builds import MAX_BACKOFF
 from stovetop.core.effects import Build, Check, Destroy, Grant, Pause, Refuse, Reset, Resume
 from stovetop.core.limits import Room
 from stovetop.core.pool import PoolCore
-from stovetop.core.table import Claim
+from stovetop.core.table import Claim, Slot
 from stovetop.core.tiers import RESET_SURPLUS_LIFE
 
 picks = st.integers(0, 7)
@@ -25,6 +26,8 @@ def pick(among, index):
 
 class World(RuleBasedStateMachine):
     """Keeps its own account of every slot and claim, from the core's effects alone."""
+
+    settings_for = PoolSettings
 
     @initialize(
         size=st.integers(0, 4),
@@ -40,7 +43,7 @@ class World(RuleBasedStateMachine):
         lease_timeout=st.sampled_from([15, math.inf]),
     )
     def start(self, **keys):
-        self.settings = PoolSettings(health_interval=10, **keys)
+        self.settings = self.settings_for(health_interval=10, **keys)
         self.room = Room()
         self.core = PoolCore(self.settings, random.Random(0), self.room)
         self.now = 0.0
@@ -68,7 +71,7 @@ class World(RuleBasedStateMachine):
                     self.reuses[slot] += 1
                     assert self.reuses[slot] <= (self.settings.max_reuses or math.inf)
                     assert self.settings.max_reuses != 0
-                    assert self.settings.reuse == "reset" and not self.core.closed
+                    assert self.settings.reuse != "never" and not self.core.closed
                     self.resetting[slot] = None
                 case Grant(claim, slot):
                     self.granted(claim, slot)
@@ -84,8 +87,11 @@ class World(RuleBasedStateMachine):
         assert slot not in self.dirty, "nothing of one lease reaches the next"
         assert slot not in self.dead
         assert self.now < self.born[slot] + self.settings.ttl
-        if claim.tier == "hot":
-            assert claim is next(iter(self.waiting)), "no claim jumps the queue"
+        if claim.pick:
+            assert claim.pick is slot or (claim.pick == "fresh" and not self.reuses[slot])
+        elif claim.tier == "hot":
+            first = next(each for each in self.waiting if not each.pick)
+            assert claim is first, "no claim jumps the queue"
         del self.waiting[claim], self.idle[slot]
         self.holders[slot], self.granted_at[slot] = claim, self.now
 
@@ -95,6 +101,7 @@ class World(RuleBasedStateMachine):
             "closed": self.core.closed,
             "timeout": self.now >= claim.deadline,
             "build": claim in self.failed_for,
+            "taken": isinstance(claim.pick, Slot) and claim.pick not in self.idle,
         }[why]
         del self.waiting[claim]
 
@@ -261,8 +268,9 @@ class World(RuleBasedStateMachine):
     @invariant()
     def nobody_waits_in_vain(self):
         assert all(self.now < claim.deadline for claim in self.waiting)
-        if self.waiting and len(self.holders) < (self.settings.max_leases or math.inf):
-            assert not self.idle and self.at_work()
+        most = self.settings.max_leases
+        if admitted := list(self.waiting)[: most and most - len(self.holders)]:
+            assert self.at_work() and (not self.idle or all(claim.pick for claim in admitted))
 
     @invariant()
     def every_slot_is_accounted_for(self):
@@ -290,14 +298,40 @@ class World(RuleBasedStateMachine):
                 else:
                     self.all_work_succeeds()
         assert not self.waiting
-        size = self.settings.size
+        self.is_at_rest(self.settings.size)
+        assert not any(slot.outdated for slot in self.idle | self.warm)
+
+    def is_at_rest(self, size):
         if self.settings.idle_timeout == math.inf:
             assert (len(self.idle), len(self.warm)) == (size, self.settings.warm_size)
         else:
             assert min(size, self.settings.min_size) <= len(self.idle) <= size
             assert len(self.warm) >= self.settings.warm_size
-        assert not any(slot.outdated for slot in self.idle | self.warm)
 
 
-TestPromises = World.TestCase
+class LazyWorld(World):
+    """A pool of agents, whose claims may pick their slots."""
+
+    def settings_for(self, reuse, warm_size, **keys):
+        return LazySettings(reuse="sticky" if reuse == "reset" else reuse, **keys)
+
+    @rule(index=picks)
+    def a_claim_picks(self, index):
+        wanted = pick(["fresh", *self.idle, *self.checking, *self.resetting], index)
+        self.waiting[claim := Claim(self.now, math.inf, pick=wanted)] = None
+        self.core.claim(claim)
+        self.step()
+
+    @rule(size=st.integers(0, 4), floor=st.integers(0, 2), ahead=st.integers(0, 4))
+    def it_is_resized(self, size, floor, ahead):
+        self.core.tiers.resize(size, 0, 0, floor, ahead)
+        self.step()
+
+    def is_at_rest(self, size):
+        least = min(size, self.settings.min_size)
+        assert least <= len(self.idle) <= size and not self.warm
+
+
+TestPromises, TestLazyPromises = World.TestCase, LazyWorld.TestCase
 TestPromises.settings = settings(max_examples=200, stateful_step_count=60)
+TestLazyPromises.settings = settings(TestPromises.settings, max_examples=100)
