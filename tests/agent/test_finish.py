@@ -1,5 +1,7 @@
 """The end of a task, and work that must not be lost."""
 
+import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -30,7 +32,9 @@ def test_leftovers_are_committed_and_pushed_before_the_task_is_done(crew, repo, 
     ]
     files = repos.git(remote, "ls-tree", "--name-only", "-r", task["branch"]).split()
     assert files == ["*", "-rf", ".gitignore", "deps.lock", "own"]
-    assert repos.head(repo, daemon.done()["branch"]) == repos.head(repo)  # No empty commit.
+    assert task["reason"] == f"its work is on {task['branch']}"
+    idle = daemon.done()
+    assert repos.head(repo, idle["branch"]) == repos.head(repo) and "no commits" in idle["reason"]
 
 
 def test_work_on_a_branch_of_the_agents_own_reaches_the_tasks(crew, repo):
@@ -56,8 +60,10 @@ def test_a_failed_push_blocks_the_task_and_its_member_until_it_is_retried(crew, 
     daemon.reaches(after, "no_capacity")
     assert "retry or cancel" in daemon.do("answer", task["id"], answer="allow").message
 
-    assert daemon.do("retry", task["id"]).json["state"] == "running"
-    assert daemon.settled(task["id"])["outcome"] == "push_failed"
+    for _ in range(10):  # Each comes as soon as it can, while the last is still being stored.
+        assert daemon.do("retry", task["id"]).status == 200
+        waited = daemon.http("GET", f"/api/tasks/{task['id']}/wait?timeout=60")
+        assert waited.json["outcome"] == "push_failed"
     refusal.unlink()
     daemon.do("retry", task["id"])
     assert daemon.settled(task["id"])["state"] == "done"
@@ -66,11 +72,11 @@ def test_a_failed_push_blocks_the_task_and_its_member_until_it_is_retried(crew, 
     assert daemon.settled(after)["member"] == task["member"]
 
 
+LOCK = "$(git rev-parse --git-dir)/index.lock"
 DIRT = {
     "a repository": ("git init -q inner; git -C inner commit -qm x --allow-empty", "on no remote"),
     "a merge": ("git rev-parse HEAD > $(git rev-parse --git-dir)/MERGE_HEAD", "a merge in"),
-    "a lock": ("touch x $(git rev-parse --git-dir)/index.lock", "index.lock"),
-    "a secret": ("echo MORE=2 >> .env", "1 untracked file (.env)"),
+    "a secret": ("echo MORE=2 >> .env", "1 untracked file (.env); what `copy` brought is never"),
     "a hook": ("touch refused", "the hook says no"),
     "a detour": ("git commit -qm x --allow-empty; git checkout -q HEAD^; touch x", "lacks commits"),
 }
@@ -92,11 +98,55 @@ def test_a_tree_that_stays_dirty_blocks_its_task_and_is_held_if_that_is_cancelle
 
 def test_once_a_person_has_cleaned_the_tree_a_retry_finishes_the_task(crew, repo):
     daemon = crew()
-    task = daemon.run(f"sh({DIRT['a lock'][0]!r})")
+    task = daemon.run(f"sh('touch x {LOCK}')")
     assert "task cancel" in daemon.command("release", task["path"]).err
     next(repo.glob(".git/worktrees/*/index.lock")).unlink()
     assert daemon.command("task", "retry", task["id"]).code == 0
     assert said(daemon.settled(task["id"]), "git")[0].startswith("committed what was left")
+
+
+def test_a_retry_has_the_pools_new_timeout(crew, repo):
+    slow = hook(repo / ".git", "pre-commit", "sleep 1000")
+    daemon = crew(timeout="1ms")
+    task = daemon.run("sh('touch x')")
+    assert "timeout of 1 ms" in task["reason"] and daemon.task(task["id"])["state"] == "blocked"
+    slow.unlink()
+    daemon.reload(daemon.path.read_text().replace("1ms", "1m"))
+    daemon.do("retry", task["id"])
+    assert daemon.settled(task["id"])["state"] == "done"
+
+
+def test_a_task_whose_worktree_goes_before_its_work_is_committed_is_not_done(crew, repo):
+    hook(repo / ".git", "pre-commit", "exit 1")
+    daemon = crew(size=2)
+    forced, deleted = daemon.run("sh('touch x')"), daemon.run("sh('touch x')")
+    shutil.rmtree(deleted["path"])
+    daemon.do("retry", deleted["id"])
+    assert daemon.reaches(deleted["id"], "failed")["reason"].startswith(
+        f"{deleted['path']} was del"
+    )
+    daemon.stop(signal.SIGKILL)
+    until(daemon.start().held)
+    saved = daemon.command("release", "--force", forced["path"]).out.strip()
+    daemon.do("retry", forced["id"])
+    assert f"saved to {saved}" in daemon.reaches(forced["id"], "failed")["reason"]
+
+
+def test_the_lock_of_a_git_that_died_with_its_agent_costs_no_work_and_no_later_task(crew, repo):
+    daemon = crew()
+    task = daemon.run(f"sh('touch x {LOCK}'); os._exit(1)")
+    assert repos.git(repo, "diff", "--name-only", "main", task["branch"]) == "x"
+    daemon.done(f"sh('touch {LOCK}')")
+    daemon.done("sh('touch y')")
+    assert not daemon.held()
+
+
+def test_what_only_a_tasks_own_commits_ignore_does_not_cost_its_member(crew, repo):
+    daemon = crew()
+    script = "mkdir deps src/out; touch deps/kept src/out/left; echo out > src/.gitignore"
+    first = daemon.done(f"sh({script!r})")
+    second = daemon.done("sh('test -e deps/kept && test ! -e src/out/left')")
+    assert second["member"] == first["member"] and not daemon.held()
 
 
 @pytest.mark.parametrize("when", ["dispatch", "recycle", "reaping", "watch"])

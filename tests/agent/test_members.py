@@ -1,5 +1,7 @@
 """When members start and end, what they keep, and which task goes to which."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from support import repos
@@ -135,6 +137,45 @@ def test_the_reserve_holds_across_pools_and_a_task_given_by_hand_gets_it(crew, r
     daemon.open("gate")
     assert {daemon.settled(task)["state"] for task in tasks} == {"done"}
     until(lambda: daemon.overview()["limits"]["slots"] == 2)
+
+
+def test_claims_that_come_together_stay_within_max_parallel(crew):
+    daemon = crew(dispatch="max_parallel = 2")
+    with ThreadPoolExecutor(5) as threads:
+        answers = threads.map(lambda _: daemon.http("POST", "/api/pools/coder/claims"), range(5))
+    assert sorted(answer.status for answer in answers) == [201, 201, 429, 429, 429]
+
+
+def test_the_agents_of_a_pool_that_was_removed_count_until_they_end(crew):
+    daemon = crew(dispatch='default_pool = "coder"\nmax_parallel = 2')
+    daemon.prompted(daemon.add("wait('gate')"))
+    daemon.reload(daemon.path.read_text().replace("coder", "renamed"))
+    assert "max_parallel" in daemon.reaches(later := daemon.add(), "no_capacity")["reason"]
+    daemon.open("gate")
+    assert daemon.settled(later)["state"] == "done"
+
+
+def test_use_by_hand_does_not_cost_the_dispatcher_its_member(crew):
+    daemon = crew()
+    by_hand = daemon.add("wait('gate')", manual=True)
+    daemon.do("assign", by_hand)
+    daemon.prompted(by_hand)
+    member = daemon.done()["member"]
+    daemon.prompted(busy := daemon.add("wait('other')"))
+    daemon.open("gate")
+    until(lambda: [each["name"] for each in daemon.members()] == [member])
+    daemon.open("other")
+    assert daemon.settled(busy)["member"] == member == daemon.done()["member"]
+
+
+def test_a_task_that_finds_no_lease_free_is_requeued(crew):
+    daemon = crew(max_leases=1, claim_timeout="50ms")
+    lease = daemon.http("POST", "/api/pools/coder/claims", {"timeout": 60}).json["id"]
+    name = daemon.add()
+    until(lambda: daemon.events(task=name, outcome="requeued"))
+    daemon.reload(daemon.path.read_text().replace("50ms", "1m"))
+    daemon.http("DELETE", f"/api/leases/{lease}")
+    assert daemon.settled(name)["state"] == "done"
 
 
 def test_tasks_on_the_same_files_take_turns_and_a_dependency_comes_first(crew):

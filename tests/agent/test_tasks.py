@@ -144,6 +144,12 @@ def test_an_import_can_be_repeated_and_follows_the_export(crew):
     assert daemon.settled("bd-2")["state"] == "done"
     assert [len(daemon.prompts(name)) for name in daemon.tasks()] == [1, 0, 1]
 
+    reopened = daemon.command("task", "import", "-", stdin=export({"id": "bd-1"}))
+    assert "1 updated" in reopened.out and daemon.reaches("bd-1", "no_pool")
+    some = daemon.command("task", "cancel", "absent", "bd-2", "bd-1")
+    assert some.code and "'absent'" in some.err and "bd-2 is done" in some.err
+    assert daemon.task("bd-1")["state"] == "cancelled"
+
 
 def test_tasks_need_no_pool_of_agents_to_be_kept(start_daemon):
     daemon = start_daemon("[pools.default]\nsize = 0")

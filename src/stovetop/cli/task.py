@@ -68,8 +68,18 @@ def _show(daemon: Daemon, args: argparse.Namespace) -> int:
 
 def _change(daemon: Daemon, args: argparse.Namespace) -> int:
     fields = {name: getattr(args, name, None) for name in ("pool", "answer")}
+    refused = None
     for name in args.ids if "ids" in args else [args.id]:
-        _report(finish(daemon.ask("POST", _route(name, f"/{args.action}"), fields)), args)
+        try:
+            _report(finish(daemon.ask("POST", _route(name, f"/{args.action}"), fields)), args)
+        except StovetopError as error:
+            if code_of(error) not in ("unknown_task", "wrong_state"):
+                raise
+            if refused:
+                stdio.note(str(refused))
+            refused = error
+    if refused:
+        raise refused
     return 0
 
 

@@ -3,8 +3,8 @@
 Every slot is built hot, and one that is not needed there is paused. A hot slot that stays idle for
 `idle_timeout` is paused too, and lowers the hot target by one; each claim raises it by one again.
 
-A lazy pool has no warm tier. Its `size` is the most slots that it keeps, leased ones included. It
-builds ahead only up to `min_size`, and destroys a slot that stays idle for `idle_timeout`.
+A lazy pool has no warm tier. Its `size` is the most slots that it keeps idle. It builds ahead only
+up to `min_size`, leased slots included, and destroys a slot that stays idle for `idle_timeout`.
 """
 
 import math
@@ -100,7 +100,7 @@ class Tiers:
 
     def takes_back(self) -> bool:
         """Whether it has a use for a slot that is being released."""
-        return self._kept() <= self.size if self.is_lazy else bool(self.size or self.warm_size)
+        return self._free() < self.size if self.is_lazy else bool(self.size or self.warm_size)
 
     def is_full(self) -> bool:
         warm = len(self._table.warm)
@@ -149,7 +149,7 @@ class Tiers:
         retiring, idle_at = self._stock.retiring, math.inf
         surplus = self._table.idle - len(self._line.admitted) - self.hot_target
         if self.is_lazy and not retiring:
-            if self._kept() > self.size and not self._line.hoping:
+            if self._free() > self.size and not self._line.hoping:
                 self._stock.destroy(slot, "the pool has its size without it")
                 return
         elif surplus > 0 and slot not in retiring:
@@ -170,7 +170,7 @@ class Tiers:
         """A hot slot has been idle for `idle_timeout`."""
         slot.idle_at, floor = math.inf, self.least
         if self.is_lazy:
-            if self._kept() > self._kept_ahead():
+            if self._free() + len(self._table.leased) > self._kept_ahead():
                 self._stock.destroy(slot, "it was idle")
             return
         if slot in self._stock.retiring and self._table.idle > floor:
@@ -200,9 +200,8 @@ class Tiers:
         else:
             self._stock.timers.set(slot, slot.retire_at)
 
-    def _kept(self) -> int:
-        """Slots that are built and of the template in force, whether leased or not."""
-        return self._table.idle + len(self._table.leased) + len(self._table.resetting)
+    def _free(self) -> int:
+        return self._table.idle + len(self._table.resetting)
 
     def _kept_ahead(self) -> int:
         return int(min(self.least, self._ahead))

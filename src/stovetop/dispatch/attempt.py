@@ -10,7 +10,7 @@ from ..backends.agent import finish
 from ..config.units import byte_count, unless_never
 from ..core.table import Pick
 from ..engine.live_lease import LiveLease, Request
-from ..errors import DaemonError, PoolClosedError, StovetopError
+from ..errors import DaemonError, PoolClosedError, PoolTimeoutError, StovetopError
 from ..store import tasks
 from ..store.tasks import State, Task
 from . import finishing
@@ -22,6 +22,8 @@ if TYPE_CHECKING:  # It needs the protocol's SDK.
     from ..backends.agent.slot import AgentSlot
 
 log = logging.getLogger(__name__)
+
+_NOT_ITS_FAULT = (PoolClosedError, PoolTimeoutError, DaemonError)
 
 
 class Attempt:
@@ -59,7 +61,7 @@ class Attempt:
         self._lease = lease = await LiveLease.claim(self.pool.engine, request, pick=pick)
         self.pool.claimed(lease.tier, time.perf_counter() - started)
         slot = cast("AgentSlot", lease.live)
-        self.member, start = slot.folder.name, slot.commit
+        self.member = slot.folder.name
         attempt = await self._store_start(slot)
         board.note(task, "prompt", prompt := prompt_for(task, board.tasks))
         await slot.converse(prompt, self.talk, recycle=bool(task.scores[0].recycle))
@@ -68,13 +70,13 @@ class Attempt:
         await finishing.try_to_save(board)
         lease.on_end = lambda _: self._mended.set()
         while not await finishing.deliver(board, task, slot):
-            self._mended.clear()
             if not lease.ended:
                 await self._mended.wait()
+            self._mended.clear()
             if lease.ended:
                 return False
         if slot.session:
-            changed = await finish.changed_since(slot.git, start)
+            changed = await finish.changed_since(slot.git, attempt.start)
             self._memory.add(slot.session, task.tags, [*task.files, *changed])
         return True
 
@@ -86,6 +88,7 @@ class Attempt:
             member=slot.folder.name,
             path=slot.folder.tree,
             repo=repo_of(self.pool),
+            start=slot.commit,
             push=template.push,
             timeout=unless_never(self.pool.engine.call_timeout),
         )
@@ -127,7 +130,7 @@ class Attempt:
             log.error("task %s met a fault", self.task.id, exc_info=error)
             return "failed", "the daemon has a fault; its log says more"
         is_lost = isinstance(error, SlotLostError) and self.member
-        if not attempt and (is_lost or isinstance(error, PoolClosedError | DaemonError)):
+        if not attempt and (is_lost or isinstance(error, _NOT_ITS_FAULT)):
             return "waiting", f"it was not started: {error}"
         return "failed", f"its lease ended: {lease.ended}" if lease and lease.ended else str(error)
 

@@ -5,6 +5,7 @@ import contextlib
 import importlib
 import math
 import time
+from collections import Counter
 from collections.abc import Mapping
 
 from ..config.dispatch import DispatchSettings
@@ -20,6 +21,7 @@ from .facts import Crew, Decision, Start
 
 _REST = 2  # times as long as the decision took, so that a long queue leaves time for claims
 _MIN_WAIT = 0.01
+_REMOVED = ""  # Under this name, to which no task is routed, are the agents of removed pools.
 
 
 class Dispatcher:
@@ -79,7 +81,7 @@ class Dispatcher:
         """As it was dispatched; or if it waits, with each idle member and with a new one."""
         if task.state != "waiting":
             return task.scores
-        if not (crew := self._crews().get(self.pool_of(task) or "")):
+        if not (pool := self.pool_of(task)) or not (crew := self._crews().get(pool)):
             return []
         from .scoring import Fit, Queue
 
@@ -143,12 +145,22 @@ class Dispatcher:
                     await self._woken.wait()
 
     def _crews(self) -> dict[str, Crew]:
-        taken, found = {attempt.member for attempt in self.attempts.values()}, {}
-        for pool in {pool.name: pool for pool in self.pools.values()}.values():
-            own = [each.task for each in self.attempts.values() if each.pool is pool]
-            by_hand = sum(bool(task.assigned) for task in own)
-            found[pool.name] = crews.crew_of(pool, self.memory, taken, by_hand, len(own) - by_hand)
-        return {name: found[pool.name] for name, pool in self.pools.items()}
+        taken, by_hand, automatic = set(), Counter[str](), Counter[str]()
+        for each in self.attempts.values():
+            name = each.pool.name if self.pools.get(each.pool.name) is each.pool else _REMOVED
+            (by_hand if each.task.assigned else automatic)[name] += 1
+            taken.add(each.member)
+        found = {
+            name: crews.crew_of(pool, self.memory, taken, by_hand[name], automatic[name])
+            for name, pool in self.pools.items()
+            if name == pool.name
+        }
+        found = {name: found[pool.name] for name, pool in self.pools.items()}
+        if by_hand[_REMOVED] or automatic[_REMOVED]:
+            found[_REMOVED] = Crew(
+                _REMOVED, repo="", size=0, automatic=automatic[_REMOVED], manual=by_hand[_REMOVED]
+            )
+        return found
 
     def _decide(self, found: dict[str, Crew], now: float) -> Decision:
         board = self.board
@@ -167,8 +179,8 @@ class Dispatcher:
 
     def _carry_out(self, decision: Decision) -> float:
         idle = self._idle()
-        for name, count in decision.ahead.items():
-            self.pools[name].keep_ahead(count)
+        for name in decision.ahead.keys() - {_REMOVED}:
+            self.pools[name].keep_ahead(decision.ahead[name])
         for member, reason in decision.ends:
             pool, slot = idle[member]
             pool.engine.evict(slot, reason)

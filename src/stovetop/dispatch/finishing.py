@@ -7,27 +7,38 @@ from collections.abc import Awaitable
 from ..backends.agent import finish
 from ..backends.agent.finish import UnfinishedError
 from ..backends.worktree.git import Git, environment
+from ..backends.worktree.history import SAVED
 from ..backends.worktree.kept import KeptWorktree
 from ..config.units import show_seconds
 from ..errors import DaemonError, StovetopError
-from ..store.tasks import Task
+from ..store.tasks import Attempt, Task
 from .board import Board
 
 ESCALATIONS = DIRTY, UNPUSHED = "dirty_worktree", "push_failed"
 _SALVAGE_PATIENCE = 30.0
 
 
+class LostError(StovetopError):
+    """The worktree went before its work was committed."""
+
+
 async def deliver(board: Board, task: Task, kept: KeptWorktree | None) -> bool:
-    """Commit and push what the agent did. If that fails, block the task and return False."""
+    """Commit and push what the agent did. If that fails, block the task and return False.
+
+    Raises LostError if there is nothing left to mend.
+    """
     attempt, outcome = task.attempt, DIRTY
     assert attempt
     try:
         async with asyncio.timeout(attempt.timeout):
-            if kept:
+            git = Git(attempt.repo, environment())
+            if kept and kept.is_there():
+                git = kept.git
                 await _commit(board, task, kept, "auto-commit before task-done")
-            outcome = UNPUSHED
+            elif not attempt.is_committed:
+                await _refuse_lost(git, attempt, was_deleted=bool(kept))
+            attempt.is_committed, outcome = True, UNPUSHED
             if attempt.push:
-                git = kept.git if kept else Git(attempt.repo, environment())
                 await finish.push(git, attempt.repo, attempt.push, task.branch)
                 board.note(task, "git", f"pushed {task.branch} to {attempt.push}")
         return True
@@ -43,6 +54,7 @@ async def deliver(board: Board, task: Task, kept: KeptWorktree | None) -> bool:
 async def salvage(board: Board, task: Task, kept: KeptWorktree) -> None:
     """Put the work of a task that was cut short on its branch. What cannot be will be held."""
     await kept.end_processes()
+    finish.remove_locks(kept, task.branch)
     try:
         async with asyncio.timeout(_SALVAGE_PATIENCE):
             await _commit(board, task, kept, "auto-commit of unfinished work")
@@ -56,6 +68,10 @@ async def whereabouts(task: Task, release: Awaitable[object]) -> str:
         await release
     except (StovetopError, OSError) as held:
         return str(held)
+    if attempt := task.attempt:
+        git = Git(attempt.repo, environment())
+        if await git.maybe("rev-parse", f"refs/heads/{task.branch}") == attempt.start:
+            return f"it added no commits to {task.branch}"
     return f"its work is on {task.branch}"
 
 
@@ -63,6 +79,15 @@ async def try_to_save(board: Board) -> None:
     """The board reports a failure, and goes on trying."""
     with contextlib.suppress(DaemonError):
         await board.save()
+
+
+async def _refuse_lost(git: Git, attempt: Attempt, was_deleted: bool) -> None:
+    """If neither, it was released because a person had made it clean."""
+    pattern = f"{SAVED}/{attempt.member}-*"
+    if saved := (await git.maybe("for-each-ref", "--format=%(refname)", pattern)).split():
+        raise LostError(f"what it had not committed was saved to {', '.join(saved)}, by force")
+    if was_deleted:
+        raise LostError(f"{attempt.path} was deleted, with all that it had not committed")
 
 
 async def _commit(board: Board, task: Task, kept: KeptWorktree, subject: str) -> None:

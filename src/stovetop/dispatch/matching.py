@@ -58,6 +58,9 @@ class Matching:
         for task in sorted(by_hand, key=lambda number: self._tasks[number].priority):
             if self._is_open[task]:
                 self._give_by_hand(task)
+        for pool, crew in self._crews.items():  # Use by hand leaves members beyond the size.
+            while self._places.own(pool) > max(crew.size, crew.least) and self._idle_in(pool):
+                self._end(self._idle_in(pool)[-1], "the pool has its size without it")
         while self._places.free() < 0 and self._idle:
             self._end(next(reversed(self._idle)), "its place is reserved for tasks given by hand")
         self._give_the_rest()

@@ -30,13 +30,18 @@ def resume(board: Board, state: str, task: Task) -> Coroutine[Any, Any, None]:
 
 
 async def _finish(board: Board, task: Task, kept: KeptWorktree | None) -> None:
+    is_done, lost = False, None
     try:
-        is_done = await finishing.deliver(board, task, kept if kept and kept.is_there() else None)
+        is_done = await finishing.deliver(board, task, kept)
+    except finishing.LostError as error:
+        lost = error
     finally:
         where = await finishing.whereabouts(task, _release(kept))
-    if is_done:
+    if lost:
+        board.move(task, "failed", "failed", f"{lost}; {where}")
+    elif is_done:
         board.move(task, "done", "done", where)
-        await finishing.try_to_save(board)
+    await finishing.try_to_save(board)
 
 
 async def _fail(board: Board, task: Task, kept: KeptWorktree | None) -> None:

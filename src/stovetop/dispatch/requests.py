@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import msgspec
 
 from ..backends.agent.turn import Answer
+from ..config.units import unless_never
 from ..errors import ConfigError, WrongStateError
 from ..store.tasks import ENDED, Spec, Task
 from . import finishing, intake, recovery
 from .beads import Export
 from .crews import agent_of
 from .dispatcher import Dispatcher
+
+_REOPENED = "it was reopened in beads"
 
 
 class Author(NamedTuple):
@@ -64,9 +67,12 @@ class Requests:
             await self._add(new, author)
             changed = [spec for spec in changed if _is_unstarted(known[spec.id])]
             for spec in changed:
-                board.update(known[spec.id], **msgspec.structs.asdict(spec))
+                board.update(task := known[spec.id], **msgspec.structs.asdict(spec))
+                if task.state == "done":
+                    board.move(task, "waiting", "requeued", _REOPENED, waiting_since=time.time())
             closed = [known[name] for name in sorted(export.closed) if name in known]
-            closed = [task for task in closed if _is_unstarted(task) and author.sees(task)]
+            closed = [t for t in closed if t.state == "waiting" and _is_unstarted(t)]
+            closed = [task for task in closed if author.sees(task)]
             for task in closed:
                 board.move(task, "done", "done", "it was closed in beads")
             await board.save()
@@ -136,7 +142,9 @@ class Requests:
             await self.retry(task)
             return
         if task.attempt and (pool := dispatcher.pools.get(task.attempt.pool)):
-            task.attempt.push = agent_of(pool).push  # The mending may have been to change it.
+            # The mending may have been to change these.
+            task.attempt.push = agent_of(pool).push
+            task.attempt.timeout = unless_never(pool.engine.call_timeout)
         self._board.move(task, "running", "retried", "its agent's work is being finished again")
         if attempt:
             attempt.finish_again()
@@ -165,12 +173,13 @@ class Requests:
 
 
 def _is_unstarted(task: Task) -> bool:
-    return task.state == "waiting" and not task.attempts
+    """If it is done, that is because its issue was closed."""
+    return task.state in ("waiting", "done") and not task.attempts
 
 
 def _differs(task: Task, spec: Spec) -> bool:
-    fields = Spec.__struct_fields__
-    return _is_unstarted(task) and any(getattr(task, key) != getattr(spec, key) for key in fields)
+    is_edited = any(getattr(task, key) != getattr(spec, key) for key in Spec.__struct_fields__)
+    return _is_unstarted(task) and (is_edited or task.state == "done")
 
 
 def _wrong_state(task: Task, advice: str) -> WrongStateError:

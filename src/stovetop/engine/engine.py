@@ -68,6 +68,7 @@ class Engine:
         self._closing: asyncio.Task[None] | None = None
         self.steering: Steering | None = None
         self.on_step: Callable[[], None] | None = None
+        self.before_claim: Callable[[], None] | None = None  # It may raise, to refuse one.
         if plan:
             self.core.tiers.resize(*plan)
         self.configure(settings)
@@ -159,6 +160,8 @@ class Engine:
         self.check_caller()
         if not dead and not claim.pick and not self.core.closed:
             await self._in_time(claim, self._slots.backend.vet(assignment))
+            if self.before_claim:
+                self.before_claim()
         while True:
             entry = await self._granted(claim, assignment, dead)
             try:

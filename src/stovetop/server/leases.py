@@ -5,7 +5,7 @@ import contextlib
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from ..backends import LiveSlot
 from ..client.failures import code_of, failure
@@ -31,10 +31,7 @@ class _Keyed:
 
 
 class Leases:
-    def __init__(
-        self, pools: Pools, audit: Audit, metrics: Metrics, check_room: Callable[[ServedPool], None]
-    ) -> None:
-        self._check_room = check_room
+    def __init__(self, pools: Pools, audit: Audit, metrics: Metrics) -> None:
         self._pools = pools
         self._audit = audit
         self._metrics = metrics
@@ -146,7 +143,6 @@ class Leases:
                 "too_many_leases",
                 f"token {caller.token!r} has its max_leases of {caller.max_leases}; release one",
             )
-        self._check_room(pool)
         try:
             with self._queued(pool.name):
                 return await LiveLease.claim(pool.engine, request, terms)

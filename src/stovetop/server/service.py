@@ -33,7 +33,7 @@ class Service:
         home = Home(folder.path, self.config_name())
         self.pools = Pools(functools.partial(Recorder, audit, self.metrics), home)
         self.tasks = Tasks(folder, self.pools, audit, self.metrics)
-        self.leases = Leases(self.pools, audit, self.metrics, self.tasks.check_room)
+        self.leases = Leases(self.pools, audit, self.metrics)
         self.worktrees = Worktrees(home, self.pools, self.leases, audit)
         self.tokens: Tokens  # set by `apply`
         self.tls: ssl.SSLContext | None = None

@@ -1,5 +1,6 @@
 """The daemon's tasks: who may give them to which pool, and the record of what becomes of them."""
 
+import functools
 import logging
 from collections import Counter
 
@@ -41,6 +42,8 @@ class Tasks:
         agents = {name: served[name] for name in served if _is_of_agents(served[name])}
         roles = {role: agents[name] for role, name in config.roles.items() if name in agents}
         self.dispatcher.configure(config.dispatch, agents | roles)
+        for each in agents.values():
+            each.engine.before_claim = functools.partial(self._check_room, each)
         for task in [*self.board.waiting.values(), *self.board.active.values()]:
             pool = self.dispatcher.pool_of(task)
             if not tokens.allows(task.token, pool if pool in agents else None):
@@ -84,14 +87,6 @@ class Tasks:
         caller.check_pool(pool)
         return pool
 
-    def check_room(self, pool: ServedPool) -> None:
-        """For a claim, which counts as a use by hand."""
-        most = self.dispatcher.settings.most
-        if _is_of_agents(pool) and not pool.engine.core.table.idle + pool.engine.core.spare:
-            self.dispatcher.make_room()
-            if self.dispatcher.agents() >= most:
-                raise failure("busy", f"all max_parallel = {most} agents are busy; try later")
-
     def counts(self, caller: Caller) -> Counter[tuple[str, str]]:
         """Of those that have not ended, by pool and state."""
         tasks = (*self.board.waiting.values(), *self.board.active.values())
@@ -129,6 +124,14 @@ class Tasks:
             path=attempt.path if attempt and task.state not in ENDED else None,
             branch=task.branch if task.attempts else None,
         )
+
+    def _check_room(self, pool: ServedPool) -> None:
+        """For a claim, which counts as a use by hand."""
+        most, core = self.dispatcher.settings.most, pool.engine.core
+        if not (core.table.hot or core.spare or core.table.idle > core.waiting):
+            self.dispatcher.make_room()
+            if self.dispatcher.agents() >= most:
+                raise failure("busy", f"all max_parallel = {most} agents are busy; try later")
 
     def _record(self, task: Task) -> None:
         pool, member = self.dispatcher.pool_of(task), task.attempt.member if task.attempt else None

@@ -64,9 +64,11 @@ class Attempt(msgspec.Struct, kw_only=True):
     member: str
     path: str
     repo: str  # the user's checkout
+    start: str  # the commit that its branch was at
     push: str | None
     timeout: float | None  # for the commit and the push
     is_finishing: bool = False  # whether the agent has ended its turn
+    is_committed: bool = False  # whether all of its work has been on its branch
 
 
 class Task(Spec, kw_only=True):

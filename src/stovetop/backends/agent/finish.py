@@ -1,8 +1,11 @@
 """Putting all of a task's work on its branch, and that on a remote. Nothing here discards any."""
 
+import contextlib
 import os
+from collections.abc import Iterable
 
 from ...errors import StovetopError
+from .. import processes
 from ..worktree import saving, unsaved
 from ..worktree.git import Git, GitError
 from ..worktree.kept import KeptWorktree
@@ -17,14 +20,16 @@ class UnfinishedError(StovetopError):
 
 async def commit_leftovers(kept: KeptWorktree, branch: str, message: str) -> bool:
     """Whether there were any. Raises UnfinishedError unless the worktree ends up clean."""
-    tree, committed = kept.folder.tree, False
+    tree, committed, copies = kept.folder.tree, False, []
     try:
         found = await kept.find_work(thorough=False)
         top = next((work for work in found if not work.prefix), None)
         if not (top and top.operation):
             moved = await _return_to(kept.git, branch)
             if top and top.files:
-                committed = await _commit(kept, top, message)
+                copies = await _copies_among(kept, top.files)
+                paths = [p for p in top.files if not p.endswith("/") and p not in copies]
+                committed = await _commit(kept.git, paths, message)
             if moved or committed:
                 found = await kept.find_work(thorough=False)
     except (GitError, OSError) as error:
@@ -32,8 +37,20 @@ async def commit_leftovers(kept: KeptWorktree, branch: str, message: str) -> boo
             f"the work in {tree} could not be committed: {_said(error)}"
         ) from None
     if found:
-        raise UnfinishedError(f"{tree} is still dirty: {unsaved.describe(found)}")
+        advice = "; what `copy` brought is never committed, so delete it or have git ignore it"
+        raise UnfinishedError(
+            f"{tree} is still dirty: {unsaved.describe(found)}{advice * bool(copies)}"
+        )
     return committed
+
+
+def remove_locks(kept: KeptWorktree, branch: str) -> None:
+    """Those of a git that was killed with its agent. One that lives would be in the worktree."""
+    if not processes.working_in(kept.folder.tree):
+        admin, common = kept.admin, kept.record.repo
+        for path in (f"{admin}/index", f"{admin}/HEAD", f"{common}/refs/heads/{branch}"):
+            with contextlib.suppress(OSError):
+                os.unlink(f"{path}.lock")
 
 
 async def push(git: Git, repo: str, remote: str, branch: str) -> None:
@@ -67,14 +84,13 @@ async def _return_to(git: Git, branch: str) -> bool:
     return True
 
 
-async def _commit(kept: KeptWorktree, work: unsaved.Work, message: str) -> bool:
-    git, made, repo = kept.git, await Made.load(kept.folder), kept.env["STOVETOP_REPO"]
+async def _copies_among(kept: KeptWorktree, paths: Iterable[str]) -> list[str]:
+    """Of files that the user keeps out of git, and that may hold secrets."""
+    made, repo = await Made.load(kept.folder), kept.env["STOVETOP_REPO"]
+    return [p for p in paths if p in made.untracked and os.path.lexists(os.path.join(repo, p))]
 
-    def is_copy(path: str) -> bool:
-        """Of a file that the user keeps out of git, and that may hold secrets."""
-        return path in made.untracked and os.path.lexists(os.path.join(repo, path))
 
-    paths = [path for path in work.files if not path.endswith("/") and not is_copy(path)]
+async def _commit(git: Git, paths: list[str], message: str) -> bool:
     await saving.add(git, paths)
     if not await git("diff-index", "--cached", "--name-only", "HEAD", "--"):
         return False

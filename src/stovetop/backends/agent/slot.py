@@ -1,6 +1,7 @@
 """A member: a worktree whose agent is booted with it, and in a sticky pool outlasts its leases."""
 
 import asyncio
+import os
 import time
 from typing import Self
 
@@ -11,9 +12,11 @@ from ...store.worktrees import Record, SlotFolder
 from .. import Order, SlotLostError, outcome
 from ..calls import Call, Result
 from ..outcome import Outcome
-from ..worktree import checkout, logs, reset, unsaved
+from ..worktree import checkout, index, logs, reset, unsaved
 from ..worktree.git import GitError
+from ..worktree.made import Made
 from ..worktree.slot import Recipe, WorktreeSlot
+from ..worktree.threads import in_thread
 from .connection import Connection
 from .reply import Reply
 from .stdio import Stdio
@@ -76,7 +79,8 @@ class AgentSlot(WorktreeSlot):
         if self.is_vacated:
             return
         self._drop_guests()
-        if self._talking.locked() or not self.is_there():
+        is_locked = os.path.exists(os.path.join(self.admin, "index.lock"))
+        if self._talking.locked() or is_locked or not self.is_there():
             raise SlotLostError("it was not left idle")
         try:
             if found := await self.find_work(thorough=False):
@@ -107,6 +111,28 @@ class AgentSlot(WorktreeSlot):
     async def leave(self) -> None:
         await self._hang_up()
         await super().leave()
+
+    async def _catch_up(self, commit: str) -> None:
+        """What a task left in a folder that only its own commits ignore would pass for work."""
+        left: set[str] = set()
+        rules = (
+            "diff-tree",
+            "-r",
+            "--name-only",
+            self.commit,
+            commit,
+            "--",
+            ":(glob)**/.gitignore",
+        )
+        if commit != self.commit and await self.git(*rules):
+            ignored = ("ls-files", "--others", "--ignored", "--exclude-standard", "-z")
+            made = await Made.load(self.folder)
+            left = set(await self.git.paths(*ignored)) - made.untracked.keys()
+        await super()._catch_up(commit)
+        if left:
+            changes = await index.changes(self.git)
+            bared = [path for path in left if changes.get(path) == "??" and path[-1] != "/"]
+            await in_thread(lambda: [os.unlink(f"{self.folder.tree}/{path}") for path in bared])
 
     def _may_make_files(self) -> bool:
         return True

@@ -132,7 +132,9 @@ async def _refuse_in_use(repo: Repository, branch: str) -> None:
 def _refuse_clash(branch: str, refs: dict[str, str]) -> None:
     for other in (ref.removeprefix(_HEADS) for ref in refs if ref.startswith(_HEADS)):
         if other.startswith(f"{branch}/") or branch.startswith(f"{other}/"):
-            raise ConfigError(f"git cannot have branch {branch!r} beside {other!r}; choose another")
+            raise ConfigError(
+                f"git cannot have branch {branch!r} beside {other!r}; rename that, or use another"
+            )
 
 
 def _on_a_remote(branch: str, refs: dict[str, str]) -> str | None:

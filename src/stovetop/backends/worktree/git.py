@@ -68,8 +68,8 @@ class Git(NamedTuple):
         """What it printed. If `stdin` is strings, each is ended with a NUL."""
         if stdin is not None and not isinstance(stdin, bytes):
             stdin = b"".join(os.fsencode(item) + b"\0" for item in stdin)
-        try:
-            process = await asyncio.create_subprocess_exec(
+        starting = asyncio.create_task(
+            asyncio.create_subprocess_exec(
                 *self._command(args),
                 stdin=subprocess.DEVNULL if stdin is None else subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -77,12 +77,16 @@ class Git(NamedTuple):
                 env=self._variables(),
                 start_new_session=True,  # Ctrl-C is ours to handle, and nothing may prompt.
             )
+        )
+        try:
+            # If its start were cancelled, asyncio would SIGKILL it, and its locks would stay.
+            process = await asyncio.shield(starting)
+            out, err = await process.communicate(stdin)
         except OSError as error:
             raise GitError(f"git cannot be started: {error.strerror}") from None
-        try:
-            out, err = await process.communicate(stdin)
         except asyncio.CancelledError:
-            await _stop(process)
+            with contextlib.suppress(OSError):
+                await _stop(await starting)
             raise
         return _answer(args, process.returncode, out, err)
 
