@@ -122,9 +122,7 @@ def test_a_task_whose_worktree_goes_before_its_work_is_committed_is_not_done(cre
     forced, deleted = daemon.run("sh('touch x')"), daemon.run("sh('touch x')")
     shutil.rmtree(deleted["path"])
     daemon.do("retry", deleted["id"])
-    assert daemon.reaches(deleted["id"], "failed")["reason"].startswith(
-        f"{deleted['path']} was del"
-    )
+    assert f"{deleted['path']} was deleted" in daemon.reaches(deleted["id"], "failed")["reason"]
     daemon.stop(signal.SIGKILL)
     until(daemon.start().held)
     saved = daemon.command("release", "--force", forced["path"]).out.strip()

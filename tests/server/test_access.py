@@ -46,7 +46,7 @@ def test_another_user_cannot_use_the_socket_even_in_an_open_folder(open_folder, 
 
 def test_every_route_over_tcp_needs_a_token(shared):
     for method, path in [*routes(), ("GET", "/nowhere")]:
-        target = path.format(name="main", id="x")
+        target = path.format(name="main", id="x", task="x")
         for headers in ({}, {"Authorization": "Bearer "}, {"Authorization": "Bearer wrong"}):
             answer = shared.http(method, target, tcp=True, **headers)
             assert answer.status == (200 if path == "/healthz" else 401), target

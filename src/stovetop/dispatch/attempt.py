@@ -51,6 +51,10 @@ class Attempt:
         has_lost_it = self._stopped or (self._lease and self._lease.ended)
         return self.over if has_lost_it or self._work.done() else None
 
+    def has_a_place(self) -> bool:
+        """Not once its claim has failed, since the member that it was to have counts by itself."""
+        return bool(self._lease) or not self._work.done()
+
     def finish_again(self) -> None:
         self._mended.set()
 

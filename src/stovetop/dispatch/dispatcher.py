@@ -146,7 +146,7 @@ class Dispatcher:
 
     def _crews(self) -> dict[str, Crew]:
         taken, by_hand, automatic = set(), Counter[str](), Counter[str]()
-        for each in self.attempts.values():
+        for each in filter(Attempt.has_a_place, self.attempts.values()):
             name = each.pool.name if self.pools.get(each.pool.name) is each.pool else _REMOVED
             (by_hand if each.task.assigned else automatic)[name] += 1
             taken.add(each.member)

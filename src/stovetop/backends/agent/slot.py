@@ -115,15 +115,7 @@ class AgentSlot(WorktreeSlot):
     async def _catch_up(self, commit: str) -> None:
         """What a task left in a folder that only its own commits ignore would pass for work."""
         left: set[str] = set()
-        rules = (
-            "diff-tree",
-            "-r",
-            "--name-only",
-            self.commit,
-            commit,
-            "--",
-            ":(glob)**/.gitignore",
-        )
+        rules = ("diff-tree", "-r", self.commit, commit, "--", ":(glob)**/.gitignore")
         if commit != self.commit and await self.git(*rules):
             ignored = ("ls-files", "--others", "--ignored", "--exclude-standard", "-z")
             made = await Made.load(self.folder)
@@ -132,7 +124,7 @@ class AgentSlot(WorktreeSlot):
         if left:
             changes = await index.changes(self.git)
             bared = [path for path in left if changes.get(path) == "??" and path[-1] != "/"]
-            await in_thread(lambda: [os.unlink(f"{self.folder.tree}/{path}") for path in bared])
+            await in_thread(_remove, self.folder.tree, bared)
 
     def _may_make_files(self) -> bool:
         return True
@@ -171,3 +163,8 @@ class AgentSlot(WorktreeSlot):
         has_died = self._connection and self._connection.stdio.fault
         printed = logs.quote(self.folder, _LOG, or_else="") if has_died else ""
         return AgentError(f"{error}. {printed}") if printed else error
+
+
+def _remove(tree: str, files: list[str]) -> None:
+    for path in files:
+        os.unlink(os.path.join(tree, path))

@@ -85,14 +85,19 @@ class Search:
 
     async def _in_tree(self, work: Work) -> None:
         git = work.git
-        if not await self._history(work, await index.git_folder(git)):
+        if os.path.realpath(own := await index.git_folder(git)) in self._seen:
             return
-        listed = await index.read(git)
+        try:
+            async with asyncio.TaskGroup() as together:
+                status = together.create_task(index.changes(git))
+                reading = together.create_task(index.read(git))
+                together.create_task(self._history(work, own))
+        except ExceptionGroup as failed:
+            raise failed.exceptions[0] from None
+        listed, changes = reading.result(), status.result()
         if listed.hidden:
             async with index.scratch(git, listed.hidden) as bared:
                 changes = await index.changes(bared)
-        else:
-            changes = await index.changes(git)
         changes |= dict.fromkeys(_in_absent_submodules(git, listed), "??")
         if changes and not self._made:
             self._made = await Made.load(self._folder)
@@ -119,15 +124,13 @@ class Search:
         staged = ("diff", "--cached", "--name-only", "--no-renames", "--diff-filter=d", "-z")
         work.files = dict.fromkeys(await work.git.paths(*staged), "M ")
 
-    async def _history(self, work: Work, own: str) -> bool:
-        """False if that repository has been looked at already."""
+    async def _history(self, work: Work, own: str) -> None:
         if (own := os.path.realpath(own)) in self._seen:
-            return False
+            return
         self._seen.add(own)
         self._found.append(work)
         work.operation = history.operation(own)
         work.commits = await history.stranded(work.git, own, work.is_apart, self._record.commits)
-        return True
 
 
 def describe(found: list[Work]) -> str:
