@@ -94,7 +94,7 @@ class Template(Settings, frozen=True, kw_only=True):
 class PoolSettings(Settings, frozen=True, kw_only=True):
     """docs/configuration.md explains each of these."""
 
-    # Whether `size` counts leased slots too, and slots beyond `min_size` are built only for claims.
+    # Whether `size` is only the most that are kept, and beyond `min_size` only claims cause builds.
     is_lazy: ClassVar[bool] = False
 
     size: Count | Literal["auto"] = 3
