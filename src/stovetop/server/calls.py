@@ -44,7 +44,7 @@ async def call(
             raise ConfigError("give stdin in the JSON or after it, not both")
         call.stdin = rest if request.content.at_eof() else _stdin(rest, request)
     try:
-        with lease.calling(lease.live.call_timeout if call.timeout is None else call.timeout):
+        with lease.calling(call.timeout):
             if body.stream is False:
                 return bodies.answer(await lease.live.run(call))
             lines = _Lines(request, lease)
@@ -63,7 +63,7 @@ async def prompt(
         text, _ = await bodies.read(request, byte_count(settings.max_body), "max_body")
     body = bodies.parse(text, PromptBody)
     call = arguments.prompt_call(body.prompt, body.timeout)
-    with lease.calling(lease.live.call_timeout if call.timeout is None else call.timeout):
+    with lease.calling(call.timeout):
         return bodies.answer(await lease.live.run(call))
 
 

@@ -55,9 +55,10 @@ class ServedLease:
         return lease_view(self.live.holder(self._terms), self.pool, self.live.place)
 
     @contextlib.contextmanager
-    def calling(self, timeout: float) -> Iterator[None]:
+    def calling(self, timeout: float | None) -> Iterator[None]:
         """A call may outlast its time-out, when its client does not read what it printed."""
         self._admit()
+        timeout = self.live.call_timeout if timeout is None else timeout
         self._calls.append(deadline := self._loop.time() + timeout + _STALL)
         try:
             yield

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import msgspec
 
 from . import database
+from .worktrees import TASK_BRANCHES
 
 # As in `database`. A task is one JSON object, so a new field needs only a default.
 MIGRATIONS = (
@@ -21,7 +22,6 @@ MIGRATIONS = (
 )
 
 State = Literal["waiting", "running", "blocked", "done", "failed", "cancelled"]
-TASK_BRANCHES = "stovetop/"
 ENDED = ("done", "failed", "cancelled")
 
 

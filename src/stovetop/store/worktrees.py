@@ -22,6 +22,7 @@ from ..core.table import Tier
 
 FORMAT = 1
 RECORD = "record.json"
+TASK_BRANCHES = "stovetop/"  # how the name of each begins
 
 
 class Terms(msgspec.Struct, frozen=True):

@@ -9,8 +9,7 @@ from typing import Any
 
 from ...config import search
 from ...errors import StovetopError, UnsavedWorkError
-from ...store.tasks import TASK_BRANCHES
-from ...store.worktrees import Record, SlotFolder, scan
+from ...store.worktrees import TASK_BRANCHES, Record, SlotFolder, scan
 from .. import Ending, Home
 from .kept import VANISHED, KeptWorktree, take_lock
 from .repository import admin_folder
