@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test test-vm lint demo bench bench-sizing
+.PHONY: test test-vm lint demo bench bench-sizing kubernetes
 
 test: .venv/.ready
 	$(BIN)/pytest -q
@@ -28,6 +28,10 @@ bench: .venv/.ready .venv/peer/.ready .venv/opencode/.ready
 
 bench-sizing: .venv/.ready
 	$(BIN)/python bench/sizing.py
+
+# A real cluster, for tests/pod, tests/operator and the benchmark.
+kubernetes:
+	tests/support/cluster/build.sh "$${XDG_CACHE_HOME:-$$HOME/.cache}/stovetop-tests/kubernetes"
 
 # A real coding agent, for tests/agent/test_opencode.py and the benchmark.
 .venv/opencode/.ready: | .venv/.ready

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from stovetop import IsolationError, Pool, Sandbox
 from support import engines, redis_server, repos
+from support.cluster import running as running_cluster
 from support.daemon import Daemon
 from support.machine import lacking
 
@@ -28,7 +29,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True, scope="session")
 def own_settings(tmp_path_factory):
-    """No test may find the user's own configuration, daemon, Docker or settings for git."""
+    """No test may find the user's own configuration, daemon, Docker, cluster or settings for git."""
     with pytest.MonkeyPatch.context() as patch:
         for name in ("CONFIG", "STATE_DIR", "URL", "TOKEN"):
             patch.delenv(f"STOVETOP_{name}", raising=False)
@@ -36,6 +37,8 @@ def own_settings(tmp_path_factory):
             patch.delenv(name)
         patch.setenv("DOCKER_HOST", "unix:///nonexistent")
         patch.setenv("DOCKER_CONFIG", str(tmp_path_factory.mktemp("logins")))
+        patch.setenv("KUBECONFIG", "/nonexistent")
+        patch.delenv("KUBERNETES_SERVICE_HOST", raising=False)
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         for name in [name for name in os.environ if name.startswith("GIT_")]:
             patch.delenv(name)
@@ -78,6 +81,12 @@ def docker(own_settings):
 def podman():
     with engines.private("podman") as engine:
         yield engine
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with running_cluster() as cluster:
+        yield cluster
 
 
 @pytest.fixture

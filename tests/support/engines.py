@@ -15,9 +15,7 @@ import docker as sdk
 
 from . import images
 from .daemon import until
-from .machine import ENGINES, descendants, lacking
-
-_PATH = "/usr/sbin:/usr/bin:/sbin:/bin"
+from .machine import ENGINES, SYSTEM_PATH, child_cgroups, descendants, lacking
 
 
 class Engine:
@@ -63,7 +61,7 @@ class PrivateEngine(Engine):
 
     def start(self):
         with open(log := self._folder / "log", "ab") as output:
-            env = {"PATH": _PATH, "HOME": str(self._folder)}
+            env = {"PATH": SYSTEM_PATH, "HOME": str(self._folder)}
             self._process = subprocess.Popen(
                 self._command, stdin=subprocess.PIPE, stdout=output, stderr=output, env=env
             )
@@ -119,33 +117,13 @@ def docker():
 def private(kind):
     if os.geteuid() != 0 or not os.path.isdir("/sys/fs/cgroup/memory"):
         lacking(f"needs root and cgroup v1 to start {kind}; or, for Docker, TEST_DOCKER_HOST")
-    if not shutil.which("dockerd" if kind == "docker" else kind, path=_PATH):
+    if not shutil.which("dockerd" if kind == "docker" else kind, path=SYSTEM_PATH):
         lacking(f"needs {kind}")
     with contextlib.ExitStack() as stack:
         # Not under pytest's folder, whose path is too long for a socket's.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=f"stovetop-{kind}-")))
-        engine = PrivateEngine(kind, folder, stack.enter_context(_cgroups(folder.name)))
+        engine = PrivateEngine(kind, folder, stack.enter_context(child_cgroups(folder.name)))
         stack.callback(engine.stop)
         engine.start()
         engine.add_images()
         yield engine
-
-
-@contextlib.contextmanager
-def _cgroups(name):
-    """One below our own in each hierarchy."""
-    made = []
-    try:
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, own = line.split(":", 2)
-            if controllers:
-                hierarchy = Path("/sys/fs/cgroup", controllers.removeprefix("name="))
-                (group := hierarchy / own.lstrip("/") / name).mkdir()
-                made.append(group)
-                for file in ("cpuset.cpus", "cpuset.mems") if controllers == "cpuset" else ():
-                    (group / file).write_text((group.parent / file).read_text())
-        yield made
-    finally:
-        for group in made:
-            for folder, _, _ in os.walk(group, topdown=False):
-                os.rmdir(folder)

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 REPO = Path(__file__).parents[2]
+SYSTEM_PATH = "/usr/sbin:/usr/bin:/sbin:/bin"
 ENGINES = set()  # children of ours, whose own come and go
 
 
@@ -74,3 +75,23 @@ def cgroups_of(pid):
     return [
         path for place in cgroups.find() for path in Path(place.folder).glob(f"stovetop-{pid}-*")
     ]
+
+
+@contextlib.contextmanager
+def child_cgroups(name):
+    """One below our own in each hierarchy."""
+    made = []
+    try:
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, own = line.split(":", 2)
+            if controllers:
+                hierarchy = Path("/sys/fs/cgroup", controllers.removeprefix("name="))
+                (group := hierarchy / own.lstrip("/") / name).mkdir()
+                made.append(group)
+                for file in ("cpuset.cpus", "cpuset.mems") if controllers == "cpuset" else ():
+                    (group / file).write_text((group.parent / file).read_text())
+        yield made
+    finally:
+        for group in made:
+            for folder, _, _ in os.walk(group, topdown=False):
+                os.rmdir(folder)
