@@ -29,7 +29,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True, scope="session")
 def own_settings(tmp_path_factory):
-    """No test may find the user's own configuration, daemon, Docker, cluster or settings for git."""
+    """No test may find the user's own configuration, daemon, Docker, cluster or git settings."""
     with pytest.MonkeyPatch.context() as patch:
         for name in ("CONFIG", "STATE_DIR", "URL", "TOKEN"):
             patch.delenv(f"STOVETOP_{name}", raising=False)

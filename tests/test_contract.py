@@ -25,6 +25,7 @@ from stovetop import (
     Container,
     FileError,
     LeaseEndedError,
+    Pod,
     Pool,
     PoolClosedError,
     Sandbox,
@@ -33,6 +34,7 @@ from stovetop import (
 )
 from support import images, repos
 from support.agents import SCRIPTED
+from support.cluster import PYTHON
 from support.daemon import TLS, Daemon, certify
 from support.machine import descendants
 
@@ -41,13 +43,13 @@ SETTINGS = {"max_output": CAP, "capabilities": ["shell"]}
 
 
 def settings(template):
-    """Containers and agents are reset, which holds their resets to the contract too."""
+    """Containers, pods and agents are reset, which holds their resets to the contract too."""
     if isinstance(template, Agent):
         return SETTINGS | {"reuse": "reset", "min_size": 2}
-    return SETTINGS | ({"reuse": "reset"} if isinstance(template, Container) else {})
+    return SETTINGS | ({"reuse": "reset"} if isinstance(template, Container | Pod) else {})
 
 
-@pytest.fixture(scope="module", params=["sandbox", "container", "worktree", "agent"])
+@pytest.fixture(scope="module", params=["sandbox", "container", "pod", "worktree", "agent"])
 def template(request, tmp_path_factory):
     if request.param == "sandbox":
         request.getfixturevalue("sandboxes")
@@ -55,6 +57,9 @@ def template(request, tmp_path_factory):
     if request.param == "container":
         request.getfixturevalue("docker")
         return Container(image=images.PYTHON)
+    if request.param == "pod":
+        cluster = request.getfixturevalue("cluster")
+        return Pod(image=PYTHON, namespace=cluster.namespace(), kubeconfig=cluster.kubeconfig)
     request.getfixturevalue("has_git")
     repo = repos.repository(tmp_path_factory.mktemp("contract") / "repo")
     repos.write(repo, {".git/info/exclude": "*"})  # so that no test's files are work to be held

@@ -17,10 +17,10 @@ from support.machine import REPO
 SOURCE = REPO / "src/stovetop"
 # From the top down.
 LAYERS = [
-    *("cli", "server", "client", "dispatch", "simulate", "engine", "backends", "store", "sizing"),
-    *("core", "config", "errors", "guest"),
+    *("cli", "operator", "server", "client", "dispatch", "simulate", "engine", "backends"),
+    *("store", "sizing", "core", "config", "errors", "guest"),
 ]
-BACKENDS = {"sandbox", "container", "worktree", "agent"}
+BACKENDS = {"sandbox", "container", "pod", "worktree", "agent"}
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 
 

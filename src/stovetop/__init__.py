@@ -1,4 +1,4 @@
-"""A warm pool for AI agents: sandboxes, containers and git worktrees, handed over at once."""
+"""A warm pool for AI agents: sandboxes, containers, pods and git worktrees, handed over at once."""
 
 from .errors import (
     BuildError,
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .client.client import AsyncClient, Client, connect
     from .config.agent import Agent
     from .config.container import Container
+    from .config.pod import Pod
     from .config.sandbox import Sandbox
     from .config.worktree import Worktree
     from .core.stats import Stats
@@ -41,6 +42,7 @@ __all__ = [
     "IsolationError",
     "Lease",
     "LeaseEndedError",
+    "Pod",
     "Pool",
     "PoolClosedError",
     "PoolTimeoutError",
@@ -61,6 +63,7 @@ _LAZY = {
     "Client": "client.client",
     "Container": "config.container",
     "Lease": "engine.lease",
+    "Pod": "config.pod",
     "Pool": "engine.pool",
     "Result": "backends.calls",
     "Sandbox": "config.sandbox",

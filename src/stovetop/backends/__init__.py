@@ -15,14 +15,17 @@ from ..config.settings import PoolSettings, Template
 from ..errors import ConfigError, StovetopError
 from ..store.worktrees import Holder
 from .calls import Call, Result, Sink, Source
+from .sharing import Sharing
 
 
 class Home(NamedTuple):
-    """Whose a backend is, for one that keeps slots on disk."""
+    """Whose a backend is, for one whose slots can outlive this process."""
 
     state: str  # the folder
     config: str | None = None
     pool: str | None = None
+    is_daemon: bool = False  # Only a daemon shares a pool with other replicas.
+    rebuilds: bool = False  # whether slots that are there already will not do
 
 
 @dataclass(eq=False, frozen=True)
@@ -32,6 +35,7 @@ class Assignment:
     env: dict[str, str]
     branch: str | None = None
     start: str | None = None
+    holder: Callable[[], Holder] | None = None  # once the claim has been granted
 
 
 class Order(NamedTuple):
@@ -41,6 +45,7 @@ class Order(NamedTuple):
     on_stale: Callable[[], None]  # asks for a check ahead of its time
     on_outdated: Callable[[], None]  # told if a new build would no longer give the same
     assignment: Assignment | None  # of the claim that it is for; another may get it in the end
+    is_offered: bool = False  # If so, it must find a slot that is there, or raise TakenError.
 
 
 class Place(NamedTuple):
@@ -74,6 +79,13 @@ class SlotLostError(StovetopError):
         self.used = used
 
 
+class TakenError(SlotLostError):
+    """Another replica has the slot. Nothing is at fault, so nothing backs off."""
+
+    def __init__(self, cause: str = "another replica took it") -> None:
+        super().__init__(cause, used=False)
+
+
 class LiveSlot(Protocol):
     """One environment. Once it is dead, whatever uses it raises SlotLostError.
 
@@ -82,10 +94,21 @@ class LiveSlot(Protocol):
 
     can_pause: bool = False
     can_reset: bool = False
+    is_shared: bool = False  # whether every replica serves its lease
+    was_found: bool = False  # whether its build only connected to a slot that was there
 
     @property
     def place(self) -> Place | None:
         return None
+
+    @property
+    def name(self) -> str | None:
+        """If it has one outside this process."""
+        return self.place.name if self.place else None
+
+    def watch(self, on_taken: Callable[[str], None]) -> None:
+        """`on_taken` is told why, if another replica takes the slot or ends its lease."""
+        return
 
     async def warm(self) -> None:
         """Do all that would otherwise delay the first request."""
@@ -115,6 +138,14 @@ class LiveSlot(Protocol):
     def keep(self, holder: Holder) -> None:
         """Store who has it, for whoever finds it after this process has gone."""
         return
+
+    def renew(self) -> None:
+        """Let the other replicas know that its lease is in use."""
+        return
+
+    def time_left(self) -> float:
+        """Of its lease, by the renewals that any replica has had."""
+        return 0.0
 
     async def run(self, call: Call) -> Result: ...
 
@@ -153,6 +184,8 @@ class LiveSlot(Protocol):
 
 
 class Backend(Protocol):
+    sharing: Sharing | None = None
+
     async def vet(self, assignment: Assignment) -> None:
         """Raise ConfigError for a claim that no slot could serve, before it waits for one."""
         if assignment.branch is not None or assignment.start is not None:

@@ -51,7 +51,7 @@ class _Daemons:
 
     async def claim(self, pool: str | None, fields: dict[str, Any]) -> RemoteLease:
         self._check()
-        lease = RemoteLease(*await failover.claim(self._daemons, pool, fields))
+        lease = RemoteLease(*await failover.claim(self._daemons, pool, fields), self._daemons)
         renewal.keep_alive(lease)
         self._leases.add(lease)
         lease.on_gone = self._leases.discard

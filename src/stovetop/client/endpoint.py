@@ -28,6 +28,10 @@ class UnreachableError(DaemonError):
     """No connection could be made, or it broke, or the daemon has stopped answering."""
 
 
+class NotConnectedError(UnreachableError):
+    """No connection could be made, so nothing was sent."""
+
+
 class Endpoint:
     def __init__(self, url: str, token: str | None = None, ca_file: str | None = None) -> None:
         self._idle: list[tuple[_socket.socket, float]] = []

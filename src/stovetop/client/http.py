@@ -6,7 +6,7 @@ import _socket
 import os
 import time
 
-from .endpoint import Endpoint, UnreachableError
+from .endpoint import Endpoint, NotConnectedError, UnreachableError
 from .waits import Waits
 
 TYPE_CHECKING = False
@@ -69,7 +69,10 @@ class Exchange:
     ) -> None:
         """Return once `status` is known. `more` continues the body, and may be a descriptor."""
         endpoint = self._endpoint
-        self._sock = await endpoint.connection(self._waits, self._patience)
+        try:
+            self._sock = await endpoint.connection(self._waits, self._patience)
+        except UnreachableError as error:
+            raise NotConnectedError(*error.args) from None
         if more is None:
             headers += f"Content-Length: {len(body)}\r\n"
         else:

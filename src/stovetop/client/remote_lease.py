@@ -3,7 +3,7 @@
 import dataclasses
 import errno
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
 from ..backends import Place
@@ -12,7 +12,7 @@ from ..core.table import Tier
 from ..engine.live_lease import ended_error
 from ..errors import DaemonError, FileError, LeaseEndedError, PoolClosedError
 from .api import Daemon, route
-from .endpoint import UnreachableError
+from .endpoint import NotConnectedError, UnreachableError
 
 T = TypeVar("T")
 
@@ -20,7 +20,9 @@ _RESULT_FIELDS = [field.name for field in dataclasses.fields(Result)]
 
 
 class RemoteLease:
-    def __init__(self, daemon: Daemon, granted: dict[str, Any]) -> None:
+    def __init__(
+        self, daemon: Daemon, granted: dict[str, Any], known: Sequence[Daemon] = ()
+    ) -> None:
         self.id: str = granted["id"]
         self.tier: Tier = granted["tier"]
         self.role: str | None = granted["role"]
@@ -29,7 +31,8 @@ class RemoteLease:
         if path := granted.get("path"):
             name = os.path.basename(path)
             self.place = Place(name, path, granted["branch"], granted["mcpServers"])
-        self.daemon = daemon
+        # Those that can serve it, in the order in which they are tried.
+        self.daemons = [daemon, *(d for d in known if d is not daemon and granted.get("shared"))]
         self.ended: str | None = None  # the error's message, once it is known to have ended
         self.on_gone: Callable[[RemoteLease], None] | None = None
         self._is_gone = False  # whether there is no need to tell the daemon any more
@@ -46,21 +49,21 @@ class RemoteLease:
         fields["timeout"] = call.timeout
         self.check()
         sinks = (call.on_stdout, call.on_stderr)
-        result = await self._use(self.daemon.call(self.id, fields, call.stdin, sinks))
+        result = await self._use(lambda to: to.call(self.id, fields, call.stdin, sinks))
         return Result(**{name: result[name] for name in _RESULT_FIELDS})
 
     async def read_file(self, path: str, sink: Sink) -> None:
         self.check()
         try:
-            await self._use(self.daemon.read_file(self.id, path, sink))
+            await self._use(lambda to: to.read_file(self.id, path, sink))
         except UnreachableError:
             # To cut the connection is the daemon's only way to fail in the middle of a file.
-            await self._use(self.daemon.ask("GET", route(self.id)))
+            await self._use(lambda to: to.ask("GET", route(self.id)))
             raise FileError(errno.EIO, "The file could not be read to its end", path) from None
 
     async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None:
         self.check()
-        await self._use(self.daemon.write_file(self.id, path, data, more))
+        await self._use(lambda to: to.write_file(self.id, path, data, more))
 
     async def release(self, force: bool = False, warm: bool = False) -> list[str]:
         """If the daemon cannot be told, a sandbox ends all the same, for want of renewal."""
@@ -68,7 +71,8 @@ class RemoteLease:
         if not self._is_gone and os.getpid() == self._pid:
             earlier, self.ended = self.ended, self.ended or str(ended_error(self.id))
             try:
-                saved = await self.daemon.release(self.id, force and bool(self.place), warm)
+                force = force and bool(self.place)
+                saved = await self._through_any(lambda to: to.release(self.id, force, warm))
             except (DaemonError, PoolClosedError, LeaseEndedError) as error:
                 if self.place and not isinstance(error, LeaseEndedError):
                     self.ended = earlier
@@ -82,14 +86,26 @@ class RemoteLease:
         if self.ended:
             raise LeaseEndedError(self.ended)
 
-    async def _use(self, request: Awaitable[T]) -> T:
+    async def _use(self, request: Callable[[Daemon], Awaitable[T]]) -> T:
         try:
-            return await request
+            return await self._through_any(request)
         except LeaseEndedError as error:
             self.ended = self.ended or str(error)
             if not self.place:  # A worktree may be held, and yet to be released.
                 self._gone()
             raise
+
+    async def _through_any(self, request: Callable[[Daemon], Awaitable[T]]) -> T:
+        """A request that may have arrived is not sent again, but the next one goes elsewhere."""
+        *earlier, last = self.daemons
+        for daemon in earlier:
+            try:
+                return await request(daemon)
+            except UnreachableError as error:
+                self.daemons = sorted(self.daemons, key=lambda each: each is daemon)
+                if not isinstance(error, NotConnectedError):
+                    raise
+        return await request(last)
 
     def _gone(self) -> None:
         self._is_gone = True

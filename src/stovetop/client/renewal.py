@@ -59,7 +59,11 @@ _changed = threading.Condition()
 
 
 def keep_alive(lease: RemoteLease) -> None:
-    endpoint = lease.daemon.endpoint
+    for daemon in lease.daemons:
+        _renew_through(daemon.endpoint, lease)
+
+
+def _renew_through(endpoint: Endpoint, lease: RemoteLease) -> None:
     with _changed:
         if not (renewer := _renewers.get(key := (endpoint.url, endpoint.headers))):
             renewer = _Renewer(endpoint)

@@ -39,11 +39,8 @@ class Container(Isolated, frozen=True, kw_only=True):
             raise ConfigError(
                 'give either `image`, such as "python:3.13-slim", or `dockerfile`, and not both'
             )
-        if self.image is not None and not re.fullmatch(_IMAGE, self.image, re.ASCII):
-            raise ConfigError(
-                f'image: {self.image[:200]!r} is no image\'s name; write "NAME", "NAME:TAG" or '
-                '"NAME@sha256:DIGEST"'
-            )
+        if self.image is not None:
+            check_image(self.image)
         for key, example in (("network", '"none", "bridge" or "host"'), ("runtime", '"runsc"')):
             if (name := getattr(self, key)) is not None and not re.fullmatch(_NAME, name):
                 raise ConfigError(f"{key}: write a name such as {example}, not {name[:200]!r}")
@@ -74,3 +71,11 @@ class Container(Isolated, frozen=True, kw_only=True):
         if isinstance(path := keys.get("dockerfile"), str):
             return keys | {"dockerfile": absolute(path, folder, "dockerfile")}
         return keys
+
+
+def check_image(image: str) -> None:
+    if not re.fullmatch(_IMAGE, image, re.ASCII):
+        raise ConfigError(
+            f'image: {image[:200]!r} is no image\'s name; write "NAME", "NAME:TAG" or '
+            '"NAME@sha256:DIGEST"'
+        )

@@ -13,6 +13,7 @@ from . import search, sizing, text
 from .agent import Agent
 from .container import Container
 from .dispatch import DispatchSettings
+from .pod import Pod
 from .sandbox import Sandbox
 from .server import Limits, ServerSettings, TokenSettings
 from .settings import PoolSettings, Template, absolute, refuse_unknown, within
@@ -20,7 +21,7 @@ from .worktree import Worktree
 
 OWNER = "owner"  # the name of the daemon's own token
 _TEMPLATES: dict[str, type[Template]] = {
-    kind.backend: kind for kind in (Sandbox, Container, Worktree, Agent)
+    kind.backend: kind for kind in (Sandbox, Container, Pod, Worktree, Agent)
 }
 _TABLES = ("server", "limits", "tokens", "dispatch", "defaults", "pools")
 _PATHS = ("tls_cert", "tls_key", "secret_file")

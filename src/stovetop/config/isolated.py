@@ -1,4 +1,4 @@
-"""The settings that sandboxes and containers have in common."""
+"""The settings that sandboxes, containers and pods have in common."""
 
 from collections.abc import Mapping, Sequence
 from typing import Annotated
@@ -19,13 +19,11 @@ NO_THREADS = {
 }
 
 
-class Isolated(Template, frozen=True, kw_only=True):
+class Limited(Template, frozen=True, kw_only=True):
     preload: Sequence[str] = ()
     warmup: str = ""
     env: Mapping[str, str] = {}
     memory: Size = "1GiB"
-    disk: int | str | None = None
-    processes: Annotated[int, Meta(ge=1, le=4_000_000)] = 256
     cpus: Annotated[float, Meta(ge=0.01, le=100_000)] = 1.0
 
     def __post_init__(self) -> None:
@@ -37,6 +35,17 @@ class Isolated(Template, frozen=True, kw_only=True):
         memory = byte_count(self.memory)
         if memory < _MIN_MEMORY:
             raise ConfigError(f'memory: {show_bytes(memory)} cannot run Python; try "512MiB"')
+
+
+class Isolated(Limited, frozen=True, kw_only=True):
+    """One whose files are in memory."""
+
+    disk: int | str | None = None
+    processes: Annotated[int, Meta(ge=1, le=4_000_000)] = 256
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        memory = byte_count(self.memory)
         try:
             disk = self.disk_bytes()
         except ValueError as error:

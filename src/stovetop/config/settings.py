@@ -62,6 +62,7 @@ class Template(Settings, frozen=True, kw_only=True):
     backend: ClassVar[str]
     isolates: ClassVar[bool] = True  # If not, its holder can do all that the pool's user can.
     can_pause: ClassVar[bool] = True
+    is_in_cluster: ClassVar[bool] = False  # If so, daemons share its slots and its leases.
     pool_defaults: ClassVar[Mapping[str, Any]] = {}
 
     @classmethod

@@ -47,6 +47,7 @@ class PoolCore:
         self.trial: Claim | None = None
         self.evictions = 0
         self.claims = self.misses = 0  # counted as they are admitted, not when they are served
+        self.offered = 0  # slots that other replicas made, and that no build has yet gone for
         self.lacks_room = False  # whether the last pass left a build undone for `max_slots`
         self.configure(settings)
         self._room = room
@@ -97,12 +98,10 @@ class PoolCore:
         self.generation, staged, self._stock.staged = self.staging, self._stock.staged, {}
         self.unstage()
         self._past.forgive()
+        self.offered = 0
         for slot in self._stock.unleased():
             if slot not in staged:
-                claim = slot.claim
-                self._stock.destroy(slot, _OUTDATED)
-                if claim:
-                    self._line.put(claim, self._line.cold)
+                self._give_up(slot, _OUTDATED)
         for slot in staged:
             if slot.state is State.STAGED:
                 self.table.move(slot, "ready")
@@ -163,15 +162,23 @@ class PoolCore:
                 self._stock.for_warm[slot] = None
                 self._quiet_until = -math.inf  # Else it would be woken to take its own place.
 
-    def adopt(self, claim: Claim) -> Slot:
+    def count_claim(self, is_miss: bool = False) -> None:
+        self.claims += 1
+        self.misses += is_miss
+        self.tiers.note_claim()
+
+    def adopt(self, claim: Claim, generation: int = ADOPTED) -> Slot:
         """A slot for a lease that another process granted, at `claim.started`."""
-        slot = claim.slot = Slot(claim.started, ADOPTED, State.LEASED, claim)
+        slot = claim.slot = Slot(claim.started, generation, State.LEASED, claim)
         slot.lease_timeout = self._lease_timeout
         self._stock.timers.set(slot, claim.started + slot.lease_timeout)
         return self._stock.add(slot)
 
     def reclaim(self, claim: Claim) -> None:
         """The slot that `claim` got was dead before its first use: it goes first for another."""
+        if claim.tier:  # It is counted again when it is served.
+            self._served[claim.tier] -= 1
+            self.claims -= 1
         claim.tier = None
         self.claim(claim)
         if not self.closed:
@@ -183,12 +190,14 @@ class PoolCore:
         if slot.state is State.BUILDING:
             self.table.move(slot, "built")
 
-    def ready(self, slot: Slot, now: float) -> None:
+    def ready(self, slot: Slot, now: float, was_found: bool = False) -> None:
+        """A slot that `was_found` ran already, so its build was no more than a resume."""
         stock, was = self._stock, slot.state
         if was in ENDED:
             return
         if is_new := was is State.WARMING:
-            self._past.took(now - slot.started)
+            if not was_found:
+                self._past.took(now - slot.started)
             stock.spare.pop(slot, None)
             slot.born = now
         if is_new or was is State.RESETTING:
@@ -203,7 +212,7 @@ class PoolCore:
         self.table.move(slot, "ready")
         slot.was_warm = was is State.RESUMING
         if slot.claim:
-            self._grant(slot.claim, slot, "cold", now)
+            self._grant(slot.claim, slot, "warm" if was_found else "cold", now)
         elif stock.for_warm.pop(slot, False) is None and not self._line:
             self.tiers.pause(slot)
         elif was is State.RESETTING:
@@ -239,6 +248,12 @@ class PoolCore:
         if slot.state in (State.HOT, State.CHECKING, State.WARM):
             self._past.slow_down(now)
         self._stock.destroy(slot, cause)
+
+    def taken(self, slot: Slot, reason: str) -> None:
+        """By another replica, whatever state it is in here."""
+        if slot in self._stock.staged and not self._proven:
+            self.trial = Claim(slot.started, math.inf)
+        self._give_up(slot, reason)
 
     def stale(self, slot: Slot) -> None:
         if slot.state is State.HOT:
@@ -364,8 +379,7 @@ class PoolCore:
         leased = self.table.leased
         while line.queued and len(leased) + len(line.admitted) < self._max_leases:
             claim, _ = line.queued.popitem(last=False)
-            self.claims += 1
-            self.tiers.note_claim()
+            self.count_claim()
             # Builds compete with first requests for the processors, so while half the pool is
             # left, refill waits for a pause in the claims.
             plenty = self.table.idle > self.tiers.size // 2
@@ -452,6 +466,11 @@ class PoolCore:
         if now < self._past.retry_at:
             self._refill_at = self._past.retry_at
             return
+        while self.offered and stock.builds() < self._max_builds and self._has_room(None):
+            self.offered -= 1
+            stock.spare[stock.build(Slot(now, self.generation, is_offered=True))] = None
+        if self.tiers.follows:
+            return
         # Refill leaves a place for a cold start, and while builds fail it tries one at a time.
         most = 1 if self._past.backoff else self._max_builds - 1 or 1
         hoping, (wanted, for_hot) = len(self._line.hoping), self.tiers.shortfalls()
@@ -474,6 +493,13 @@ class PoolCore:
         admitted = self._room.admits(claim)
         self.lacks_room |= not admitted
         return admitted
+
+    def _give_up(self, slot: Slot, reason: str) -> None:
+        """A claim that it was being built for gets another build."""
+        claim = None if slot.state is State.LEASED else slot.claim
+        self._stock.destroy(slot, reason)
+        if claim:
+            self._line.put(claim, self._line.cold)
 
     def _give_way(self, slot: Slot | None) -> None:
         """With no room to build a replacement first, slots are replaced one at a time."""

@@ -30,6 +30,7 @@ class Slot:
     reuses: int = 0
     was_warm: bool = False  # whether it was last made ready by being resumed
     outdated: bool = False
+    is_offered: bool = False  # whether its build is to take up a slot of another replica's
 
     def unlink(self) -> None:
         if self.claim:

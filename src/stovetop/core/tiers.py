@@ -5,6 +5,8 @@ Every slot is built hot, and one that is not needed there is paused. A hot slot 
 
 A lazy pool has no warm tier. Its `size` is the most slots that it keeps idle. It builds ahead only
 up to `min_size`, leased slots included, and destroys a slot that stays idle for `idle_timeout`.
+
+A pool that follows another replica wants just the hot slots that it has, whatever its sizes.
 """
 
 import math
@@ -44,6 +46,12 @@ class Tiers:
         self._demand = math.inf  # hot slots, as far as claims have shown
         self._min_size, self._idle_timeout = settings.min_size, seconds(settings.idle_timeout)
         self._idle_rule_changed = False
+        self.follows = False
+
+    def follow(self, follows: bool) -> None:
+        if follows != self.follows:
+            self.follows, self._demand, self._idle_rule_changed = follows, math.inf, True
+            self._trim()
 
     def configure(self, settings: PoolSettings) -> None:
         self._at_once, self.is_lazy = settings.max_builds, settings.is_lazy
@@ -61,6 +69,8 @@ class Tiers:
 
     @property
     def hot_target(self) -> int:
+        if self.follows:
+            return self._table.idle
         if self.is_lazy:
             return max(0, self._kept_ahead() - len(self._table.leased) - len(self._line.admitted))
         if self._demand >= self.size:
@@ -86,8 +96,13 @@ class Tiers:
         self._ahead = ahead
         shrunk = min(size - self.size, warm_size - self.warm_size) + slack < self._slack
         self.size, self.warm_size, self._slack, self._floor = size, warm_size, slack, floor
-        if not shrunk:
+        if shrunk:
+            self._trim()
+
+    def _trim(self) -> None:
+        if self.follows:
             return
+        size, warm_size, slack = self.size, self.warm_size, self._slack
         to_promote = max(0, self.hot_target - self._hot())
         while len(warm := self._table.warm) > warm_size + slack + to_promote:
             self._stock.destroy(next(iter(warm)), "the pool was made smaller")
@@ -169,6 +184,8 @@ class Tiers:
     def cool(self, slot: Slot) -> None:
         """A hot slot has been idle for `idle_timeout`."""
         slot.idle_at, floor = math.inf, self.least
+        if self.follows:
+            return
         if self.is_lazy:
             if self._free() + len(self._table.leased) > self._kept_ahead():
                 self._stock.destroy(slot, "it was idle")

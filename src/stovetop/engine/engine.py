@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 from .. import backends
 from ..backends import Assignment, Backend, Ending, Home, LiveSlot, SlotLostError, Usage
+from ..backends.sharing import Sharing
 from ..config.settings import PoolSettings, Template
 from ..config.units import seconds, unless_never
 from ..core.effects import Effect, Grant, Refuse
 from ..core.limits import Room
-from ..core.pool import PoolCore
+from ..core.pool import ADOPTED, PoolCore
 from ..core.stats import Stats
 from ..core.table import Claim, Pick, Slot
 from ..core.tiers import Plan
@@ -22,6 +23,7 @@ from ..errors import ConfigError, PoolClosedError, PoolTimeoutError, StovetopErr
 from . import failures
 from .entry import SlotEntry
 from .observer import Observer
+from .replica import EngineReplica
 from .slots import Slots
 
 if TYPE_CHECKING:  # A command with a pool of its own has none, and need not import the policies.
@@ -69,9 +71,16 @@ class Engine:
         self.steering: Steering | None = None
         self.on_step: Callable[[], None] | None = None
         self.before_claim: Callable[[], None] | None = None  # It may raise, to refuse one.
+        self.replica = EngineReplica(self)
         if plan:
             self.core.tiers.resize(*plan)
         self.configure(settings)
+        if self.sharing:
+            self.sharing.attach(self.replica)
+
+    @property
+    def sharing(self) -> Sharing | None:
+        return self._slots.backend.sharing
 
     def configure(self, settings: PoolSettings) -> None:
         """All but the sizes."""
@@ -126,8 +135,12 @@ class Engine:
     def commit(self) -> None:
         """From now on, serve only the staged template. Leases go on as they are."""
         if self.core.staging:
+            self._retire()
             self.core.commit(self.loop.time())
             self._slots.forgive()
+            self.core.tiers.follow(False)
+            if self.sharing:
+                self.sharing.attach(self.replica)
         self._slots.close_spent_backends()
         self.step()
 
@@ -140,6 +153,8 @@ class Engine:
         self.check_caller()
         if self.core.closed or not self.steering:
             raise PoolClosedError("the pool is closed")
+        if self.sharing:
+            self.sharing.tell_expected(count, within)
         return self.steering.expect(count, within)
 
     def new_claim(self, timeout: float | None, pick: Pick = None) -> Claim:
@@ -186,8 +201,10 @@ class Engine:
 
     def adopt(self, claim: Claim, live: LiveSlot) -> SlotEntry:
         """Take up a slot that another process leased."""
-        entry = self._slots.add(self.core.adopt(claim))
-        entry.take(live)
+        # A shared slot needs the backend that found it, which its generation keeps open.
+        generation = self.core.generation if live.is_shared else ADOPTED
+        entry = self._slots.add(self.core.adopt(claim, generation))
+        self._slots.take(entry, live)
         self.step()
         return entry
 
@@ -228,10 +245,8 @@ class Engine:
             raise PoolClosedError("the pool is closed")
 
     def stats(self) -> Stats:
-        backend, sizing = (
-            self._slots.backend,
-            self.steering.sizer.stats() if self.steering else None,
-        )
+        backend = self._slots.backend
+        sizing = self.steering.sizer.stats() if self.steering else None
         return self.core.stats(backend.limits(), backend.held(), sizing)
 
     def activity(self) -> str | None:
@@ -240,9 +255,14 @@ class Engine:
     async def usage(self) -> Usage:
         return await self._slots.generations.usage()
 
+    def refuse_claims(self) -> None:
+        """From now on. Follow it with a step."""
+        self._retire()
+        self.core.drain()
+
     async def drain(self) -> None:
         """Refuse every claim from now on, and return once no slot is leased."""
-        self.core.drain()
+        self.refuse_claims()
         self.step()
         while self.core.table.leased:
             await self._next_step()
@@ -258,6 +278,10 @@ class Engine:
             raise PoolClosedError(FORKED)
         if asyncio.get_running_loop() is not self.loop:
             raise PoolClosedError("this pool belongs to another event loop; make a new one here")
+
+    def _retire(self) -> None:
+        if self.sharing:
+            self.sharing.retire()
 
     def _is_full(self) -> bool:
         return self.core.tiers.is_full() and not (self.steering and self.steering.is_unsettled())
@@ -341,6 +365,7 @@ class Engine:
 
     async def _close(self) -> None:
         self.stop_steering()
+        self._retire()
         self.core.close()
         self.step()
         await self._slots.settled()

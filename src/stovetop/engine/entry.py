@@ -30,8 +30,7 @@ class SlotEntry:
 
     def take(self, live: LiveSlot) -> None:
         self.live = live
-        if live.place:
-            self.id = live.place.name
+        self.id = live.name or self.id
 
     def end(self, reason: str) -> None:
         self.ended = self.ended or reason

@@ -5,10 +5,13 @@ from ..core.stats import Stats
 from ..errors import BuildError, ConfigError, StovetopError
 
 
-def build_error(error: Exception, timed_out_after: float | None) -> StovetopError:
+def build_error(
+    error: Exception, timed_out_after: float | None, doing: str | None
+) -> StovetopError:
     if timed_out_after is not None:
         limit = show_seconds(timed_out_after)
-        return BuildError(f"a slot was not ready within its build_timeout of {limit}")
+        cause = f"; it was {doing}" if doing else ""
+        return BuildError(f"a slot was not ready within its build_timeout of {limit}{cause}")
     if isinstance(error, BuildError | ConfigError):
         return error
     wrapped = BuildError(f"a slot could not be built: {error or repr(error)}")

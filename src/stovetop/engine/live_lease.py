@@ -37,15 +37,22 @@ class Request(NamedTuple):
         request = cls(**{"env": {}, **holder.request})
         return request._replace(needs=tuple(request.needs))
 
-    def assignment(self) -> Assignment:
+    def assignment(self, holder: Callable[[], Holder] | None = None) -> Assignment:
         role = {} if self.role is None else {"STOVETOP_ROLE": self.role}
-        return Assignment(self.env | role, self.branch, self.start)
+        return Assignment(self.env | role, self.branch, self.start, holder)
+
+    def holder(self, lease: str, tier: Tier, claimed_at: float, terms: Terms | None) -> Holder:
+        asked = self._replace(timeout=None)._asdict() if terms else {}
+        return Holder(lease, tier, claimed_at, asked, terms)
 
 
 class LiveLease:
-    def __init__(self, engine: Engine, request: Request, claim: Claim, entry: SlotEntry) -> None:
-        assert claim.tier
-        self.id = os.urandom(12).hex()
+    def __init__(
+        self, engine: Engine, request: Request, claim: Claim, entry: SlotEntry, name: str
+    ) -> None:
+        assert claim.tier and entry.live
+        self.id = name
+        self.is_shared = entry.live.is_shared  # If so, it outlives this process.
         self.claimed_at = time.time()
         self.place: Place | None = None  # A lease that has one can outlive this process.
         self.role = request.role
@@ -72,6 +79,10 @@ class LiveLease:
         return self._engine.call_timeout
 
     @property
+    def outlives_us(self) -> bool:
+        return self.is_shared or bool(self.place)
+
+    @property
     def ended(self) -> str | None:
         """Why it has ended, if it has."""
         return self._released or (None if self._replaced else self._entry.ended)
@@ -81,8 +92,14 @@ class LiveLease:
         cls, engine: Engine, request: Request, terms: Terms | None = None, pick: Pick = None
     ) -> Self:
         engine.settings.check_needs(request.needs)
-        claim = engine.new_claim(request.timeout, pick)
-        lease = cls(engine, request, claim, await engine.acquire(claim, request.assignment()))
+        claim, name = engine.new_claim(request.timeout, pick), os.urandom(12).hex()
+
+        def holder() -> Holder:
+            assert claim.tier
+            return request.holder(name, claim.tier, time.time(), terms)
+
+        entry = await engine.acquire(claim, request.assignment(holder))
+        lease = cls(engine, request, claim, entry, name)
         try:
             lease.keep(terms)
         except OSError as error:
@@ -95,18 +112,17 @@ class LiveLease:
         """Carry on a lease that another process granted."""
         age = max(0, time.time() - holder.claimed_at)
         claim = Claim(engine.loop.time() - age, math.inf, tier=holder.tier)
-        lease = cls(engine, Request.of(holder), claim, engine.adopt(claim, live))
-        lease.id, lease.claimed_at, lease.place = holder.id, holder.claimed_at, live.place
+        lease = cls(engine, Request.of(holder), claim, engine.adopt(claim, live), holder.id)
+        lease.claimed_at, lease.place = holder.claimed_at, live.place
         live.resume(lease._request.assignment())
         return lease
 
     def holder(self, terms: Terms | None) -> Holder:
-        request = self._request._replace(timeout=None)._asdict() if terms else {}
-        return Holder(self.id, self.tier, self.claimed_at, request, terms)
+        return self._request.holder(self.id, self.tier, self.claimed_at, terms)
 
     def keep(self, terms: Terms | None) -> None:
         """With `terms`, a lease that can outlive this process does."""
-        if (live := self._entry.live) and live.place and not self.ended:
+        if (live := self._entry.live) and (live.place or live.is_shared) and not self.ended:
             live.keep(self.holder(terms))
             self.place = live.place
 
@@ -186,7 +202,7 @@ class LiveLease:
                     continue  # Either the lease has ended, or another request is replacing it.
                 now = self._engine.loop.time()
                 deadline = deadline or now + self._engine.claim_timeout
-                if lost.used or now > deadline:
+                if lost.used or self.is_shared or now > deadline:
                     self._engine.end(entry, str(lost))
                 else:
                     await self._replace(deadline)
@@ -202,7 +218,7 @@ class LiveLease:
         self._replaced = replaced = asyncio.Event()
         self._claim = Claim(self._engine.loop.time(), deadline)
         try:
-            assignment = self._request.assignment()
+            assignment = self._request.assignment(lambda: self.holder(None))
             self._entry = await self._engine.acquire(self._claim, assignment, dead=self._entry)
             self._entry.on_end = self._tell_end
         finally:

@@ -1,11 +1,12 @@
 """The work that the core orders for a pool's slots: from their build to their destruction."""
 
 import asyncio
+import functools
 import math
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from ..backends import Assignment, Backend, Ending, Order, SlotLostError
+from ..backends import Assignment, Backend, Ending, LiveSlot, Order, SlotLostError, TakenError
 from ..config.units import show_seconds, unless_never
 from ..core.effects import Build, Check, Destroy, Pause, Reset, Resume, Work
 from ..core.pool import PoolCore
@@ -48,6 +49,10 @@ class Slots:
         self.generations.slots[slot.generation] += 1
         entry = self.entries[slot] = SlotEntry(slot)
         return entry
+
+    def take(self, entry: SlotEntry, live: LiveSlot) -> None:
+        entry.take(live)
+        live.watch(functools.partial(self._taken, entry.slot))
 
     def apply(self, effect: Work) -> None:
         match effect:
@@ -92,8 +97,11 @@ class Slots:
         try:
             async with timeout:
                 await self._make(entry)
+        except TakenError as taken:
+            self._core.taken(entry.slot, str(taken))
         except Exception as error:
-            failure = failures.build_error(error, limit if timeout.expired() else None)
+            doing = self.generations.backends[entry.slot.generation].activity()
+            failure = failures.build_error(error, limit if timeout.expired() else None, doing)
             if entry.slot.generation == self._core.staging:
                 self.stage_error = failure
             else:
@@ -103,8 +111,9 @@ class Slots:
             self._core.failed(entry.slot, str(failure), self._loop.time())
         else:
             self.forgive()
-            self._observer.built(self._loop.time() - entry.slot.started)
-            self._core.ready(entry.slot, self._loop.time())
+            if not (was_found := bool(entry.live and entry.live.was_found)):
+                self._observer.built(self._loop.time() - entry.slot.started)
+            self._core.ready(entry.slot, self._loop.time(), was_found)
         entry.work = None
         self._step()
 
@@ -117,10 +126,11 @@ class Slots:
             on_stale=lambda: self._stale(slot),
             on_outdated=lambda: self._outdated(slot),
             assignment=assignment,
+            is_offered=slot.is_offered,
         )
         for tries_left in reversed(range(_BUILD_TRIES)):
             try:
-                entry.take(made := await backend.build(order))
+                self.take(entry, made := await backend.build(order))
                 self._core.built(slot)
                 await made.warm()
                 return
@@ -183,6 +193,10 @@ class Slots:
         if slot.state in (State.STAGED, State.HOT, State.CHECKING, State.WARM):
             self._core.died(slot, cause, self._loop.time())
             self._step()
+
+    def _taken(self, slot: Slot, reason: str) -> None:
+        self._core.taken(slot, reason)
+        self._step()
 
     def _stale(self, slot: Slot) -> None:
         self._core.stale(slot)

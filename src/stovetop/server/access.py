@@ -42,6 +42,7 @@ class Caller(NamedTuple):
 
 
 ON_SOCKET = Caller(OWNER, on_socket=True)
+TASKS = "agent task"  # The operator's own. No token in a file can have that name.
 
 
 class Tokens:
@@ -76,7 +77,8 @@ class Tokens:
 
     def allows(self, token: str, pool: str | None) -> bool:
         """Whether there is such a token, and if a pool is given, whether it may use that."""
-        known = (caller for caller in (ON_SOCKET, *self._callers.values()) if caller.token == token)
+        callers = (ON_SOCKET, Caller(TASKS), *self._callers.values())
+        known = (caller for caller in callers if caller.token == token)
         return any(pool is None or caller.may_use(pool) for caller in known)
 
     def _add(self, secret: str, source: str, caller: Caller) -> None:

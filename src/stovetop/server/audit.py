@@ -47,13 +47,16 @@ class Audit:
         self._unwritten.append(Event(self._last_id, now, kind, **texts))
         self._recorded.set()
 
-    async def begin(self, lasting: Collection[str], worktree_pools: Collection[str]) -> None:
-        """Account for the leases that the last daemon left. Raises if that cannot be written."""
+    async def begin(self, lasting: Collection[str], reason_in: Callable[[str], str | None]) -> None:
+        """Account for the leases that the last daemon left. Raises if that cannot be written.
+
+        `reason_in` is given each one's pool, and answers if its slots outlive a daemon.
+        """
         for lease in await self._in_thread(self._journal.open_leases):
             if lease["lease"] in lasting:
                 continue
-            if lease["pool"] in worktree_pools:
-                self.record("release", **lease, reason="it ended while no daemon was running")
+            if reason := reason_in(lease["pool"] or ""):
+                self.record("release", **lease, reason=reason)
                 continue
             reason = "the daemon died, and its slot with it"
             self.record("release", **lease, reason=reason)

@@ -16,7 +16,7 @@ from ..config.units import seconds, show_seconds, unless_never
 from ..store.journal import Journal
 from ..store.worktrees import scan
 from . import memory
-from .access import ON_SOCKET
+from .access import ON_SOCKET, TASKS
 from .audit import Audit
 from .folder import Folder
 from .listeners import Listeners
@@ -26,16 +26,26 @@ log = logging.getLogger(__name__)
 
 _TICK = 1.0
 _DRAIN_TICK = 0.02
+_LEFT = "it was left to its cluster, and has ended there"
+
+# While it is entered, it gives the service its pools, in place of a file.
+Operator = Callable[[Service], contextlib.AbstractAsyncContextManager[object]]
 
 
 def serve(path: Path | None, folder: str, on_serving: Callable[[], None]) -> None:
     stamp, config = stamp_of(path), file.read(path)
+    asyncio.run(run(config, stamp, folder, on_serving))
+
+
+async def run(
+    config: Config,
+    stamp: object,
+    place: str,
+    on_serving: Callable[[], None] = lambda: None,
+    operator: Operator | None = None,
+) -> None:
     while descriptors.raise_limit():
         pass
-    asyncio.run(_serve(config, stamp, folder, on_serving))
-
-
-async def _serve(config: Config, stamp: object, place: str, on_serving: Callable[[], None]) -> None:
     loop = asyncio.get_running_loop()
     signals: asyncio.Queue[int] = asyncio.Queue()  # Those that come while it starts wait here.
     for number in (signal.SIGHUP, signal.SIGTERM, signal.SIGINT):
@@ -48,11 +58,13 @@ async def _serve(config: Config, stamp: object, place: str, on_serving: Callable
         lasting = {
             record.holder.id for _, record in scan(place) if record.holder and record.lasting
         }
-        await audit.begin(lasting, [n for n, p in config.pools.items() if not p.template.isolates])
-        service = Service(config.path, folder, audit)
+        await audit.begin(lasting, lambda pool: _LEFT if operator else _fate_in(config, pool))
+        service = Service(config.path, folder, audit, can_reload=not operator)
         listeners = await stack.enter_async_context(Listeners(service, folder))
         stack.push_async_callback(_close, service)
         await service.apply(config, stamp)
+        if operator:
+            await stack.enter_async_context(operator(service))
         await listeners.start()
         gc.freeze()  # A full collection of all that was imported would hold up claims.
         on_serving()
@@ -69,6 +81,14 @@ async def _serve(config: Config, stamp: object, place: str, on_serving: Callable
             for task in tasks:
                 task.cancel()
     log.info("stopped")
+
+
+def _fate_in(config: Config, name: str) -> str | None:
+    if not (pool := config.pools.get(name)):
+        return None
+    if pool.template.is_in_cluster:
+        return _LEFT
+    return None if pool.template.isolates else "it ended while no daemon was running"
 
 
 async def _obey(signals: asyncio.Queue[int], service: Service) -> None:
@@ -103,10 +123,10 @@ async def _tend_worktrees(service: Service) -> None:
 
 async def _drain(service: Service) -> None:
     def awaited() -> int:
-        """A worktree's lease goes on without us, so only its calls are waited for."""
-        leases = service.leases.visible_to(ON_SOCKET)
+        """Of a lease that goes on without us, only the calls are waited for."""
+        leases = [each for each in service.leases.visible_to(ON_SOCKET) if each.token != TASKS]
         working = service.tasks.dispatcher.working()
-        return working + sum(lease.is_busy or not lease.live.place for lease in leases)
+        return working + sum(lease.is_busy or not lease.live.outlives_us for lease in leases)
 
     service.tasks.dispatcher.stop_starting()
     service.pools.refuse_claims()
@@ -122,7 +142,7 @@ async def _drain(service: Service) -> None:
 
 async def _close(service: Service) -> None:
     for lease in service.leases.visible_to(ON_SOCKET):
-        if lease.live.place:
+        if lease.live.outlives_us:
             lease.live.leave()
         else:
             lease.live.abandon("the daemon was stopped")

@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import functools
 import math
+import re
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from ..backends import LiveSlot
 from ..client.failures import code_of, failure
@@ -40,6 +42,7 @@ class Leases:
         self._by_key: dict[tuple[str, str], _Keyed] = {}
         self._by_token: Counter[str] = Counter()  # with claims that are waiting
         self._waiting: Counter[str] = Counter()  # by pool
+        pools.on_new = self._share
 
     async def claim(
         self,
@@ -52,7 +55,7 @@ class Leases:
         """The lease, and whether it is new."""
         if not key:
             return await self._claim(caller, pool, request, expiry, None), True
-        name, asked = (caller.token, key), (pool.name, request._replace(timeout=None))
+        name, asked = (caller.token, key), _asked(pool, request)
         while first := self._by_key.get(name):
             if first.asked != asked:
                 raise failure("key_reused", "this idempotency key belongs to a different claim")
@@ -78,14 +81,14 @@ class Leases:
         self._by_token[terms.token] += 1
         lease = self._serve(LiveLease.adopt(pool.engine, slot, holder), pool, terms, "adopt")
         if terms.key:
-            keyed = _Keyed((pool.name, Request.of(holder)))
+            keyed = _Keyed(_asked(pool, Request.of(holder)))
             keyed.lease = lease
             self._by_key.setdefault((terms.token, terms.key), keyed)
         return lease
 
     async def find(self, caller: Caller, name: str) -> ServedLease:
         """Another token's lease gets the same answer as one that never was."""
-        if lease := self._by_id.get(name) or self.in_worktree(name):
+        if lease := self._by_id.get(name) or self.in_worktree(name) or await self._look_for(name):
             if caller.sees(lease.token):
                 return lease
         elif (ending := await self._audit.ending(name)) and caller.sees(ending.token or ""):
@@ -100,6 +103,25 @@ class Leases:
 
     def visible_to(self, caller: Caller) -> list[ServedLease]:
         return [lease for lease in self._by_id.values() if caller.sees(lease.token)]
+
+    def _share(self, pool: ServedPool) -> None:
+        pool.engine.replica.on_lease = functools.partial(self._adopt_shared, pool)
+
+    def _adopt_shared(self, pool: ServedPool, holder: Holder, slot: Callable[[], LiveSlot]) -> None:
+        if holder.id not in self._by_id:
+            self.adopt(pool, slot(), holder)
+
+    async def _look_for(self, name: str) -> ServedLease | None:
+        """Another replica may have granted it a moment ago."""
+        shared = [each for pool in self._pools.by_name.values() if (each := pool.engine.sharing)]
+        if not (shared and re.fullmatch("[0-9a-f]{24}", name)):
+            return None
+        looks = (each.look_for(name) for each in shared)
+        outcomes = await asyncio.gather(*looks, return_exceptions=True)
+        if name not in self._by_id and not await self._audit.ending(name):
+            for error in filter(None, outcomes):
+                raise failure("unavailable", f"it is not known whether the lease exists: {error}")
+        return self._by_id.get(name)
 
     async def _claim(
         self,
@@ -172,3 +194,9 @@ class Leases:
         lease.ended()
         about = {"pool": lease.pool, "token": lease.token, "lease": live.id, "slot": live.slot}
         self._audit.record("release", **about, reason=reason)
+
+
+def _asked(pool: ServedPool, request: Request) -> object:
+    """What must be the same when a key is used again. A cluster has no variable's value."""
+    env = dict.fromkeys(request.env, "") if pool.config.template.is_in_cluster else request.env
+    return pool.name, request._replace(timeout=None, env=env)

@@ -17,7 +17,8 @@ _MAX_RESERVE = 1 << 30
 async def watch(pools: Pools) -> None:
     while True:
         started = time.monotonic()
-        load = machine_load()
+        is_local = (not pool.template.is_in_cluster for pool in pools.config.pools.values())
+        load = machine_load() if any(is_local) else 0
         if limit := pools.config.limits.memory_bytes():
             usages = [await engine.usage() for engine in list(pools.group.engines)]
             load = max(load, sum(usage.memory for usage in usages) / limit)

@@ -84,7 +84,7 @@ class StreamLine(msgspec.Struct, omit_defaults=True):
 
 
 class LeaseView(msgspec.Struct):
-    """Only a worktree's has the last three."""
+    """Only a pod's has `shared`, and only a worktree's the last three."""
 
     id: str
     pool: str
@@ -93,6 +93,7 @@ class LeaseView(msgspec.Struct):
     token: str
     claimed_at: float
     expiry: float | None
+    shared: bool | msgspec.UnsetType = msgspec.UNSET
     path: str | msgspec.UnsetType = msgspec.UNSET
     branch: str | msgspec.UnsetType | None = msgspec.UNSET
     mcp_servers: dict[str, dict[str, Any]] | msgspec.UnsetType = msgspec.field(

@@ -28,7 +28,8 @@ log = logging.getLogger(__name__)
 
 class Pools:
     def __init__(self, observe: Callable[[str], PoolObserver], home: backends.Home) -> None:
-        self._home = home
+        self._home = home._replace(is_daemon=True)
+        self.on_new: Callable[[ServedPool], None] = lambda pool: None
         self.by_name: dict[str, ServedPool] = {}
         self.group = Group()
         self.pressure = Pressure(self.group.room)
@@ -42,16 +43,12 @@ class Pools:
 
         That moment comes once each changed template has enough slots to take over.
         """
-        made, sizers = {}, {}
+        made: dict[str, backends.Backend] = {}
+        sizers = {}
         for name, pool in config.pools.items():
-            known = self.by_name.get(name)
             with within(config.path), within(f"pool {name!r}"):
-                self.histories.archive(pool.settings)
-                is_same = known and known.sizer.suits(pool.settings)
-                sizers[name] = known.sizer if known and is_same else Sizer(pool.settings)
-                if rebuild or not known or _template(known.config) != _template(pool):
-                    home = self._home._replace(pool=name)
-                    made[name] = backends.create(pool.template, pool.settings, home)
+                sizers[name], backend = self._prepare(name, pool, rebuild)
+            made |= {name: backend} if backend else {}
         rolling = [pool for name, pool in self.by_name.items() if name in made]
         room, cap = self.group.room, self.group.room.max_slots
         room.max_slots = max(cap, config.limits.max_slots or math.inf)
@@ -70,6 +67,23 @@ class Pools:
             raise error.exceptions[0] if isinstance(error, ExceptionGroup) else error from None
         self._commit(config, made, sizers)
 
+    async def put(self, name: str, pool: PoolConfig) -> None:
+        """As `apply`, for one pool alone. Others may change meanwhile."""
+        sizer, backend = self._prepare(name, pool, rebuild=False)
+        if backend and (served := self.by_name.get(name)):
+            try:
+                await served.engine.stage(backend)
+                served.engine.check_staging()
+            except BaseException:
+                served.engine.unstage()
+                raise
+        config = self.config._replace(pools=self.config.pools | {name: pool})
+        self._commit(config, {name: backend} if backend else {}, self._sizers() | {name: sizer})
+
+    def remove(self, name: str) -> None:
+        if (sizers := self._sizers()).pop(name, None):
+            self._commit(self.config.only(sizers.__contains__), {}, sizers)
+
     def fit_memory(self, load: float) -> bool:
         """Act on a new measure of memory, and say whether any slot was evicted."""
         before = dict(self.pressure.ceilings)
@@ -83,13 +97,28 @@ class Pools:
 
     def refuse_claims(self) -> None:
         for engine in self.group.engines:
-            engine.core.drain()
+            engine.refuse_claims()
         self.group.step()
 
     async def close(self) -> None:
         await asyncio.gather(*(engine.close() for engine in self.group.engines))
         await asyncio.gather(*self.retiring)
         await self.histories.close()
+
+    def _sizers(self) -> dict[str, Sizer]:
+        return {name: served.sizer for name, served in self.by_name.items()}
+
+    def _prepare(
+        self, name: str, pool: PoolConfig, rebuild: bool
+    ) -> tuple[Sizer, backends.Backend | None]:
+        """Its sizer, and a backend if it needs a new one."""
+        self.histories.archive(pool.settings)
+        known = self.by_name.get(name)
+        sizer = known.sizer if known and known.sizer.suits(pool.settings) else Sizer(pool.settings)
+        if known and not rebuild and _template(known.config) == _template(pool):
+            return sizer, None
+        home = self._home._replace(pool=name, rebuilds=rebuild)
+        return sizer, backends.create(pool.template, pool.settings, home)
 
     def _commit(
         self, config: Config, made: dict[str, backends.Backend], sizers: dict[str, Sizer]
@@ -110,13 +139,15 @@ class Pools:
                 served.config, served.sizer, served.share = pool, sizer, share
                 self._resize(served, "the configuration was reloaded")
                 served.engine.configure(pool.settings)
-                served.engine.commit()
+                if name in made:
+                    served.engine.commit()
             else:
                 observer = self._observe(name)
                 engine = Engine(
                     made[name], pool.settings, self.group, observer, share._replace(ahead=0)
                 )
                 served = ServedPool(name, pool, engine, observer, sizer, share, sizer.target)
+                self.on_new(served)
             self.by_name[name] = served
         for removed in earlier.values():
             removed.engine.stop_steering()
@@ -201,7 +232,9 @@ def _warn_if_clamped(name: str, plan: Plan, share: Plan, cap: float) -> None:
 
 def _template(pool: PoolConfig) -> object:
     """All that a slot is built with."""
-    return pool.template.built_from(), pool.settings.max_output
+    # A pod is surveyed as it is built only if it is to be reset.
+    is_surveyed = pool.template.is_in_cluster and pool.settings.reuse
+    return pool.template.built_from(), pool.settings.max_output, is_surveyed
 
 
 async def _stage(pool: ServedPool, backend: backends.Backend, config: Config) -> None:

@@ -50,9 +50,13 @@ class ServedLease:
 
     def renew(self) -> None:
         self._expires_at = self._loop.time() + self._expiry
+        if self.live.is_shared and self.live.live:
+            self.live.live.renew()
 
     def view(self) -> LeaseView:
-        return lease_view(self.live.holder(self._terms), self.pool, self.live.place)
+        view = lease_view(self.live.holder(self._terms), self.pool, self.live.place)
+        view.shared = self.live.is_shared or msgspec.UNSET
+        return view
 
     @contextlib.contextmanager
     def calling(self, timeout: float | None) -> Iterator[None]:
@@ -93,6 +97,8 @@ class ServedLease:
     def _set_timer(self, when: float) -> None:
         if self._timer:
             self._timer.cancel()
+        if self.live.is_shared and when < math.inf:  # Other replicas cannot see its calls.
+            when = min(when, self._loop.time() + self._expiry / 3)
         self._timer = self._loop.call_at(when, self._check_expiry) if when < math.inf else None
 
     def _check_expiry(self) -> None:
@@ -101,7 +107,8 @@ class ServedLease:
         # If the daemon itself was held up, renewals may be waiting for it to read them.
         if now < max(self._calls, default=0) or now > self._timer.when() + _STALL:
             self.renew()
-        if now < self._expires_at:
-            self._set_timer(self._expires_at)
+        left = self.live.live.time_left() if self.live.live else 0
+        if now < (expires_at := max(self._expires_at, now + left)):
+            self._set_timer(expires_at)
         else:
             self.live.abandon(f"it expired after {show_seconds(self._expiry)} without renewal")

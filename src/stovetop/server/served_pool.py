@@ -66,6 +66,8 @@ class ServedPool:
             return f"builds are failing: {stats.last_error}"
         if activity := self.engine.activity():
             return f"it is {activity}"
+        if core.tiers.follows:
+            return None if stats.hot >= declared else "another replica leads it, and keeps no more"
         if stats.hot >= declared or stats.size > core.tiers.hot_target <= stats.hot:
             return None  # In the second case it has been idle.
         if stats.size < share.size:

@@ -26,8 +26,9 @@ log = logging.getLogger(__name__)
 
 
 class Service:
-    def __init__(self, path: Path | None, folder: Folder, audit: Audit) -> None:
+    def __init__(self, path: Path | None, folder: Folder, audit: Audit, can_reload: bool) -> None:
         self.path = path
+        self._can_reload = can_reload
         self.audit = audit
         self.metrics = Metrics()
         home = Home(folder.path, self.config_name())
@@ -119,6 +120,8 @@ class Service:
         if earlier and earlier.cancel():
             await asyncio.wait([earlier])
         try:
+            if not self._can_reload:
+                raise ConfigError("an operator follows its WarmPools; restart it to read its file")
             stamp, config = stamp_of(self.path), file.read(self.path)
             if _listener(config) != _listener(self.config):
                 raise ConfigError(

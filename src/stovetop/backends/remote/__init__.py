@@ -27,7 +27,7 @@ Start = Callable[[Sequence[str]], Awaitable[Stream]]  # starts a command in the 
 
 
 class Plan(NamedTuple):
-    scratch: Sequence[str]  # Every writable folder. All that is in them is removed.
+    scratch: Sequence[str]  # Every writable folder or file. All that is in them is removed.
     env: Mapping[str, str]  # The slot has it already, but a shell drops names that are odd.
     preload: Sequence[str]
     warmup: str
@@ -36,3 +36,12 @@ class Plan(NamedTuple):
     disk: int
     processes: int
     has_network: bool
+    workspace: str = WORKSPACE  # Any other is a mount, and among the scratch folders.
+    # Whether others may be connected too. If so, connecting kills nothing and removes nothing.
+    is_shared: bool = False
+    resets: bool = True
+
+    @property
+    def own_folders(self) -> list[str]:
+        """Those that we make for each holder."""
+        return [folder for folder in (self.workspace, HOME) if folder not in self.scratch]

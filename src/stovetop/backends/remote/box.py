@@ -22,7 +22,7 @@ class Box:
     def __init__(
         self, stream: Stream, start: Start, plan: Plan, on_loss: Callable[[str], None]
     ) -> None:
-        """`stream` is that of the slot's first process, which runs `scripts.keeper_argv`."""
+        """`stream` is that of a process that runs `scripts.keeper_argv`."""
         self.keeper = Keeper(stream, self._lose)
         self.unprovable: str | None = None  # why no reset of it could be trusted
         self._start_in_slot = start
@@ -47,7 +47,7 @@ class Box:
             raise ConfigError(
                 "`preload` and `warmup` need Python, and the image has none on its PATH"
             )
-        await self._wipe()
+        await self._furnish()
         return await self.renew(shell_count)
 
     async def clear(self) -> None:
@@ -88,38 +88,53 @@ class Box:
         return self._tenancy
 
     async def _take_stock(self) -> None:
-        """Record the clean slot, after removing whatever the start of its processes left."""
-        lanes = await self._sweep()
-        await self._wipe()
+        """Record the clean slot, less whatever the start of its processes left."""
+        if not self._plan.resets:
+            self.unprovable = "it is used once"
+            return
+        if self._plan.is_shared:
+            lanes = self._lanes()
+        else:
+            lanes = await self._sweep()
+            await self._furnish()
         survey = await self.keeper.ask("survey", *(lane.pid for lane in lanes))
-        self.unprovable = proof.why_unprovable(survey, self._plan.scratch)
+        self.unprovable = proof.why_unprovable(survey, self._plan)
         if self.unprovable:
             return
-        self._things, attributes = await self._evidence(lanes)
+        things, attributes = await self._evidence(lanes)
+        self._things = proof.once_wiped(things, self._plan)
         if len(attributes) == len(lanes) + 2:
             self._attributes = dict(zip(("keeper", "init", *lanes), attributes, strict=True))
         else:
             self.unprovable = "its runtime does not list IPC objects, sockets and limits"
 
+    def _lanes(self) -> list[Lane]:
+        lanes = [*self._shells, *([self._python.lane] if self._python else [])]
+        return [lane for lane in lanes if not lane.closed]
+
     async def _sweep(self) -> list[Lane]:
         """Kill all but our lanes, and return those."""
-        lanes = [*self._shells, *([self._python.lane] if self._python else [])]
-        lanes = [lane for lane in lanes if not lane.closed]
+        lanes = self._lanes()
         if await self.keeper.sweep([lane.pid for lane in lanes]):
             return lanes
         for lane in lanes:
             lane.close()
         return []
 
-    async def _wipe(self) -> None:
-        if not (await self.keeper.ask("wipe")).ok:
+    async def _furnish(self) -> None:
+        answer = await self.keeper.ask("furnish" if self._plan.is_shared else "wipe")
+        if self._plan.is_shared and (closed := ", ".join(answer.text.split())):
+            raise BuildError(
+                f"its user cannot write to {closed}; give it volumes that honour `fsGroup`"
+            )
+        if not answer.ok:
             raise BuildError("the workspace could not be made in the container")
 
     async def _evidence(self, lanes: list[Lane]) -> proof.Evidence:
         return proof.read(await self.keeper.ask("evidence", *(lane.pid for lane in lanes)))
 
     async def _start_shell(self) -> None:
-        self._shells.append(await shells.start_shell(self._start, sealed=True))
+        self._shells.append(await shells.start_shell(self._start, self._plan, sealed=True))
 
     async def _start_python(self, program: str) -> None:
         self._python = None

@@ -39,7 +39,7 @@ class Keeper:
 
     async def start(self, plan: Plan) -> None:
         lane = self._lane
-        if printed := await greet(lane, scripts.keeper(lane.marker, plan.scratch), PATIENCE):
+        if printed := await greet(lane, scripts.keeper(lane.marker, plan), PATIENCE):
             raise SlotLostError(f"its /bin/sh did not start: {printed}", used=False)
         if missing := b", ".join(lane.hello[1:]).decode():
             raise BuildError(f"the image lacks {missing} on its PATH; add coreutils or BusyBox")

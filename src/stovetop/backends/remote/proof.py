@@ -5,10 +5,9 @@ read-only root, can leave behind it.
 """
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from . import HOME, WORKSPACE
+from . import Plan
 from .keeper import Answer
 
 _IPC = {"cbytes": "-q", "nsems": "-s", "shmid": "-m"}  # a word of each table's heading
@@ -52,13 +51,20 @@ def ipc_arguments(found: Evidence) -> list[str]:
     return arguments
 
 
-def why_unprovable(survey: Answer, scratch: Sequence[str]) -> str | None:
-    """A holder may write in the scratch folders and own its two. All else would outlast it."""
-    allowed = {f"owns {WORKSPACE}", f"owns {HOME}", *(f"writes {path}" for path in scratch)}
+def once_wiped(things: list[str], plan: Plan) -> list[str]:
+    """A shared slot has files that the start of each host's processes left."""
+    own = [f"file {folder}" for folder in plan.own_folders]
+    return [line for line in things if line in own or not line.startswith("file ")]
+
+
+def why_unprovable(survey: Answer, plan: Plan) -> str | None:
+    """A holder may write in the scratch folders and own what is in them. All else outlasts it."""
+    allowed = {f"writes {path}" for path in plan.scratch}
+    inside = tuple(f"owns {path}/" for path in plan.scratch)
     for line in survey.text.splitlines():
         if line.startswith("reads "):
             return "its runtime cannot keep a holder out of the processes that check it"
-        if line not in allowed:
+        if line not in allowed and not line.startswith(inside):
             return f"a holder could change {line.partition(' ')[2]}"
     return None if survey.ok else "its mounts cannot be listed"
 

@@ -73,6 +73,11 @@ class Python:
         self.lane.write(frames.pack(frames.CODE, *fields, request.nonce))
         return request
 
+    def runner(self, request: Request) -> int:
+        """The pid of the interpreter that has begun on it, or 0."""
+        said = (b"".join(words) for kind, *words in request.records if kind == b"began")
+        return next((int(pid) for pid in said if pid.isdigit() and len(pid) < 9), 0)
+
     def told(self, call: Call, request: Request) -> outcome.Outcome:
         if request.end is None:
             return outcome.of_death(call, self.how_it_ended(), self.status)

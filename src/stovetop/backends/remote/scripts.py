@@ -3,13 +3,13 @@
 import functools
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from importlib import resources
 
 from ... import guest
 from ...guest.frames import encode
 from ..calls import Call
-from . import ROOT, WORKSPACE, Plan
+from . import ROOT, Plan
 
 INLINE = 256 << 10  # the most bytes of a file or of stdin in one request
 PIPE_ROOM = 60 << 10  # More stdin than this could block its writer after the command has ended.
@@ -20,7 +20,7 @@ _SPECIAL = re.compile(
     r"_|_st_.*|BASH.*|E?UID|FUNC.*|GROUPS|IFS|LINENO|OPT(IND|ARG)|PPID|PS\d|S?RANDOM|SECONDS"
     r"|SHELLOPTS|SHLVL|EPOCH.*|HIST.*"
 )
-_MODULES = ("frames", "crowd", "interpreter", "warming", "remote.python")
+_MODULES = ("frames", "crowd", "interpreter", "warming", "remote.handover", "remote.python")
 _PYTHON = """\
 import json, sys
 if sys.version_info < (3, 8): sys.exit("Python 3.8 or later is needed")
@@ -76,6 +76,12 @@ def keeper_argv() -> list[str]:
     return _sealed(f'set -- "$1" env -i "PATH=$PATH"\n{_source("seal.sh")}')
 
 
+def init_argv() -> list[str]:
+    """For a pid 1 that is no keeper, since nobody is connected to it."""
+    script = f"_st_root={ROOT}\n{_source('init.sh')}"
+    return _sealed(f"exec <<'END'\n{script}END\n{keeper_argv()[2]}")
+
+
 def shell_argv(sealed: bool) -> list[str]:
     return _sealed(_source("seal.sh")) if sealed else ["/bin/sh", "-s"]
 
@@ -84,19 +90,24 @@ def python_argv(python: str) -> list[str]:
     return [python, "-c", _PYTHON]
 
 
-def keeper(marker: str, scratch: Sequence[str]) -> bytes:
-    folders = b" ".join(map(quote, scratch))
-    return _script(marker, b'on_scratch() { "$@" %s; }\n' % folders, "keeper.sh")
+def keeper(marker: str, plan: Plan) -> bytes:
+    own = b"".join(
+        b'on_%s() { "$@" %s; }\n' % (name, b" ".join(map(quote, folders)))
+        for name, folders in ((b"scratch", plan.scratch), (b"own", plan.own_folders))
+    )
+    return _script(marker, own, "keeper.sh")
 
 
-def shell(marker: str) -> bytes:
-    return _script(marker, b"", "shell.sh")
+def shell(marker: str, plan: Plan) -> bytes:
+    return _script(marker, b"_st_workspace=%s\n" % quote(plan.workspace), "shell.sh")
 
 
 def python(marker: str, plan: Plan) -> bytes:
     told = {
         "marker": marker,
-        "workspace": WORKSPACE,
+        "root": ROOT,
+        "workspace": plan.workspace,
+        "is_shared": plan.is_shared,
         "preload": plan.preload,
         "warmup": plan.warmup,
         "scratch": plan.scratch,
@@ -111,7 +122,7 @@ def _sealed(script: str) -> list[str]:
 
 
 def _script(marker: str, own: bytes, name: str) -> bytes:
-    start = b"_st_marker=%s _st_root=%s\n" % (quote(marker), quote(ROOT))
+    start = b"_st_marker=%s\n" % quote(marker)
     return start + own + (_source("common.sh") + _source(name)).encode()
 
 

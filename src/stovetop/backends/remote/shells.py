@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 
 from .. import SlotLostError
 from ..calls import Sink
-from . import PATIENCE, Start, scripts
+from . import PATIENCE, Plan, Start, scripts
 from .keeper import Answer
 from .lane import FREE, SHARED, SPOILT, Lane, Request, greet
 
@@ -22,9 +22,9 @@ _STARTS_AT_ONCE = 2  # One takes as long as dozens of commands, so a wait is oft
 Ask = Callable[..., Awaitable[Answer]]
 
 
-async def start_shell(start: Start, sealed: bool) -> Lane:
+async def start_shell(start: Start, plan: Plan, sealed: bool) -> Lane:
     lane = Lane(await start(scripts.shell_argv(sealed)), sealed, cap=0)
-    if printed := await greet(lane, scripts.shell(lane.marker), PATIENCE):
+    if printed := await greet(lane, scripts.shell(lane.marker, plan), PATIENCE):
         raise SlotLostError(f"a shell did not start in it: {printed}")
     return lane
 

@@ -44,6 +44,7 @@ class Tenancy:
         self._shells = shells.Shells(idle, self._start_shell, self._ask)
         self._python = python
         self._has_state = False  # whether the interpreter has run any code
+        self._runner = 0  # its pid. In a shared slot it may be another host's interpreter.
         self._code = Turns(1)
         self._commands = Turns(max(2, plan.processes // 16))
         self._files = asyncio.Lock()
@@ -150,15 +151,16 @@ class Tenancy:
                 self._check()
                 if not python.is_ready:
                     continue
-                request = python.send(
-                    call, {} if self._has_state else self.env, pipe.path if pipe else None
-                )
-                tell = functools.partial(self._signal, python.pid)
+                request = python.send(call, self.env, pipe.path if pipe else None)
+                tell = functools.partial(self._signal, python)
                 steps = [(tell("INT"), GRACE), (tell("KILL"), 4 * GRACE)]
                 try:
                     ran = await self._attend(python.lane, request, call, steps)
                 finally:
-                    if began := [b"began"] in request.records:
+                    if began := python.runner(request):
+                        if self._has_state and began != self._runner:
+                            self._notes += outcome.lost_variables("ended")
+                        self._runner = began
                         self._has_state = request.end is not None  # If not, a result says so.
             if began or ran.timed_out:
                 return await self._result(
@@ -229,7 +231,9 @@ class Tenancy:
             self._notes += f"[stovetop] {hit}"
 
     async def _start_shell(self) -> Lane:
-        return await self._started(lambda: shells.start_shell(self._start, sealed=False))
+        return await self._started(
+            lambda: shells.start_shell(self._start, self._plan, sealed=False)
+        )
 
     async def _started(self, start: Callable[[], Awaitable[T]]) -> T:
         """A start that is refused gets a second try, since the slot may be full of processes."""
@@ -247,8 +251,9 @@ class Tenancy:
                 break
         return process
 
-    def _signal(self, pid: int, name: str) -> Callable[[], Awaitable[Answer]]:
-        return functools.partial(self._ask, "signal", name, pid)
+    def _signal(self, python: Python, name: str) -> Callable[[], Awaitable[Answer]]:
+        request, own = python.lane.request, python.pid
+        return lambda: self._ask("signal", name, (request and python.runner(request)) or own)
 
     async def _ask(self, verb: str, *words: object) -> Answer:
         self._check()

@@ -6,6 +6,9 @@
     warm parent        python.py: has run `preload`
       interpreter      a fork of it, which runs the holder's code
 
+In a pod, pid 1 is init.sh, and each host that connects starts a keeper, shells and a parent of its
+own. Of their interpreters one has the holder's variables; see handover.py.
+
 Nothing is installed in the image: the host sends each its source. Each answers with records, a
 marker and one line, in among the output. A request is over once the record `end NONCE ...` has come
 on both stdout and stderr.

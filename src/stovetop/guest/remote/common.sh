@@ -1,4 +1,4 @@
-# What the keeper and the shells share. The host has set _st_marker and _st_root.
+# What the keeper and the shells share. The host has set _st_marker.
 # Names have a prefix, since to assign a variable of the image's would change it for commands.
 
 _st_say() {

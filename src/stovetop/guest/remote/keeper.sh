@@ -1,5 +1,6 @@
 # The keeper. It reads lines of `NONCE VERB WORD...`, and runs no text that it reads.
-# The host has defined `on_scratch COMMAND...`, which adds the writable folders as arguments.
+# The host has defined `on_scratch COMMAND...`, which adds the writable folders as arguments, and
+# `on_own`, which adds those that are made for each holder.
 #
 # While a holder's process may live, it uses built-ins alone: they work when no process can be
 # started, and a program that it started would not be sealed.
@@ -68,6 +69,7 @@ verb_sweep() {
   done
   read -r after </proc/loadavg
   [ "${before##* }" = "${after##* }" ] || echo new
+  kill -CHLD 1 # One that is no keeper may have missed an orphan's end.
   kill -CONT 1 "$@"
 }
 
@@ -75,7 +77,26 @@ verb_sweep() {
 # list. It cannot do so to the mounts themselves, which are root's.
 verb_wipe() {
   on_scratch "$rm" -rf
-  "$mkdir" "$_st_root/workspace" "$_st_root/home"
+  on_scratch truncate_files
+  on_own "$mkdir"
+}
+
+truncate_files() {
+  for path; do
+    [ ! -f "$path" ] || true >"$path"
+  done
+}
+
+# Prints the folders that a holder would find it cannot write to.
+verb_furnish() {
+  on_scratch unwritable
+  on_own "$mkdir" -p
+}
+
+unwritable() {
+  for folder; do
+    [ ! -d "$folder" ] || [ -w "$folder" ] || echo "$folder"
+  done
 }
 
 open_up() {
@@ -93,6 +114,7 @@ verb_scrub() {
 
 list() {
   for folder; do
+    [ -f "$folder" ] && [ -s "$folder" ] && printf 'file %s\n' "$folder"
     for path in "$folder"/* "$folder"/.[!.]* "$folder"/..?*; do
       if [ -e "$path" ] || [ -L "$path" ]; then printf 'file %s\n' "$path"; fi
     done
@@ -101,7 +123,8 @@ list() {
 
 # SPARED...: print all that a holder could have changed. The host judges it.
 verb_evidence() {
-  on_scratch list "$_st_root/workspace" "$_st_root/home"
+  on_scratch list
+  on_own list
   files=
   for pid in "$self" 1 "$@"; do
     files="$files /proc/$pid/limits /proc/$pid/stat /proc/$pid/status"
@@ -150,5 +173,6 @@ serve() {
 }
 
 trap '' HUP INT TERM
+[ $$ = 1 ] || serve
 # While pid 1 waits, it reaps orphans. It ends, and the container with it, when the host hangs up.
 until (serve); do :; done; exit

@@ -23,6 +23,7 @@ from typing import Any, NoReturn
 
 from .. import frames, warming
 from ..interpreter import Interpreter, describe, ignore_signal, plain_interpreter
+from .handover import Interpreters
 
 _PR_SET_DUMPABLE, _F_OFD_SETLK = 4, 37
 _UNLOCK_ALL = struct.pack("h62x", fcntl.F_UNLCK)
@@ -96,7 +97,10 @@ def main(plan: dict[str, Any]) -> NoReturn:
     os.dup2(null := os.open(os.devnull, os.O_RDONLY), 0)
     os.close(null)
     interpreter = plain_interpreter()
-    os.chdir(plan["workspace"])
+    folder = plan["workspace"]
+    if plan["is_shared"]:  # Another host's holder may be at work there.
+        os.mkdir(folder := f"{plan['root']}/.warmup-{os.urandom(8).hex()}")
+    os.chdir(folder)
     try:
         inheritance = warming.warm(plan["preload"], plan["warmup"], interpreter, _has_children)
         for file in inheritance.files:
@@ -123,7 +127,7 @@ def main(plan: dict[str, Any]) -> NoReturn:
             try:
                 os.setsid()
                 prctl(_PR_SET_DUMPABLE, ctypes.c_long(1))
-                _serve(host, interpreter, inheritance, plan["workspace"])
+                _serve(host, interpreter, inheritance, plan)
             except EOFError:
                 pass
             except BaseException as error:
@@ -138,21 +142,36 @@ def main(plan: dict[str, Any]) -> NoReturn:
 
 
 def _serve(
-    host: Host, interpreter: Interpreter, inheritance: warming.Inheritance, workspace: str
+    host: Host, interpreter: Interpreter, inheritance: warming.Inheritance, plan: dict[str, Any]
 ) -> None:
     host.restore()
     nonce = host.meet()
     inheritance.make_own()
     sys.path_importer_cache.clear()
     with contextlib.suppress(OSError):  # The holder may have removed it.
-        os.chdir(workspace)
+        os.chdir(plan["workspace"])
     host.reply(nonce, b"")
+
+    def run(request: list[bytes]) -> list[bytes]:
+        *fields, source, stdin = request
+        if interpreter.calls:  # The holder's code may have changed its variables since.
+            fields[2] = b""
+        return interpreter.run(fields, _open(source, stdin), 0)
+
+    others = Interpreters(host.fds, run) if plan["is_shared"] else None
     while True:
-        _, length = frames.HEADER.unpack(host.read(frames.HEADER.size))
-        *fields, source, stdin, nonce = frames.split(host.read(length))
-        host.say(b"began")
-        reply = interpreter.run(fields, _open(source, stdin), 0)
-        host.reply(nonce, frames.pack(frames.DONE, *reply))
+        try:
+            if others:
+                others.serve_until_asked()
+            _, length = frames.HEADER.unpack(host.read(frames.HEADER.size))
+            *request, nonce = frames.split(host.read(length))
+            host.say(b"began %d" % (others.find() if others else os.getpid()))
+            reply = others.run(request) if others else run(request)
+            host.reply(nonce, frames.pack(frames.DONE, *reply))
+        except (EOFError, BrokenPipeError):
+            if others:
+                others.outlive_host()
+            return
 
 
 def _open(source: bytes, stdin: bytes) -> list[int]:

@@ -110,8 +110,8 @@ _st_fail() {
 
 # [FOLDER]
 _st_enter() {
-  [ -e "$_st_root/workspace" ] || "$_st_mkdir" "$_st_root/workspace"
-  cd "$_st_root/workspace" 2>/dev/null || _st_fail EACCES folder
+  [ -e "$_st_workspace" ] || "$_st_mkdir" "$_st_workspace"
+  cd "$_st_workspace" 2>/dev/null || _st_fail EACCES folder
   if [ $# = 1 ] && ! cd -P "$1" 2>/dev/null; then
     [ -d "$1" ] && _st_fail EACCES folder
     [ -e "$1" ] && _st_fail ENOTDIR folder

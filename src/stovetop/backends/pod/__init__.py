@@ -1,0 +1,23 @@
+"""The pod backend. The cluster is the record, so any number of replicas can serve one pool.
+
+    api, credentials, streams, mirror, election    talking to Kubernetes
+    spec, record, trouble                          what a pod is made with, and what it then says
+    ledger      one pool's pods as the cluster has them, and every change that is made to one
+    supply      finds or makes a pod for a build
+    tie         one replica's hold on one pod
+    slot, stay  what the engine sees of that, and one lease's calls
+    replicas    tells the engine what the others do
+    collector   removes what nobody looks after any more
+
+`backends.remote` does the work inside a pod.
+"""
+
+from ...config.pod import Pod
+from ...config.settings import PoolSettings
+from .. import Backend, Home
+
+
+def create(template: Pod, settings: PoolSettings, home: Home) -> Backend:
+    from .backend import PodBackend
+
+    return PodBackend(template, settings, home)

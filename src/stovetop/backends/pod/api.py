@@ -1,0 +1,244 @@
+"""Requests to the API server, as plain JSON. Only what every version since 1.20 serves is used."""
+
+import asyncio
+import contextlib
+import email.utils
+import json
+import math
+import random
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import aiohttp
+
+from ...errors import BuildError, ConfigError
+from ..remote import PATIENCE
+from . import credentials
+from .credentials import Credentials
+from .streams import Exec
+
+Object = dict[str, Any]
+
+_CREDENTIALS_LIFE = 300.0  # Tokens are rotated, so they are read again.
+_WATCH_TIME = 300  # and up to as long again
+_ONLY_METADATA = "application/json;as=PartialObjectMetadata{};g=meta.k8s.io;v=v1"
+
+
+class Kind(NamedTuple):
+    plural: str
+    group: str = ""
+    version: str = "v1"
+    only_metadata: bool = False
+
+    def route(self, namespace: str | None, name: str | None = None) -> str:
+        start = f"/apis/{self.group}/{self.version}" if self.group else f"/api/{self.version}"
+        within = f"/namespaces/{namespace}" if namespace else ""
+        return f"{start}{within}/{self.plural}" + (f"/{name}" if name else "")
+
+
+PODS, VOLUMES = Kind("pods"), Kind("persistentvolumeclaims")
+SECRETS, LEASES = Kind("secrets", only_metadata=True), Kind("leases", "coordination.k8s.io")
+
+
+class ApiError(BuildError):
+    """`status` is 0 if no answer came, so that what was asked may have been done."""
+
+    def __init__(self, message: str, status: int = 0) -> None:
+        super().__init__(message)
+        self.status = status
+
+    @property
+    def is_passing(self) -> bool:
+        return self.status in (0, 429) or self.status >= 500
+
+
+class Api:
+    def __init__(self, kubeconfig: str | None = None, context: str | None = None) -> None:
+        self._kubeconfig, self._context = kubeconfig, context
+        self._credentials: Credentials | None = None
+        self._reload_at = -math.inf
+        self._loading = asyncio.Lock()
+        self._session: aiohttp.ClientSession | None = None
+        self._quiet_until = -math.inf  # as a 429 asked
+        self._clock = time.time() - time.monotonic()
+        self._streams: set[asyncio.Task[None]] = set()
+
+    def now(self) -> float:
+        """Unix time by the server's clock, to a second, so that replicas need not agree on it."""
+        return time.monotonic() + self._clock
+
+    async def connect(self) -> Credentials:
+        async with self._loading:
+            if not self._credentials or time.monotonic() >= self._reload_at:
+                try:
+                    self._credentials = await self._load()
+                except ConfigError:
+                    if not self._credentials:
+                        raise
+                self._reload_at = time.monotonic() + _CREDENTIALS_LIFE
+        return self._credentials
+
+    async def call(
+        self, method: str, route: str, body: object = None, accept: str = "", **query: str
+    ) -> Object:
+        """A PATCH of a list is a JSON patch, and any other is merged."""
+        kind = "json-patch+json" if isinstance(body, list) else "merge-patch+json"
+        headers = {"Content-Type": f"application/{kind if method == 'PATCH' else 'json'}"}
+        headers["Accept"] = accept or "application/json"
+        data = None if body is None else json.dumps(body).encode()
+        async with self._response(method, route, 3 * PATIENCE, headers, query, data) as response:
+            answer: Object = json.loads(await response.read())
+            return answer
+
+    async def find(self, route: str) -> Object | None:
+        try:
+            return await self.call("GET", route)
+        except ApiError as error:
+            if error.status == 404:
+                return None
+            raise
+
+    async def delete(self, route: str, **preconditions: str) -> None:
+        """Unless it is gone, or no longer meets the preconditions."""
+        try:
+            await self.call("DELETE", route, {"preconditions": preconditions})
+        except ApiError as error:
+            if error.status not in (404, 409):
+                raise
+
+    async def list(self, kind: Kind, namespace: str | None, **selectors: str) -> Object:
+        accept = _ONLY_METADATA.format("List") * kind.only_metadata
+        found = await self.call("GET", kind.route(namespace), None, accept, **selectors)
+        return found | {"items": found.get("items") or []}
+
+    async def watch(
+        self, kind: Kind, namespace: str | None, since: str, **selectors: str
+    ) -> AsyncGenerator[tuple[str, Object], None]:
+        """Each event's type and object, for some minutes."""
+        span = random.randint(_WATCH_TIME, 2 * _WATCH_TIME)
+        query = {"watch": "true", "resourceVersion": since, "allowWatchBookmarks": "true"}
+        query |= {"timeoutSeconds": str(span), **selectors}
+        accept = {"Accept": _ONLY_METADATA.format("") if kind.only_metadata else "application/json"}
+        route, rest = kind.route(namespace), b""
+        async with self._response("GET", route, span + PATIENCE, accept, query) as response:
+            async for piece in response.content.iter_any():
+                *lines, rest = (rest + piece).split(b"\n")
+                for event in map(json.loads, lines):
+                    if event["type"] == "ERROR":
+                        raise ApiError(event["object"]["message"], event["object"]["code"])
+                    yield event["type"], event["object"]
+
+    async def exec(self, pod: str, container: str, argv: Sequence[str]) -> Exec:
+        """`pod` is its route."""
+        query = [("container", container), *(("command", word) for word in argv)]
+        query += [(stream, "true") for stream in ("stdin", "stdout", "stderr")]
+        session, known, options = await self._prepare({})
+        with self._explained(known):
+            try:
+                async with asyncio.timeout(PATIENCE):
+                    link = await session.ws_connect(
+                        f"{known.server}{pod}/exec", params=query, **Exec.OPTIONS, **options
+                    )
+            except aiohttp.WSServerHandshakeError as error:
+                said = "to use pods/exec, both get and create" if error.status == 403 else ""
+                said = f"it lacks the right {said}" if said else f"HTTP {error.status}"
+                raise ApiError(f"no process could be started in it: {said}", error.status) from None
+        stream = Exec(link)
+        self._streams.add(stream.sending)
+        stream.sending.add_done_callback(self._streams.discard)
+        return stream
+
+    async def aclose(self) -> None:
+        for task in self._streams:
+            task.cancel()
+        await asyncio.gather(*self._streams, return_exceptions=True)
+        if self._session:
+            await self._session.close()
+
+    async def _load(self) -> Credentials:
+        try:
+            async with asyncio.timeout(3 * PATIENCE):
+                return await credentials.load(self._kubeconfig, self._context)
+        except TimeoutError:
+            raise ConfigError("the kubeconfig's `exec` command did not end in a minute") from None
+
+    async def _prepare(
+        self, headers: dict[str, str]
+    ) -> tuple[aiohttp.ClientSession, Credentials, dict[str, Any]]:
+        known = await self.connect()
+        while (pause := self._quiet_until - time.monotonic()) > 0:
+            await asyncio.sleep(pause * random.uniform(1, 1.5))
+        self._session = self._session or aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=60),
+            timeout=aiohttp.ClientTimeout(),
+            headers={"User-Agent": "stovetop"},
+            cookie_jar=aiohttp.DummyCookieJar(),
+        )
+        headers = headers | ({"Authorization": known.authorization} if known.authorization else {})
+        options = {"ssl": known.tls, "server_hostname": known.server_name, "proxy": known.proxy}
+        return self._session, known, {"headers": headers, **options}
+
+    @contextlib.asynccontextmanager
+    async def _response(
+        self,
+        method: str,
+        route: str,
+        patience: float,
+        headers: dict[str, str],
+        query: dict[str, str],
+        data: bytes | None = None,
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """A request that is refused for now is sent again, when the server has said that it may."""
+        give_up_at, is_new_token = time.monotonic() + patience, False
+        timeout = aiohttp.ClientTimeout(sock_connect=PATIENCE / 2, sock_read=patience)
+        while True:
+            session, known, options = await self._prepare(headers)
+            url = known.server + route
+            with self._explained(known):
+                async with session.request(
+                    method, url, params=query, data=data, timeout=timeout, **options
+                ) as response:
+                    self._set_clock(response.headers.get("Date"))
+                    if response.status < 300:
+                        yield response
+                        return
+                    text = await response.read()
+            if response.status == 401 and not is_new_token:
+                self._reload_at, is_new_token = -math.inf, True
+            elif response.status == 429 and time.monotonic() < give_up_at:
+                asked = response.headers.get("Retry-After", "")
+                self._quiet_until = time.monotonic() + (int(asked) if asked.isdecimal() else 1)
+            else:
+                raise ApiError(_refusal(known, response.status, text), response.status)
+
+    def _set_clock(self, date: str | None) -> None:
+        """A date is cut to whole seconds, so it bounds the time on both sides."""
+        if parts := email.utils.parsedate_tz(date):
+            least = email.utils.mktime_tz(parts) - time.monotonic()
+            self._clock = min(max(self._clock, least), least + 1.5)
+
+    @contextlib.contextmanager
+    def _explained(self, known: Credentials) -> Iterator[None]:
+        try:
+            yield
+        except aiohttp.ClientConnectorCertificateError as error:
+            why = getattr(error.certificate_error, "verify_message", "")
+            raise ApiError(
+                f"the certificate of {known.server} is not trusted by {known.source}: {why}", 495
+            ) from None
+        except (aiohttp.ClientError, OSError, json.JSONDecodeError) as error:
+            why = getattr(error, "strerror", None) or str(error) or "it gave no answer"
+            raise ApiError(f"the API server at {known.server} cannot be reached: {why}") from None
+
+
+def _refusal(known: Credentials, status: int, text: bytes) -> str:
+    try:
+        said = str(json.loads(text)["message"])
+    except (ValueError, KeyError, TypeError):
+        said = f"HTTP {status}: {text[:200].decode(errors='replace').strip()}"
+    if status == 401:
+        return f"{known.server} does not accept the credentials of {known.source}; renew them"
+    if status == 403 and " cannot " in said:
+        return f"a right is missing: {said}. Grant it; docs/kubernetes.md lists what is needed"
+    return f"Kubernetes refused: {said}"

@@ -1,0 +1,74 @@
+"""Removing a namespace's pods, volumes and mandates that no replica looks after any more."""
+
+import asyncio
+import logging
+import math
+
+from ...errors import StovetopError
+from .api import LEASES, PODS, VOLUMES, Api, Kind, Object
+from .election import TERM, time_of
+from .ledger import dispose_of_volume
+from .record import POOL, Record, note, seconds_in
+
+log = logging.getLogger("stovetop")
+
+GRACE = 120.0  # Replicas that are all restarted at once find their pods again.
+_INTERVAL = 60.0
+_Orphans = set[tuple[Kind, str, str]]  # each with its name and its resourceVersion
+
+
+async def collect(api: Api, namespace: str) -> None:
+    """For ever. An orphan must stay one for a term, since its owner may just have been cut off."""
+    while True:
+        try:
+            if suspects := await _orphans(api, namespace):
+                await asyncio.sleep(TERM)
+                for orphan in suspects & await _orphans(api, namespace):
+                    await _remove(api, namespace, *orphan)
+        except StovetopError as error:
+            log.info("orphans could not be collected: %s", error)
+        await asyncio.sleep(_INTERVAL)
+
+
+async def _remove(api: Api, namespace: str, kind: Kind, name: str, version: str) -> None:
+    if kind is not VOLUMES:
+        await api.delete(route := kind.route(namespace, name), resourceVersion=version)
+    if kind is VOLUMES or (kind is PODS and not await api.find(route)):
+        await dispose_of_volume(api, namespace, name)
+
+
+async def _orphans(api: Api, namespace: str) -> _Orphans:
+    # In this order, whatever is listed had its owner made before the owners are listed.
+    volumes, pods, mandates = [
+        (await api.list(kind, namespace, labelSelector=POOL))["items"]
+        for kind in (VOLUMES, PODS, LEASES)
+    ]
+    now, names = api.now(), {pod["metadata"]["name"] for pod in pods}
+    lapsed = [each for each in mandates if time_of(each["spec"].get("renewTime")) + GRACE < now]
+    led = {_owner(each) for each in mandates if each not in lapsed}
+
+    def is_forsaken(pod: Record) -> bool:
+        if pod.status == "ended" or pod.fault:
+            return not pod.is_deleted
+        if pod.holder:
+            return pod.until + GRACE < now
+        return pod.until + GRACE < now or _owner(pod.pod) not in led
+
+    def is_loose(volume: Object) -> bool:
+        until = seconds_in(volume, "until") if note(volume, "status") == "kept" else -math.inf
+        return volume["metadata"]["name"] not in names and until <= now
+
+    found = {
+        PODS: [pod for pod in pods if is_forsaken(Record(pod))],
+        VOLUMES: filter(is_loose, volumes),
+        LEASES: lapsed,
+    }
+    return {
+        (kind, each["metadata"]["name"], each["metadata"]["resourceVersion"])
+        for kind, objects in found.items()
+        for each in objects
+    }
+
+
+def _owner(found: Object) -> tuple[str, str]:
+    return note(found, "pool"), note(found, "template")

@@ -1,0 +1,155 @@
+"""One pool's pods as the cluster has them, and every change that is made to one."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from ...errors import StovetopError
+from . import record
+from .api import PODS, VOLUMES, Api, ApiError, Object
+from .mirror import Mirror
+from .record import HOLDER, POOL, Record
+
+log = logging.getLogger("stovetop")
+
+_RETRIES = (0.5, 1, 2, *[4] * 30)  # Then it is left to a collector.
+
+
+class Ledger:
+    def __init__(
+        self,
+        api: Api,
+        namespace: str,
+        pool: str,
+        on_change: Callable[[Record | None, Record], None],
+    ) -> None:
+        """`on_change` is told how a pod was, and how it is."""
+        self.api, self.namespace = api, namespace
+        self.records: dict[str, Record] = {}
+        self._selector, self._on_change = f"{POOL}={pool}", on_change
+        self._errands: set[asyncio.Task[Any]] = set()
+        self._closing = asyncio.Event()
+        self._relabelling: set[str] = set()
+        self.mirror = Mirror(api, PODS, namespace, self._see, labelSelector=self._selector)
+
+    def route(self, name: str) -> str:
+        return PODS.route(self.namespace, name)
+
+    async def create(self, pod: Object, volume: Object | None) -> None:
+        """The volume is first, since a pod that had to wait for it would be scheduled late."""
+        if volume:
+            await self.api.call("POST", VOLUMES.route(self.namespace), volume)
+        route = PODS.route(self.namespace)
+        self.mirror.put(await self.api.call("POST", route, pod, fieldValidation="Strict"))
+
+    async def change(self, name: str, provided: dict[str, str], **changes: str) -> bool:
+        """One conditional patch. False if the pod is gone, or not as `provided` says."""
+        try:
+            pod = await self.api.call("PATCH", self.route(name), record.patch(provided, changes))
+        except ApiError as error:
+            if error.status not in (404, 409, 422):
+                raise
+            return False
+        self.mirror.put(pod)
+        return True
+
+    async def end(self, name: str, provided: dict[str, str], reason: str = "") -> None:
+        """Delete a pod and see to its volume, unless it has become another's."""
+        known = self.records.get(name)
+        if not await self.change(name, provided, status="ended", reason=reason):
+            known = await self.refresh(name) or known
+            if name in self.records and known and known.status != "ended" and not known.is_deleted:
+                return
+        await self.api.delete(self.route(name))
+        if known:
+            self.mirror.drop(known.pod)
+        if not known or known.has_volume:
+            await dispose_of_volume(self.api, self.namespace, name)
+
+    async def refresh(self, name: str) -> Record | None:
+        """Without waiting for the watch."""
+        if pod := await self.api.find(self.route(name)):
+            self.mirror.put(pod)
+        elif known := self.records.get(name):
+            self.mirror.drop(known.pod)
+        return self.records.get(name)
+
+    async def look_for(self, lease: str) -> None:
+        selector = f"{self._selector},{HOLDER}={lease}"
+        for pod in (await self.api.list(PODS, self.namespace, labelSelector=selector))["items"]:
+            self.mirror.put(pod)
+
+    def relabel_volume(self, name: str) -> None:
+        """It follows its pod's labels, for people's sake. Nothing waits for that."""
+
+        async def follow(told: object = None) -> None:
+            with contextlib.suppress(StovetopError):
+                while (now := self.records.get(name)) and told != (now.status, now.lease):
+                    told, changes = (now.status, now.lease), {"status": now.status}
+                    steps = record.patch({"until": ""}, changes | {"holder": now.lease})
+                    await self.api.call("PATCH", VOLUMES.route(self.namespace, name), steps)
+            self._relabelling.remove(name)
+
+        known = self.records.get(name)
+        if known and known.has_volume and name not in self._relabelling:
+            self._relabelling.add(name)
+            self.spawn(follow())
+
+    async def see_through(self, errand: Callable[[], Coroutine[Any, Any, object]]) -> None:
+        """Try it once before this returns. While the server is down, it goes on being tried."""
+        tried = asyncio.Event()
+
+        async def persist() -> None:
+            for pause in (*_RETRIES, None):
+                try:
+                    await errand()
+                    return
+                except StovetopError as error:
+                    is_passing = isinstance(error, ApiError) and error.is_passing
+                    if not pause or not is_passing or self._closing.is_set():
+                        log.warning("stovetop: a pod is left to be collected: %s", error)
+                        return
+                finally:
+                    tried.set()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(pause):
+                        await self._closing.wait()
+
+        self.spawn(persist())
+        await tried.wait()
+
+    def spawn(self, errand: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+        """`close` waits for it."""
+        self._errands.add(task := asyncio.create_task(errand))
+        task.add_done_callback(self._errands.discard)
+        return task
+
+    async def close(self) -> None:
+        self._closing.set()
+        while self._errands:
+            await asyncio.wait(self._errands)
+        await self.mirror.close()
+
+    def _see(self, pod: Object, is_gone: bool) -> None:
+        now = Record(pod, is_gone)
+        was = self.records.pop(now.name, None) if is_gone else self.records.get(now.name)
+        if not is_gone:
+            self.records[now.name] = now
+        self._on_change(was, now)
+
+
+async def dispose_of_volume(api: Api, namespace: str, name: str) -> None:
+    """Its pod has gone. It goes too, unless it was asked to stay for a time."""
+    if not (volume := await api.find(route := VOLUMES.route(namespace, name))):
+        return
+    if record.note(volume, "status") == "kept":
+        if record.seconds_in(volume, "until") <= api.now():
+            await api.delete(route)
+    elif retain := record.note(volume, "retain") and record.seconds_in(volume, "retain"):
+        until = record.show_time(api.now() + retain) if retain < math.inf else "never"
+        await api.call("PATCH", route, {"metadata": record.marks(status="kept", until=until)})
+    else:
+        await api.delete(route)

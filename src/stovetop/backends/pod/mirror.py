@@ -1,0 +1,111 @@
+"""A copy of some of the cluster's objects, which one list makes and a watch keeps up to date."""
+
+import asyncio
+import contextlib
+import random
+import time
+from collections import deque
+from collections.abc import Callable
+
+from ...errors import StovetopError
+from .api import Api, ApiError, Kind, Object
+
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 3.0
+
+
+def key_of(found: Object) -> str:
+    return f"{found['metadata'].get('namespace', '')}/{found['metadata']['name']}"
+
+
+def version_of(found: Object) -> int:
+    return int(found["metadata"]["resourceVersion"])
+
+
+class Mirror:
+    def __init__(
+        self,
+        api: Api,
+        kind: Kind,
+        namespace: str | None,
+        on_change: Callable[[Object, bool], None],
+        **selectors: str,
+    ) -> None:
+        """`on_change` is told each object as it now is, or last was, and whether it is gone."""
+        self.objects: dict[str, Object] = {}
+        self.problem: StovetopError | None = None
+        self.sound_since = time.monotonic()  # when it last recovered from a problem
+        self._api, self._kind, self._namespace, self._selectors = api, kind, namespace, selectors
+        self._on_change = on_change
+        self._gone: deque[str] = deque(maxlen=256)  # uids, lest a late answer bring one back
+        self._tried = asyncio.Event()
+        self._following = asyncio.create_task(self._follow())
+
+    async def current(self) -> None:
+        """Return once it has been filled, or raise why it is not up to date."""
+        await self._tried.wait()
+        if self.problem:
+            raise self.problem.with_traceback(None)
+
+    def put(self, found: Object) -> None:
+        """From a watch, or from the answer to a request, which may come first."""
+        known = self.objects.get(key := key_of(found))
+        if known and version_of(known) >= version_of(found):
+            return
+        if known and known["metadata"]["uid"] != found["metadata"]["uid"]:
+            self.drop(known)
+        if known or found["metadata"]["uid"] not in self._gone:
+            self.objects[key] = found
+            self._on_change(found, False)
+
+    def drop(self, found: Object) -> None:
+        self._gone.append(uid := found["metadata"]["uid"])
+        if (known := self.objects.get(key := key_of(found))) and known["metadata"]["uid"] == uid:
+            del self.objects[key]
+            self._on_change(max(known, found, key=version_of), True)
+
+    async def close(self) -> None:
+        self._following.cancel()
+        await asyncio.wait([self._following])
+
+    async def _follow(self) -> None:
+        version, pause = "", _SHORTEST_PAUSE
+        while True:
+            started = time.monotonic()
+            try:
+                version = version or await self._list()
+                events = self._api.watch(self._kind, self._namespace, version, **self._selectors)
+                async with contextlib.aclosing(events):
+                    async for event, found in events:
+                        version = found["metadata"]["resourceVersion"]
+                        if event == "DELETED":
+                            self.drop(found)
+                        elif event != "BOOKMARK":
+                            self._put_watched(found)
+            except StovetopError as error:
+                version = ""
+                if not (isinstance(error, ApiError) and error.status == 410):  # It only expired.
+                    self.problem = error
+                    self._tried.set()
+            is_quick = time.monotonic() < started + _LONGEST_PAUSE
+            pause = min(2 * pause, _LONGEST_PAUSE) if is_quick else _SHORTEST_PAUSE
+            await asyncio.sleep(pause * random.uniform(0.5, 1))
+
+    def _put_watched(self, found: Object) -> None:
+        """One that left the selection may come back into it."""
+        known = self.objects.get(key_of(found))
+        if not known and (uid := found["metadata"]["uid"]) in self._gone:
+            self._gone.remove(uid)
+        self.put(found)
+
+    async def _list(self) -> str:
+        listed = await self._api.list(self._kind, self._namespace, **self._selectors)
+        there = set(map(key_of, listed["items"]))
+        if self.problem:
+            self.problem, self.sound_since = None, time.monotonic()
+        for key, known in list(self.objects.items()):
+            if key not in there and version_of(known) <= version_of(listed):
+                self.drop(known)
+        for found in listed["items"]:
+            self._put_watched(found)
+        self._tried.set()
+        return str(version_of(listed))

@@ -1,0 +1,96 @@
+"""What a pod's labels and annotations say. Replicas of other versions read them too.
+
+idle ---> leased ---> ended        `reserved` is idle but for one claim that waits for it.
+ | ^        |                      Any status can become `ended`, after which the pod is
+ v |        v                      deleted. `epoch` counts its leases, so that a replica which
+warm     resetting ---> idle       missed one cannot take the pod for the one that it knew.
+"""
+
+import contextlib
+import functools
+import json
+import math
+from typing import Literal
+
+import msgspec
+
+from ...store.worktrees import Holder
+from . import trouble
+from .api import Object
+
+PREFIX = "stovetop.dev/"
+LABELS = ("pool", "template", "status", "holder")  # All else is an annotation.
+POOL, TEMPLATE, STATUS, HOLDER = (PREFIX + name for name in LABELS)
+
+Status = Literal["reserved", "idle", "warm", "leased", "resetting", "ended"]
+
+
+def note(found: Object, name: str) -> str:
+    """A label or an annotation of ours."""
+    marks = found["metadata"].get("labels" if name in LABELS else "annotations") or {}
+    return str(marks.get(PREFIX + name, ""))
+
+
+def seconds_in(found: Object, name: str) -> float:
+    try:
+        return float(note(found, name))
+    except ValueError:
+        return math.inf
+
+
+def marks(**notes: str) -> Object:
+    """As an object's metadata."""
+    return {
+        "labels": {PREFIX + name: text for name, text in notes.items() if name in LABELS},
+        "annotations": {PREFIX + name: text for name, text in notes.items() if name not in LABELS},
+    }
+
+
+def patch(provided: dict[str, str], changes: dict[str, str]) -> list[Object]:
+    """It makes all of the changes, or none if any of `provided` no longer holds."""
+
+    def step(op: str, name: str, value: str) -> Object:
+        place = "labels" if name in LABELS else "annotations"
+        key = (PREFIX + name).replace("/", "~1")
+        return {"op": op, "path": f"/metadata/{place}/{key}", "value": value}
+
+    tests = [step("test", *pair) for pair in provided.items()]
+    return tests + [step("add", *pair) for pair in changes.items()]
+
+
+def show_time(when: float) -> str:
+    return "" if when == math.inf else f"{when:.3f}"
+
+
+def show_holder(holder: Holder) -> str:
+    """Without the values of its variables, which may be secrets."""
+    request = holder.request and holder.request | {"env": dict.fromkeys(holder.request["env"], "")}
+    return json.dumps(msgspec.to_builtins(msgspec.structs.replace(holder, request=request)))
+
+
+class Record:
+    def __init__(self, pod: Object, is_gone: bool = False) -> None:
+        self.pod = pod
+        self.name: str = pod["metadata"]["name"]
+        self.template = note(pod, "template")
+        self.status = note(pod, "status")
+        self.epoch = note(pod, "epoch")
+        self.lease = note(pod, "holder")
+        self.until = seconds_in(pod, "until")  # when it is nobody's any more, by the server's clock
+        self.is_deleted = is_gone or "deletionTimestamp" in pod["metadata"]
+        self.is_running = trouble.is_running(pod)
+        self.fault = trouble.fault(pod) or ("was deleted" if self.is_deleted else None)
+
+    @functools.cached_property
+    def holder(self) -> Holder | None:
+        """Of a lease that any replica can serve."""
+        if self.status == "leased" and not self.fault:
+            with contextlib.suppress(ValueError):
+                holder = msgspec.convert(json.loads(note(self.pod, "lease")), Holder)
+                return holder if holder.terms else None
+        return None
+
+    @property
+    def has_volume(self) -> bool:
+        claims = (each.get("persistentVolumeClaim") for each in self.pod["spec"]["volumes"])
+        return any(claim and claim["claimName"] == self.name for claim in claims)

@@ -1,0 +1,135 @@
+"""One lease's calls, through this replica. The lease outlasts any one connection to its pod."""
+
+import asyncio
+import contextlib
+import json
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from ...errors import DaemonError, FileError, StovetopError
+from .. import SlotLostError
+from ..remote import PATIENCE
+from ..remote.tenancy import Tenancy
+from .tie import Tie
+
+T = TypeVar("T")
+
+# A claim's variables may be secrets, so other replicas find them in the pod's memory.
+_ENV = "/dev/shm/.stovetop-env"
+_BEAT = 10.0
+_RETRY = 0.25
+
+
+class Stay:
+    def __init__(self, tie: Tie, is_visit: bool, on_reconnect: Callable[[], None]) -> None:
+        """On a visit, another replica granted the lease."""
+        self._tie, self._is_visit, self._on_reconnect = tie, is_visit, on_reconnect
+        self._tenancy: Tenancy | None = None
+        self._env: dict[str, str] = {}
+        self._is_used = is_visit
+        self._has_ended = False
+        self._connecting: asyncio.Task[None] | None = None
+        self._beating: asyncio.Task[None] | None = None
+
+    def begin(self, tenancy: Tenancy) -> None:
+        self._tenancy, tenancy.env = tenancy, self._env
+
+    def take_env(self, env: dict[str, str]) -> None:
+        self._env.update(env)
+        self._beating = asyncio.create_task(self._beat())
+
+    async def store_env(self) -> None:
+        assert self._tenancy
+        try:
+            await self._tenancy.write_file(_ENV, json.dumps(self._env).encode(), None)
+        except FileError as error:
+            raise SlotLostError(f"its variables could not be stored in it: {error}") from None
+
+    async def use(self, request: Callable[[Tenancy], Awaitable[T]]) -> T:
+        tenancy = await self._connected()
+        self._is_used = True
+        try:
+            return await request(tenancy)
+        except SlotLostError:
+            if self._tenancy is tenancy and not self._has_ended:
+                self._tenancy = None
+        await self._connected()
+        raise DaemonError(
+            f"the connection to pod {self._tie.name} was lost during this call, which may still "
+            "be running; the lease goes on"
+        )
+
+    def end(self) -> None:
+        self._has_ended = True
+        for task in (self._connecting, self._beating):
+            if task:
+                task.cancel()
+
+    async def _connected(self) -> Tenancy:
+        self._check()
+        if not (self._tenancy and self._tie.box and not self._tie.box.keeper.lost):
+            if not self._connecting or self._connecting.done():
+                self._tenancy, self._connecting = None, asyncio.create_task(self._reconnect())
+                self._connecting.add_done_callback(
+                    lambda task: task.cancelled() or task.exception()
+                )
+            await asyncio.wait([connecting := self._connecting])
+            self._check()
+            connecting.result()
+        if not self._tenancy:
+            return await self._connected()
+        return self._tenancy
+
+    async def _reconnect(self) -> None:
+        """A pod that has stopped is reported a second or so later, and `_check` then says so."""
+        self._on_reconnect()
+        loop, tie = asyncio.get_running_loop(), self._tie
+        give_up_at = loop.time() + PATIENCE
+        while not tie.gone:
+            try:
+                await self._connect()
+                return
+            except StovetopError as error:
+                if loop.time() > give_up_at:
+                    raise DaemonError(
+                        f"pod {tie.name} cannot be reached, though its lease goes on: {error}"
+                    ) from None
+            tie.news.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_RETRY):
+                    await tie.news.wait()
+
+    async def _connect(self) -> None:
+        tie = self._tie
+        if not await tie.annotate(visited="true"):
+            await tie.ledger.refresh(tie.name)
+            raise SlotLostError("it is no longer this lease's")
+        tenancy = await tie.connect(tie.plan._replace(resets=False))
+        holder = tie.record.holder
+        if self._is_visit and holder and holder.request["env"]:
+            self._env.update(await _read_env(tenancy))
+        self.begin(tenancy)
+
+    async def _beat(self) -> None:
+        """A call that has no time-out must not wait for ever on a connection that is dead."""
+        while True:
+            await asyncio.sleep(_BEAT)
+            if self._tie.box:
+                await self._tie.box.keeper.beat()
+
+    def _check(self) -> None:
+        if self._tie.gone or self._has_ended:
+            raise SlotLostError(str(self._tie.gone or "its lease has ended"), self._is_used)
+
+
+async def _read_env(tenancy: Tenancy) -> dict[str, str]:
+    stored = bytearray()
+
+    async def add(data: bytes) -> None:
+        stored.extend(data)
+
+    try:
+        await tenancy.read_file(_ENV, add)
+        return {str(name): str(value) for name, value in json.loads(stored).items()}
+    except (FileError, ValueError, AttributeError):
+        raise SlotLostError(f"the lease's variables are no longer in {_ENV}") from None

@@ -1,0 +1,189 @@
+"""A pod for each build: one that is there and that this replica has no hold on, or a new one."""
+
+import asyncio
+import logging
+import os
+from collections.abc import Callable
+
+from ...config.pod import Pod
+from ...config.settings import PoolSettings
+from ...config.units import seconds
+from ...errors import BuildError
+from .. import Home, Order, TakenError
+from . import record, spec, trouble
+from .api import SECRETS, Api, ApiError
+from .ledger import Ledger
+from .mirror import Mirror
+from .record import Record
+from .slot import Owner, PodSlot
+from .tie import Standing, Tie
+
+log = logging.getLogger("stovetop")
+
+_LONGEST_BUILD = 86400.0  # for one that has no time-out, and whose replica dies
+_PROCESS = os.urandom(6).hex()
+
+
+class Supply(Owner):
+    def __init__(
+        self, api: Api, namespace: str, template: Pod, settings: PoolSettings, home: Home
+    ) -> None:
+        self.is_shared, self.replica = home.is_daemon, _PROCESS
+        name = home.pool or "pool"
+        self.pool = spec.label(name if self.is_shared else f"{name}-{os.urandom(4).hex()}")
+        self.template_hash = spec.template_hash(template)
+        self.leads = False  # whether its template is in force, and it is elected
+        self.on_record: Callable[[Record | None, Record], None] = lambda was, now: None
+        self.on_free: Callable[[], None] = lambda: None  # `free` may have changed
+        self.unwanted: set[str] = set()
+        self.delay: str | None = None
+        self.ledger = Ledger(api, namespace, self.pool, self._see)
+        self._template, self._plan = template, spec.plan(template, settings)
+        self._build_time = min(seconds(settings.build_timeout), _LONGEST_BUILD)
+        self._ties: dict[str, dict[Tie, Order | None]] = {}
+        self._making: set[str] = set()
+        self._has_warned = False
+        self._secrets = [
+            Mirror(api, SECRETS, namespace, self._see_secret, fieldSelector=f"metadata.name={name}")
+            for name in sorted(set(spec.secrets_in(spec.pod(template, "", {})["spec"])))
+        ]
+
+    async def current(self) -> None:
+        for mirror in (self.ledger.mirror, *self._secrets):
+            await mirror.current()
+
+    def stock(self) -> list[Record]:
+        """The pods of this template that any replica may claim, now or once they run."""
+        return [
+            each
+            for each in self.ledger.records.values()
+            if each.template == self.template_hash and Standing.of(each).is_anyones
+        ]
+
+    def free(self, is_for_claim: bool = False) -> list[Record]:
+        """Those that a build may take up, best first. A follower leaves the rest to its leader."""
+        taken = self._ties.keys() | self._making | self.unwanted
+        free = [each for each in self.stock() if not (each.fault or each.name in taken)]
+        if is_for_claim:
+            free = [each for each in free if each.is_running and not self._is_outdated(each)]
+        elif not self.leads:
+            free = [each for each in free if each.is_running and each.status == "idle"]
+        return sorted(free, key=lambda each: (not each.is_running, each.status != "idle"))
+
+    async def build(self, order: Order, may_make: bool) -> PodSlot:
+        found = next(iter(self.free(is_for_claim=bool(order.assignment))), None)
+        if not (found or may_make):
+            raise TakenError
+        tie = self._tie(found or await self._make(order), order)
+        try:
+            await self._started(tie)
+        except BaseException:
+            await asyncio.shield(self.ledger.spawn(self._let_go(tie, self.leads or not found)))
+            raise
+        if self.leads and self._is_outdated(tie.record):
+            order.on_outdated()
+        return PodSlot(tie, self, order, was_found=bool(found))
+
+    def visit(self, leased: Record) -> PodSlot:
+        """For a lease that another replica granted, perhaps of another template."""
+        plan = self._plan
+        if leased.template != self.template_hash:
+            plan = plan._replace(env={}, preload=(), warmup="")
+        tie = Tie(self.ledger, leased, plan)
+        self._ties.setdefault(tie.name, {})[tie] = None
+        return PodSlot(tie, self, None, was_found=True)
+
+    def may_reset(self, tie: Tie) -> bool:
+        assert tie.box
+        why, made = tie.box.unprovable, tie.record.pod["spec"]
+        lasting = (each.get("restartPolicy") for each in made.get("initContainers", ()))
+        if len(made["containers"]) > 1 or any(lasting):
+            why = "it has other containers"
+        if why and self._plan.resets and not self._has_warned:
+            self._has_warned = True
+            log.warning("stovetop: a pod cannot be proven clean, since %s; none is reused", why)
+        return not why
+
+    async def let_go(self, tie: Tie, reason: str) -> None:
+        """A pod that only our connection to has failed is left for another build to find."""
+        is_cut = tie.is_sound and tie.standing.status == "idle"
+        is_cut &= not tie.box or bool(tie.box.keeper.lost)
+        await self._let_go(tie, self.leads and not is_cut, reason)
+
+    def roll_outdated(self) -> None:
+        for ties in list(self._ties.values()) if self.leads else ():
+            for tie, order in list(ties.items()):
+                if order and self._is_outdated(tie.record):
+                    order.on_outdated()
+
+    async def close(self) -> None:
+        await asyncio.gather(self.ledger.close(), *(each.close() for each in self._secrets))
+
+    async def _make(self, order: Order) -> Record:
+        name = f"{self.pool}-{os.urandom(5).hex()}"
+        until = self.ledger.api.now() + self._build_time if order.assignment else None
+        standing = Standing("reserved" if until else "idle", "0")
+        own = {"pool": self.pool, "template": self.template_hash, **standing._asdict()}
+        notes = {"until": record.show_time(until) if until else "", "secrets": self._versions()}
+        pod = spec.pod(self._template, name, record.marks(**own, **notes))
+        volume = spec.volume(self._template, name, record.marks(**own, until=""))
+        self._making.add(name)
+        making = self.ledger.spawn(self.ledger.create(pod, volume))
+        try:
+            await asyncio.shield(making)
+        except BaseException as error:
+            await asyncio.shield(self.ledger.spawn(self._undo(name, standing, making)))
+            if isinstance(error, ApiError):  # Each try has another name, and the same cause.
+                raise ApiError(str(error).replace(name, f"{self.pool}-…"), error.status) from None
+            raise
+        self._making.remove(name)
+        if name not in self.ledger.records:
+            raise BuildError("its pod was deleted as soon as it was made")
+        return self.ledger.records[name]
+
+    async def _undo(self, name: str, standing: Standing, making: asyncio.Task[None]) -> None:
+        await asyncio.wait([making])
+        error = making.exception()
+        is_unmade = isinstance(error, ApiError) and not error.is_passing
+        if self._template.storage or not is_unmade:
+            await self.ledger.see_through(lambda: self.ledger.end(name, standing._asdict()))
+        self._making.remove(name)
+
+    async def _started(self, tie: Tie) -> None:
+        tie.see(tie.record)
+        while not tie.gone and not tie.record.is_running:
+            self.delay = trouble.delay(tie.record.pod) or self.delay
+            tie.news.clear()
+            await tie.news.wait()
+        self.delay = None
+        if tie.gone and not isinstance(tie.gone, TakenError) and not tie.record.is_deleted:
+            raise BuildError(str(tie.gone))
+        tie.check()
+
+    def _tie(self, found: Record, order: Order) -> Tie:
+        tie = Tie(self.ledger, found, self._plan)
+        self._ties.setdefault(tie.name, {})[tie] = order
+        self.on_free()
+        return tie
+
+    async def _let_go(self, tie: Tie, deletes_idle: bool, reason: str = "") -> None:
+        await tie.let_go(deletes_idle, reason)
+        del self._ties[tie.name][tie]
+        if not self._ties[tie.name]:
+            del self._ties[tie.name]
+        self.on_free()
+
+    def _see(self, was: Record | None, now: Record) -> None:
+        for tie in list(self._ties.get(now.name, ())):
+            tie.see(now)
+        self.on_record(was, now)
+
+    def _see_secret(self, *_: object) -> None:
+        self.roll_outdated()
+
+    def _versions(self) -> str:
+        found = (each["metadata"] for mirror in self._secrets for each in mirror.objects.values())
+        return spec.digest([(each["uid"], each["resourceVersion"]) for each in found])
+
+    def _is_outdated(self, pod: Record) -> bool:
+        return record.note(pod.pod, "secrets") != self._versions()

@@ -1,0 +1,160 @@
+"""One replica's hold on one pod: what it takes the pod's record to be, and its moves from there."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ...config.pod import MAIN
+from ...errors import StovetopError
+from .. import SlotLostError, TakenError
+from ..remote import Plan, Stream, scripts
+from ..remote.box import Box
+from ..remote.tenancy import Tenancy
+from .api import ApiError
+from .ledger import Ledger
+from .record import Record, note
+
+RELEASED = "it was released"
+_PARTING_PATIENCE = 1.0
+
+
+class Standing(NamedTuple):
+    status: str
+    epoch: str
+    holder: str = ""
+
+    @classmethod
+    def of(cls, record: Record) -> "Standing":
+        return cls(record.status, record.epoch, record.lease)
+
+    @property
+    def is_anyones(self) -> bool:
+        return self.status in ("idle", "warm")
+
+
+class Tie:
+    def __init__(self, ledger: Ledger, record: Record, plan: Plan) -> None:
+        self.ledger, self.record, self.plan = ledger, record, plan
+        self.name = record.name
+        self.standing = Standing.of(record)
+        self.box: Box | None = None
+        self.gone: SlotLostError | None = None  # why the pod is no longer ours to use
+        self.is_sound = False  # whether we have only lost the connection to it
+        self.on_gone: Callable[[SlotLostError], None] = lambda why: None
+        self.on_cut: Callable[[str], None] = lambda cause: None
+        self.news = asyncio.Event()
+        self._maybe: Standing | None = None  # where a move leads whose answer has not come
+        self._moving = asyncio.Lock()
+
+    def see(self, record: Record) -> None:
+        self.record = record
+        self.news.set()
+        if self.gone:
+            return
+        if Standing.of(record) not in (self.standing, self._maybe):
+            was_released = record.status != "ended" or not note(record.pod, "reason")
+            self._lose(TakenError(RELEASED if was_released else note(record.pod, "reason")))
+        elif record.fault:
+            self._lose(SlotLostError(f"its pod {record.fault}", used=False))
+
+    def check(self) -> None:
+        if self.gone:
+            raise self.gone.with_traceback(None)
+
+    async def move(self, to: Standing, provided: dict[str, str], **notes: str) -> None:
+        """It goes on if its caller leaves. `provided` must hold, besides our standing."""
+        moving = self.ledger.spawn(self._move(to, provided, notes))
+        moving.add_done_callback(asyncio.Task.exception)
+        await asyncio.shield(moving)
+        self.check()
+
+    async def annotate(self, **notes: str) -> bool:
+        """False if it is no longer as we knew it."""
+        return await self.ledger.change(self.name, self.standing._asdict(), **notes)
+
+    async def connect(self, plan: Plan) -> Tenancy:
+        """In place of any earlier connection."""
+        self.disconnect()
+        self.is_sound = False
+        stream = await self._exec(scripts.keeper_argv())
+        box = self.box = Box(stream, self._start, plan, lambda cause: self._cut(box, cause))
+        if self.gone:
+            self.disconnect()
+        tenancy = await box.open(shell_count=1)
+        self.is_sound = True
+        return tenancy
+
+    def disconnect(self, cause: str = "the connection to its pod was closed") -> None:
+        box, self.box = self.box, None
+        if box:
+            box.keeper.lose(cause)
+
+    async def let_go(self, deletes_idle: bool, reason: str = "") -> None:
+        """Delete the pod if it is ours alone, or of no use to anyone."""
+        async with self._moving:
+            own = [each for each in (self._maybe, self.standing) if each and not each.is_anyones]
+            if not own and (deletes_idle or self.gone):
+                own = [self.standing]
+            if isinstance(self.gone, TakenError):
+                own = []
+            if self.box and self.standing.holder and own:
+                await self._kill_all(self.box)
+            self.gone = self.gone or SlotLostError("it was destroyed")
+            self.disconnect()
+
+        async def end() -> None:
+            for standing in own:
+                await self.ledger.end(self.name, standing._asdict(), reason)
+
+        if own:
+            await self.ledger.see_through(end)
+
+    def leave(self) -> None:
+        self.gone = SlotLostError("this process has let go of it")
+        self.disconnect()
+
+    async def _move(self, to: Standing, provided: dict[str, str], notes: dict[str, str]) -> None:
+        async with self._moving:
+            self.check()
+            self._maybe, provided = to, provided | self.standing._asdict()
+            try:
+                moved = await self.ledger.change(self.name, provided, **to._asdict(), **notes)
+            except StovetopError as error:
+                if isinstance(error, ApiError) and not error.is_passing:
+                    raise
+                raise SlotLostError(str(error), used=False) from None
+            self.standing, self._maybe = to if moved else self.standing, None
+            if not moved:
+                raise TakenError("another replica has used it")
+        self.ledger.relabel_volume(self.name)
+
+    async def _kill_all(self, box: Box) -> None:
+        """A kubelet would take a second or two."""
+        with contextlib.suppress(SlotLostError, TimeoutError):
+            async with asyncio.timeout(_PARTING_PATIENCE):
+                await box.keeper.ask("signal", "KILL", -1)
+
+    async def _exec(self, argv: Sequence[str]) -> Stream:
+        try:
+            return await self.ledger.api.exec(self.ledger.route(self.name), MAIN, argv)
+        except ApiError as error:
+            self.is_sound |= error.status in (0, 429)
+            if error.status in (400, 404, 500):
+                raise SlotLostError(str(error), used=False) from None
+            raise
+
+    async def _start(self, argv: Sequence[str]) -> Stream:
+        try:
+            return await self._exec(argv)
+        except StovetopError as error:
+            raise SlotLostError(str(error)) from None
+
+    def _cut(self, box: Box, cause: str) -> None:
+        if box is self.box:
+            self.on_cut("the connection to its pod was lost")
+
+    def _lose(self, why: SlotLostError) -> None:
+        self.gone = why
+        self.disconnect(str(why))
+        self.on_gone(why)
