@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test test-vm lint demo bench bench-sizing kubernetes
+.PHONY: test test-vm lint demo bench bench-sizing kubernetes crds
 
 test: .venv/.ready
 	$(BIN)/pytest -q
@@ -19,15 +19,19 @@ demo: .venv/.ready
 	$(BIN)/stovetop batch examples/jobs.jsonl -p data --config examples/stovetop.toml
 	$(BIN)/python examples/warm_and_cold.py
 
-bench: .venv/.ready .venv/peer/.ready .venv/opencode/.ready
+bench: .venv/.ready .venv/peer/.ready .venv/opencode/.ready kubernetes
 	$(BIN)/python bench/sandbox.py
 	$(BIN)/python bench/daemon.py
 	$(BIN)/python bench/worktree.py
 	LLM_SANDBOX=.venv/peer/bin/python $(BIN)/python bench/container.py
 	$(BIN)/python bench/agent.py
+	$(BIN)/python bench/pod.py
 
 bench-sizing: .venv/.ready
 	$(BIN)/python bench/sizing.py
+
+crds: .venv/.ready
+	$(BIN)/python -m stovetop.operator.crds >deploy/crds.yaml
 
 # A real cluster, for tests/pod, tests/operator and the benchmark.
 kubernetes:

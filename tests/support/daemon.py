@@ -71,6 +71,8 @@ class Answer(NamedTuple):
 
 
 class Daemon:
+    arguments = ("serve",)
+
     def __init__(self, folder, config="", **env):
         self.folder, self.state = folder, folder / "state"
         self.path, self.log = folder / "stovetop.toml", folder / "log"
@@ -83,7 +85,7 @@ class Daemon:
     def start(self):
         with self.log.open("ab") as log:
             self.process = subprocess.Popen(
-                [*COMMAND, "serve"], cwd=self.folder, env=self.env, stderr=log
+                [*COMMAND, *self.arguments], cwd=self.folder, env=self.env, stderr=log
             )
         self.url = until(self._answers)["daemon"]["url"]
         return self

@@ -13,7 +13,7 @@ from .machine import lacking
 PYTHON = "localhost/stovetop-test/python:latest"  # Python, dash, bash and GNU's utilities
 BUSYBOX = "localhost/stovetop-test/busybox:latest"  # nothing else
 _PROGRAMS = """bash cat chmod cp dash dd env find grep head id ipcrm kill ln ls mkdir mkfifo mv nice
-printf python3 rm setsid sleep sort stat touch tr true uname wc yes echo renice prlimit"""
+printf python3 rm setsid sleep sort stat tail touch tr true uname wc yes echo renice prlimit"""
 
 
 def _system(name):
@@ -46,11 +46,13 @@ def busybox(marked=""):
 
 
 @functools.cache
-def python():
+def python(*packages):
+    """`packages` are folders and files, which are put in /packages."""
     files = {f"usr/bin/{name}": _system(name) for name in _PROGRAMS.split()}
     where = [_system("python3"), "-Ic", "import os; print(os.path.dirname(os.__file__))"]
     library = Path(subprocess.check_output(where, text=True).strip())
     linked = [*files.values(), *library.glob("lib-dynload/*.so")]
+    linked += [each for package in packages for each in package.rglob("*.so")]
     needed = subprocess.run(["ldd", *linked], capture_output=True, text=True).stdout
     paths = {*re.findall(r"(/\S+) \(0x", needed), "/usr/lib/locale/C.utf8"}
     paths |= {
@@ -58,4 +60,5 @@ def python():
     }
     paths.add(str(library / "site.py"))
     files |= {path.lstrip("/"): path for path in paths if os.path.exists(path)}
+    files |= {f"packages/{package.name}": package for package in packages}
     return _tar(files, {"bin": "usr/bin", "usr/bin/sh": "dash"})

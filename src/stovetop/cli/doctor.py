@@ -15,6 +15,7 @@ from ..backends.worktree.repository import Repository
 from ..config import file, sizing
 from ..config.agent import Agent
 from ..config.container import Container
+from ..config.pod import Pod
 from ..config.sandbox import Sandbox
 from ..config.settings import PoolSettings, within
 from ..config.worktree import Worktree
@@ -76,6 +77,8 @@ def _configuration(given: str | None) -> Iterator[Check]:
             yield _agent(name, template)
         elif isinstance(template, Container):
             yield asyncio.run(_engine(name, template))
+        elif isinstance(template, Pod):
+            yield asyncio.run(_cluster(name, template))
 
 
 async def _engine(pool: str, template: Container) -> Check:
@@ -89,6 +92,15 @@ async def _engine(pool: str, template: Container) -> Check:
             await backend.close()
     except StovetopError as error:
         return Check("container", "failed", f"pool {pool!r}: {error}")
+
+
+async def _cluster(pool: str, template: Pod) -> Check:
+    from ..backends.pod import rights
+
+    try:
+        return Check("pod", "ok", f"pool {pool!r}: {await rights.inspect(template)}")
+    except StovetopError as error:
+        return Check("pod", "failed", f"pool {pool!r}: {error}")
 
 
 def _repository(pool: str, template: Worktree) -> Check:

@@ -155,6 +155,18 @@ def _serve(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--for-up", action="store_true", help=argparse.SUPPRESS)
 
 
+def _operator(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "-n",
+        "--namespace",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="one to serve; give it for each (default: all with stovetop.dev/enabled=true)",
+    )
+    sub.add_argument("--listen", metavar="HOST:PORT", help="where to serve the API and /healthz")
+
+
 def _up(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--rebuild",
@@ -199,6 +211,7 @@ _COMMANDS = {
     "init": (_init, "write a stovetop.toml that fits this folder"),
     "up": (_up, "start the daemon in the background, or have it reload its configuration"),
     "serve": (_serve, "run the daemon in the foreground"),
+    "operator": (_operator, "serve a Kubernetes cluster's WarmPools and AgentTasks"),
     "down": (_down, "stop the daemon"),
     "status": (_status, "show the daemon's pools, and why any is short"),
     "claim": (_claim, "take a slot, and print its lease; for a worktree, its path"),

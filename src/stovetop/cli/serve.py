@@ -23,10 +23,7 @@ class _LogFile(logging.handlers.RotatingFileHandler):
 def main(args: argparse.Namespace) -> int:
     path = search.find(args.config)
     folder = state.state_folder(path)
-    logging.raiseExceptions = False  # A full disk must not fill the screen too.
-    logging.getLogger("stovetop.server").setLevel(logging.INFO)
-    logging.getLogger("acp").setLevel(logging.CRITICAL)  # An agent's fault is its task's reason.
-    screen = _log_to(logging.StreamHandler(sys.stderr), timed=not args.for_up)
+    screen = start_logging(timed=not args.for_up)
     if args.for_up:
         _log_to(_LogFile(os.path.join(folder, state.LOG), "a", _MAX_LOG, 1, delay=True), timed=True)
 
@@ -37,6 +34,13 @@ def main(args: argparse.Namespace) -> int:
 
     daemon.serve(Path(path) if path else None, folder, on_serving)
     return 0
+
+
+def start_logging(timed: bool) -> logging.Handler:
+    logging.raiseExceptions = False  # A full disk must not fill the screen too.
+    logging.getLogger("stovetop.server").setLevel(logging.INFO)
+    logging.getLogger("acp").setLevel(logging.CRITICAL)  # An agent's fault is its task's reason.
+    return _log_to(logging.StreamHandler(sys.stderr), timed)
 
 
 def _log_to(handler: logging.Handler, timed: bool) -> logging.Handler:

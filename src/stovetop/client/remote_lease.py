@@ -39,7 +39,8 @@ class RemoteLease:
         self._pid = os.getpid()
 
     async def run(self, call: Call) -> Result:
-        assert call.stdin is None or isinstance(call.stdin, bytes)
+        stdin = call.stdin
+        assert stdin is None or isinstance(stdin, bytes)
         if call.prompt is not None:
             fields: dict[str, Any] = {"prompt": call.prompt}
         elif call.code is None:
@@ -49,7 +50,7 @@ class RemoteLease:
         fields["timeout"] = call.timeout
         self.check()
         sinks = (call.on_stdout, call.on_stderr)
-        result = await self._use(lambda to: to.call(self.id, fields, call.stdin, sinks))
+        result = await self._use(lambda to: to.call(self.id, fields, stdin, sinks))
         return Result(**{name: result[name] for name in _RESULT_FIELDS})
 
     async def read_file(self, path: str, sink: Sink) -> None:

@@ -24,6 +24,7 @@ _TEMPLATES: dict[str, type[Template]] = {
     kind.backend: kind for kind in (Sandbox, Container, Pod, Worktree, Agent)
 }
 _TABLES = ("server", "limits", "tokens", "dispatch", "defaults", "pools")
+_NO_DEFAULT = ("backend", "namespace", "kubeconfig", "context", "roles")  # for an operator
 _PATHS = ("tls_cert", "tls_key", "secret_file")
 
 
@@ -47,6 +48,8 @@ class Config(NamedTuple):
 
         With none, or "-", that is the only pool or the one called `default`.
         """
+        if not self.pools:
+            raise ConfigError("there is no pool yet; make a WarmPool")
         if name is None or (name == "-" and name not in self.pools):
             if len(self.pools) == 1:
                 return next(iter(self.pools)), None
@@ -91,20 +94,42 @@ def load(given: str | None = None) -> Config:
 
 def read(path: Path | None) -> Config:
     """With no path, the configuration that stands in for a file."""
-    folder = str(path.parent) if path else os.curdir
     with within(path):
         document = _parse(path) if path else {}
         _refuse_strays(document)
-        pools = _pools(document, folder)
-        with within("[server]"):
-            server = ServerSettings.from_keys(_located(_table(document, "server"), folder))
-        with within("[limits]"):
-            limits = Limits.from_keys(_table(document, "limits"))
-        tokens = _tokens(_table(document, "tokens"), pools, folder)
-        _refuse_exposed(server, tokens, pools)
-        config = Config(path, pools, _roles(pools), server, limits, tokens, DispatchSettings())
+        config = _around(_pools(document, _folder(path)), document, path)
+        for name, token in config.tokens.items():
+            with within(f"token {name!r}"), within("pools"):
+                refuse_unknown(token.pools or (), config.pools, "pool")
         with within("[dispatch]"):
             return config._replace(dispatch=_dispatch(_table(document, "dispatch"), config))
+
+
+def read_for_operator(path: Path | None) -> tuple[Config, dict[str, Any]]:
+    """It has no pools yet. With it come the [defaults] for those that it will have."""
+    with within(path):
+        document = _parse(path) if path else {}
+        _refuse_strays(document)
+        for table in document.keys() & {"pools", "dispatch"}:
+            raise ConfigError(f"[{table}]: an operator's pools are WarmPools; leave this table out")
+        defaults = _table(document, "defaults")
+        with within("[defaults]"):
+            refuse_unknown(defaults, [key for key in _pool_keys(Pod) if key not in _NO_DEFAULT])
+        return _around({}, document, path), defaults | _of_pool(defaults, _folder(path))
+
+
+def _folder(path: Path | None) -> str:
+    return str(path.parent) if path else os.curdir
+
+
+def _around(pools: dict[str, PoolConfig], document: dict[str, Any], path: Path | None) -> Config:
+    with within("[server]"):
+        server = ServerSettings.from_keys(_located(_table(document, "server"), _folder(path)))
+    with within("[limits]"):
+        limits = Limits.from_keys(_table(document, "limits"))
+    tokens = _tokens(_table(document, "tokens"), _folder(path))
+    _refuse_exposed(server, tokens, pools)
+    return Config(path, pools, _roles(pools), server, limits, tokens, DispatchSettings())
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -155,11 +180,11 @@ def _pools(document: dict[str, Any], folder: str) -> dict[str, PoolConfig]:
     pools = {}
     for name in tables:
         with within(f"pool {name!r}"):
-            pools[name] = _pool(defaults, _table(tables, name, "pools."), folder)
+            pools[name] = read_pool(defaults, _table(tables, name, "pools."), folder)
     return pools
 
 
-def _pool(defaults: dict[str, Any], own: dict[str, Any], folder: str) -> PoolConfig:
+def read_pool(defaults: dict[str, Any], own: dict[str, Any], folder: str) -> PoolConfig:
     keys = defaults | own
     backend = str(keys.get("backend", Sandbox.backend))
     refuse_unknown([backend], _TEMPLATES, "backend")
@@ -209,18 +234,14 @@ def _dispatch(keys: dict[str, Any], config: Config) -> DispatchSettings:
     return given
 
 
-def _tokens(
-    tables: dict[str, Any], pools: dict[str, PoolConfig], folder: str
-) -> dict[str, TokenSettings]:
+def _tokens(tables: dict[str, Any], folder: str) -> dict[str, TokenSettings]:
     tokens = {}
     for name in tables:
         with within(f"token {name!r}"):
             if name == OWNER or not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
                 raise ConfigError(f"name it with letters, digits, - and _, and not {OWNER!r}")
             keys = _located(_table(tables, name, "tokens."), folder)
-            token = tokens[name] = TokenSettings.from_keys(keys)
-            with within("pools"):
-                refuse_unknown(token.pools or (), pools, "pool")
+            tokens[name] = TokenSettings.from_keys(keys)
     return tokens
 
 

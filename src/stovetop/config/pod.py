@@ -47,7 +47,7 @@ class Pod(Limited, frozen=True, kw_only=True):
         if not self.image:
             raise ConfigError('image: a pod needs one, such as "python:3.13-slim"')
         check_image(self.image)
-        _check_name("namespace", self.namespace, _LABEL)
+        check_namespace(self.namespace)
         _check_name("storage_class", self.storage_class, _SUBDOMAIN)
         for secret in self.secrets:
             _check_name("secrets", secret, _SUBDOMAIN)
@@ -70,6 +70,10 @@ class Pod(Limited, frozen=True, kw_only=True):
         if isinstance(path := keys.get("kubeconfig"), str):
             return keys | {"kubeconfig": absolute(path, folder, "kubeconfig")}
         return keys
+
+
+def check_namespace(name: str | None) -> None:
+    _check_name("namespace", name, _LABEL)
 
 
 def _check_name(key: str, name: str | None, pattern: str) -> None:

@@ -39,7 +39,11 @@ class Listeners(contextlib.AsyncExitStack):
         self._unix = await self._runner(lambda request: ON_SOCKET)
         await self._bind()
         places = filter(None, (f"unix://{self._folder.file(state.SOCKET)}", service.url))
-        log.info("serving %s at %s", ", ".join(service.pools.by_name), " and ".join(places))
+        log.info(
+            "serving %s at %s",
+            ", ".join(service.pools.by_name) or "no pool yet",
+            " and ".join(places),
+        )
 
     async def tend(self, now: float) -> None:
         """Hang up on strangers, who could use up our descriptors, and put back a lost socket."""

@@ -47,7 +47,8 @@ class Pools:
         sizers = {}
         for name, pool in config.pools.items():
             with within(config.path), within(f"pool {name!r}"):
-                sizers[name], backend = self._prepare(name, pool, rebuild)
+                home = self._home._replace(pool=name, rebuilds=rebuild)
+                sizers[name], backend = self._prepare(name, pool, home)
             made |= {name: backend} if backend else {}
         rolling = [pool for name, pool in self.by_name.items() if name in made]
         room, cap = self.group.room, self.group.room.max_slots
@@ -67,9 +68,9 @@ class Pools:
             raise error.exceptions[0] if isinstance(error, ExceptionGroup) else error from None
         self._commit(config, made, sizers)
 
-    async def put(self, name: str, pool: PoolConfig) -> None:
-        """As `apply`, for one pool alone. Others may change meanwhile."""
-        sizer, backend = self._prepare(name, pool, rebuild=False)
+    async def put(self, name: str, pool: PoolConfig, label: str) -> None:
+        """As `apply`, for one pool alone, which its backend knows as `label`."""
+        sizer, backend = self._prepare(name, pool, self._home._replace(pool=label))
         if backend and (served := self.by_name.get(name)):
             try:
                 await served.engine.stage(backend)
@@ -109,15 +110,14 @@ class Pools:
         return {name: served.sizer for name, served in self.by_name.items()}
 
     def _prepare(
-        self, name: str, pool: PoolConfig, rebuild: bool
+        self, name: str, pool: PoolConfig, home: backends.Home
     ) -> tuple[Sizer, backends.Backend | None]:
         """Its sizer, and a backend if it needs a new one."""
         self.histories.archive(pool.settings)
         known = self.by_name.get(name)
         sizer = known.sizer if known and known.sizer.suits(pool.settings) else Sizer(pool.settings)
-        if known and not rebuild and _template(known.config) == _template(pool):
+        if known and not home.rebuilds and _template(known.config) == _template(pool):
             return sizer, None
-        home = self._home._replace(pool=name, rebuilds=rebuild)
         return sizer, backends.create(pool.template, pool.settings, home)
 
     def _commit(

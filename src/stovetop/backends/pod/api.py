@@ -6,7 +6,9 @@ import email.utils
 import json
 import math
 import random
+import socket
 import time
+import weakref
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +24,7 @@ Object = dict[str, Any]
 
 _CREDENTIALS_LIFE = 300.0  # Tokens are rotated, so they are read again.
 _WATCH_TIME = 300  # and up to as long again
+_TURNS_TO_CLOSE = 10  # of the event loop
 _ONLY_METADATA = "application/json;as=PartialObjectMetadata{};g=meta.k8s.io;v=v1"
 
 
@@ -63,6 +66,7 @@ class Api:
         self._quiet_until = -math.inf  # as a 429 asked
         self._clock = time.time() - time.monotonic()
         self._streams: set[asyncio.Task[None]] = set()
+        self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
 
     def now(self) -> float:
         """Unix time by the server's clock, to a second, so that replicas need not agree on it."""
@@ -155,6 +159,16 @@ class Api:
         await asyncio.gather(*self._streams, return_exceptions=True)
         if self._session:
             await self._session.close()
+        # TLS would wait for the server's farewell, and the event loop may be about to close.
+        for sock in list(self._sockets):
+            with contextlib.suppress(OSError):
+                sock.shutdown(socket.SHUT_RDWR)
+        for _ in range(_TURNS_TO_CLOSE):
+            await asyncio.sleep(0)
+
+    def _new_socket(self, address: aiohttp.AddrInfoType) -> socket.socket:
+        self._sockets.add(sock := socket.socket(*address[:3]))
+        return sock
 
     async def _load(self) -> Credentials:
         try:
@@ -170,7 +184,9 @@ class Api:
         while (pause := self._quiet_until - time.monotonic()) > 0:
             await asyncio.sleep(pause * random.uniform(1, 1.5))
         self._session = self._session or aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=60),
+            connector=aiohttp.TCPConnector(
+                limit=0, keepalive_timeout=60, socket_factory=self._new_socket
+            ),
             timeout=aiohttp.ClientTimeout(),
             headers={"User-Agent": "stovetop"},
             cookie_jar=aiohttp.DummyCookieJar(),

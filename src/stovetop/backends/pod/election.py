@@ -16,11 +16,13 @@ from .mirror import Mirror
 
 TERM = 10  # seconds for which a silent leader is believed
 _RENEWAL = 3.0
+_LAST_DAY = 2.5e11  # of those that have a year of four digits
 _HANDOVER = 1.0  # how long a leader that resigns waits for another to take over
 
 
-def stamp(when: float) -> str:
-    return datetime.datetime.fromtimestamp(when, datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+def stamp(when: float, whole: bool = False) -> str:
+    layout = "%Y-%m-%dT%H:%M:%SZ" if whole else "%Y-%m-%dT%H:%M:%S.%fZ"
+    return datetime.datetime.fromtimestamp(min(when, _LAST_DAY), datetime.UTC).strftime(layout)
 
 
 def time_of(text: str | None) -> float:

@@ -52,6 +52,10 @@ class PodSlot(LiveSlot):
     def name(self) -> str:
         return self._tie.name
 
+    @property
+    def volume(self) -> str | None:
+        return self.name if self._tie.record.has_volume else None
+
     def watch(self, on_taken: Callable[[str], None]) -> None:
         self._on_taken = on_taken
 
@@ -119,15 +123,13 @@ class PodSlot(LiveSlot):
         recorded = self._tie.record.until - self._ledger.api.now()
         return max(recorded, heard_since + self._expiry() - time.monotonic())
 
-    async def retain_volume(self, seconds: float) -> str | None:
-        """Have it outlive the pod by that long. Returns its name, if there is one."""
-        if not self._tie.record.has_volume:
-            return None
-        self._never_reset()
-        changes = {"metadata": record.marks(retain=str(seconds))}
-        route = VOLUMES.route(self._ledger.namespace, self.name)
-        await self._ledger.api.call("PATCH", route, changes)
-        return self.name
+    async def retain_volume(self, seconds: float) -> None:
+        """Have it outlive the pod by that long."""
+        if self.volume:
+            self._never_reset()
+            changes = {"metadata": record.marks(retain=str(seconds))}
+            route = VOLUMES.route(self._ledger.namespace, self.volume)
+            await self._ledger.api.call("PATCH", route, changes)
 
     async def run(self, call: Call) -> Result:
         return await self._stay.use(lambda tenancy: tenancy.run(call))

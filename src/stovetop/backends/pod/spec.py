@@ -113,13 +113,17 @@ def template_hash(template: Pod) -> str:
     return digest([*made, list(template.preload), template.warmup])
 
 
-def secrets_in(part: Any) -> Iterator[str]:
+def secrets(template: Pod) -> list[str]:
     """The names of those whose content a pod's processes get."""
+    return sorted(set(_secrets_in(pod(template, "", {})["spec"])))
+
+
+def _secrets_in(part: Any) -> Iterator[str]:
     for key, value in part.items() if isinstance(part, dict) else enumerate(part):
         if key in ("secretRef", "secretKeyRef", "secret") and isinstance(value, dict):
             yield str(value.get("secretName") or value.get("name"))
         elif isinstance(value, dict | list):
-            yield from secrets_in(value)
+            yield from _secrets_in(value)
 
 
 def _merge(ours: Any, theirs: Any) -> Any:

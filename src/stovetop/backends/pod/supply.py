@@ -45,7 +45,7 @@ class Supply(Owner):
         self._has_warned = False
         self._secrets = [
             Mirror(api, SECRETS, namespace, self._see_secret, fieldSelector=f"metadata.name={name}")
-            for name in sorted(set(spec.secrets_in(spec.pod(template, "", {})["spec"])))
+            for name in spec.secrets(template)
         ]
 
     async def current(self) -> None:

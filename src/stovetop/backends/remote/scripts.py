@@ -73,17 +73,17 @@ def command(call: Call, env: Mapping[str, str]) -> bytes:
 
 def keeper_argv() -> list[str]:
     """With no variable but PATH, since one such as LD_LIBRARY_PATH may name a writable folder."""
-    return _sealed(f'set -- "$1" env -i "PATH=$PATH"\n{_source("seal.sh")}')
+    return _sealed(f'set -- "$1" env -i "PATH=$PATH"\n{source("seal.sh")}')
 
 
 def init_argv() -> list[str]:
     """For a pid 1 that is no keeper, since nobody is connected to it."""
-    script = f"_st_root={ROOT}\n{_source('init.sh')}"
+    script = f"_st_root={ROOT}\n{source('init.sh')}"
     return _sealed(f"exec <<'END'\n{script}END\n{keeper_argv()[2]}")
 
 
 def shell_argv(sealed: bool) -> list[str]:
-    return _sealed(_source("seal.sh")) if sealed else ["/bin/sh", "-s"]
+    return _sealed(source("seal.sh")) if sealed else ["/bin/sh", "-s"]
 
 
 def python_argv(python: str) -> list[str]:
@@ -117,17 +117,17 @@ def python(marker: str, plan: Plan) -> bytes:
     return json.dumps([told, sources]).encode() + b"\n"
 
 
+def source(name: str) -> str:
+    return _read(f"remote/{name}")
+
+
 def _sealed(script: str) -> list[str]:
     return ["/bin/sh", "-c", script, "sh", ROOT]
 
 
 def _script(marker: str, own: bytes, name: str) -> bytes:
     start = b"_st_marker=%s\n" % quote(marker)
-    return start + own + (_source("common.sh") + _source(name)).encode()
-
-
-def _source(name: str) -> str:
-    return _read(f"remote/{name}")
+    return start + own + (source("common.sh") + source(name)).encode()
 
 
 @functools.cache

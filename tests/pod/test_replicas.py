@@ -1,0 +1,179 @@
+"""Several daemons that serve one pool, with only the cluster between them."""
+
+import json
+import signal
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from stovetop import LeaseEndedError, connect
+from support.cluster import PYTHON, pod_of
+from support.daemon import until
+
+
+def run(daemon, lease, command):
+    return daemon.http("POST", f"{lease}/exec", {"command": command}).json["stdout"].strip()
+
+
+def evaluate(daemon, lease, code, **more):
+    return daemon.http("POST", f"{lease}/run_code", {"code": code, **more}).json
+
+
+def race(daemons, claims):
+    """The pod of each claim, and what its holder found there."""
+
+    def job(number):
+        with daemons[number % 2].connect() as client, client.claim() as lease:
+            return lease.exec(f"uname -n; echo {number} >>seen; cat seen").stdout.split()
+
+    with ThreadPoolExecutor(12) as threads:
+        found = list(threads.map(job, range(claims)))
+    assert [seen for _, *seen in found] == [[str(number)] for number in range(claims)]
+    return [name for name, *_ in found]
+
+
+@pytest.mark.timeout(600)
+def test_two_replicas_racing_200_claims_give_no_pod_twice(cluster, namespace, replicas):
+    both = replicas(2, size=8, max_builds=6)
+    with cluster.auditing() as requests:
+        assert len(set(race(both, 200))) == 200
+        calls = Counter((each["verb"], each["responseStatus"]["code"]) for each in requests())
+    assert calls["patch", 422], "no two claims ever went for one pod"
+    assert calls["list", 200] < 30  # A collector makes a few each minute.
+    assert [sum(daemon.pool()["claims"].values()) for daemon in both] == [100, 100]
+
+
+def test_replicas_racing_for_pods_that_are_reset_never_share_one(replicas):
+    assert len(set(race(replicas(2, size=4, reuse="reset", max_leases=2), 60))) < 30
+
+
+def test_a_lease_works_through_any_replica_and_outlives_the_one_that_granted_it(
+    cluster, namespace, replicas
+):
+    first, second = replicas(2, size=1, image=PYTHON)
+    asked = {"env": {"KEY": "hunter2"}, "role": "qa", "idempotency_key": "k"}
+    lease = first.claim(**asked)
+    assert run(second, lease, "echo $KEY $STOVETOP_ROLE | cat >f; cat f") == "hunter2 qa"
+    assert evaluate(first, lease, "import os; x = [os.environ['KEY']]")["ok"]
+    assert evaluate(second, lease, "x.append(2); print(x)")["stdout"] == "['hunter2', 2]\n"
+    assert evaluate(second, lease, "while True: pass", timeout=0.05)["timed_out"]
+    assert evaluate(first, lease, "print(len(x))")["stdout"] == "2\n"
+    assert second.claim(**asked) == lease
+    assert "hunter2" not in json.dumps(cluster.list("pods", namespace))
+
+    first.stop(signal.SIGKILL)
+    assert evaluate(second, lease, "x")["value"] == "['hunter2', 2]"
+    assert run(first.start(), lease, "cat f") == "hunter2 qa"
+    assert evaluate(first, lease, "x")["value"] == "['hunter2', 2]"
+    name = run(first, lease, "uname -n")
+    assert first.http("DELETE", lease).status == 204 and not cluster.get("pods", namespace, name)
+    ended = until(lambda: (answer := second.http("GET", lease)).status == 410 and answer)
+    assert "it was released" in ended.message
+
+
+def test_a_client_of_both_goes_on_when_the_one_that_granted_its_lease_stops(replicas):
+    first, second = replicas(2, size=1)
+    with connect(first.url, second.url, token="t") as client, client.claim() as lease:
+        lease.write_file("f", "kept")
+        assert first.stop() == 0
+        assert lease.read_file("f") == b"kept"
+    assert second.http("GET", "/api/leases").json["leases"] == []
+
+
+def test_a_lease_expires_only_if_no_replica_has_seen_it_used(replicas):
+    first, second = replicas(2, size=1)
+    lease, witness = first.claim(expiry=1.5), second.claim(expiry=2.5)
+    while first.http("GET", witness).status == 200:
+        assert run(second, lease, "sleep 0.1; echo alive") == "alive"
+    ended = until(lambda: (answer := first.http("GET", lease)).status == 410 and answer)
+    assert "it expired" in ended.message
+
+
+def test_a_pod_is_not_reset_if_another_replica_has_served_its_lease(cluster, namespace, replicas):
+    first, second = replicas(2, size=1, reuse="reset")
+    name = run(second, lease := first.claim(), "uname -n")
+    first.http("DELETE", lease)
+    until(lambda: not cluster.get("pods", namespace, name))
+
+
+def test_the_leader_sizes_the_pool_from_the_claims_that_all_replicas_get(
+    cluster, namespace, replicas
+):
+    leader, follower = replicas(2, size="auto", max_size=6)
+    for lease in [follower.claim() for _ in range(4)]:
+        follower.http("DELETE", lease)
+    pool = until(lambda: (pool := leader.pool())["sizing"]["forecast"] > 0 and pool)
+    assert pool["sizing"]["target"] > 1 and not any(pool["claims"].values())
+    follower.http("POST", "/api/pools/p/expect", {"count": 6})
+    until(lambda: leader.pool()["sizing"]["expected"] == 6)
+    follower.wait_for(hot=6)
+
+
+def test_a_leader_that_is_killed_in_a_refill_is_followed_without_too_many_pods(
+    cluster, namespace, replicas, toml
+):
+    leader, follower = replicas(2, size=1)
+    assert follower.reload(toml(size=6)).status == 204
+    with cluster.auditing() as requests:
+        assert leader.reload(toml(size=6)).status == 204
+        until(lambda: len(cluster.list("pods", namespace)) > 1)
+        leader.stop(signal.SIGKILL)
+        assert len(cluster.list("pods", namespace)) < 6
+        assert run(follower, follower.claim(), "echo served") == "served"
+        follower.wait_for(hot=6, building=0)
+        assert not [each for each in requests() if each["verb"] == "delete"]
+    assert len(cluster.list("pods", namespace, status="idle")) == 6
+
+
+def test_idle_pods_stay_until_the_last_replica_stops(cluster, namespace, replicas):
+    first, second = replicas(2, size=2)
+    idle = cluster.names("pods", namespace)
+    assert first.stop() == 0 and cluster.names("pods", namespace) == idle
+    lease = second.claim()
+    second.wait_for(hot=2)
+    assert second.stop() == 0
+    (left,) = cluster.names("pods", namespace)
+    assert run(first.start(), lease, "uname -n") == left
+
+
+def test_a_changed_template_or_secret_rolls_the_pods_without_emptying_the_pool(
+    cluster, namespace, replicas, toml
+):
+    cluster.create("secrets", namespace, {"metadata": {"name": "s"}, "stringData": {"KEY": "1"}})
+    keys = {"size": 2, "secrets": ["s"]}
+    both = replicas(2, **keys)
+
+    def rolled(change):
+        old = cluster.names("pods", namespace, status="idle")
+
+        def is_done():
+            pods = cluster.list("pods", namespace, status="idle")
+            assert sum(each["status"]["phase"] == "Running" for each in pods) >= 2
+            return len(pods) == 2 and not old & {each["metadata"]["name"] for each in pods}
+
+        with ThreadPoolExecutor() as threads:
+            changing = threads.submit(change)
+            until(is_done)
+            changing.result()
+        return run(both[1], both[1].claim(), "echo $KEY; python3 -c 'print(2)'").split()
+
+    rotation = {"stringData": {"KEY": "2"}}
+    assert rolled(lambda: cluster.patch("secrets", namespace, "s", rotation)) == ["2"]
+    both[0].wait_for(hot=2)
+    assert rolled(lambda: [each.reload(toml(**keys, image=PYTHON)) for each in both]) == ["2", "2"]
+    both[0].wait_for(hot=2)
+    assert rolled(lambda: both[1].http("POST", "/api/reload?rebuild=true")) == ["2", "2"]
+    assert both[0].pool()["leased"] == 3
+
+
+def test_a_pod_that_is_deleted_under_a_lease_ends_it_on_every_replica(cluster, namespace, replicas):
+    first, second = replicas(2, size=1, storage="8MiB")
+    with first.connect() as client, client.claim() as lease:
+        name = pod_of(lease)
+        with pytest.raises(LeaseEndedError, match="its pod was deleted"):
+            deleting = lambda text: cluster.delete("pods", namespace, name)  # noqa: E731
+            lease.exec("echo started; sleep 1000", on_stdout=deleting)
+        until(lambda: second.http("GET", f"/api/leases/{lease.id}").status == 410)
+        until(lambda: not cluster.get("persistentvolumeclaims", namespace, name))
+        assert client.claim().exec("true").ok
