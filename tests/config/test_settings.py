@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stovetop import Agent, AsyncPool, ConfigError, Container, Sandbox
+from stovetop import Agent, AsyncPool, ConfigError, Container, Pod, Sandbox
 from stovetop.config.dispatch import DispatchSettings
 from stovetop.config.server import Limits, ServerSettings, TokenSettings
 from stovetop.config.settings import PoolKeys, PoolSettings
@@ -113,7 +113,7 @@ def test_the_typed_keywords_are_the_pool_settings():
 
 def test_the_manual_lists_every_key():
     listed = re.findall(r"^\| `(\w+)` \|", (REPO / "docs/configuration.md").read_text(), re.M)
-    kinds = (PoolSettings, Sandbox, Container, Worktree, ServerSettings, Limits, TokenSettings)
+    kinds = (PoolSettings, Sandbox, Container, Pod, Worktree, ServerSettings, Limits, TokenSettings)
     keys = [
         key
         for kind in (*kinds, ScheduleSettings, DispatchSettings)

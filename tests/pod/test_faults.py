@@ -136,10 +136,12 @@ def test_a_watch_that_has_expired_is_begun_again_from_a_list(cluster, namespace,
         return watch(api, kind, namespace, since, **selectors)
 
     monkeypatch.setattr(Api, "watch", from_long_ago)
+    cluster.stop_api()
+    cluster.start_api()  # It knows no event from before its start.
     with cluster.auditing() as requests, Pool(pod(), size=1) as pool:
         pool.wait_ready()
         asked = [each["verb"] for each in requests() if "/pool=" in unquote(each["requestURI"])]
-        assert asked == ["list", "watch", "list", "watch"] and not pool.stats().build_failures
+        assert asked[:3] == ["list", "watch", "list"] and not pool.stats().build_failures
 
 
 def test_orphans_are_collected_and_nothing_else_is(cluster, namespace, pod):

@@ -21,7 +21,7 @@ def test_a_pod_meets_the_restricted_profile_and_has_no_token(cluster, namespace,
         made = cluster.get("pods", namespace, pod_of(lease))
         assert {kind for each in made["spec"]["volumes"] for kind in each} == {"name", "emptyDir"}
         assert made["spec"]["securityContext"]["runAsNonRoot"]
-        assert lease.exec(["printenv", "A"]).stdout == "$(HOME) $$\n"
+        assert lease.exec('echo "$A"').stdout == "$(HOME) $$\n"
         assert {"name": "A", "value": "$$(HOME) $$$$"} in made["spec"]["containers"][0]["env"]
     assert not cluster.list("pods", namespace) and not cluster.list("leases", namespace)
 
@@ -167,11 +167,12 @@ def test_a_missing_right_or_an_invalid_pod_says_what_is_wrong(cluster, namespace
 
 
 def test_doctor_names_each_right_that_a_pool_lacks(cluster, namespace, toml, tmp_path):
-    def check(**keys):
-        report = Daemon(tmp_path, toml(**keys)).command("doctor", "--json")
+    def check(trusted, **keys):
+        report = Daemon(tmp_path, toml(**keys)).command("doctor", "--json", KUBECONFIG=trusted)
         return next(each for each in json.loads(report.out)["checks"] if each["name"] == "pod")
 
-    assert check()["status"] == "ok" and "Kubernetes v1.20" in check()["detail"]
-    lacking = check(kubeconfig=cluster.user("nobody"), secrets=["keys"])
+    assert "is not checked" in check("/another")["detail"]
+    assert (fine := check(cluster.kubeconfig))["status"] == "ok" and "v1.20" in fine["detail"]
+    lacking = check(nobody := cluster.user("nobody"), kubeconfig=nobody, secrets=["keys"])
     assert lacking["status"] == "failed" and "persistentvolumeclaims" not in lacking["detail"]
     assert "pods/exec (get, create)" in lacking["detail"] and "secrets (list" in lacking["detail"]

@@ -97,6 +97,9 @@ async def _engine(pool: str, template: Container) -> Check:
 async def _cluster(pool: str, template: Pod) -> Check:
     from ..backends.pod import rights
 
+    if (path := template.kubeconfig) not in (None, os.environ.get("KUBECONFIG")):
+        why = f"a kubeconfig can name programs to run; to check it, set KUBECONFIG={path}"
+        return Check("pod", "warning", f"pool {pool!r} is not checked, since {why}")
     try:
         return Check("pod", "ok", f"pool {pool!r}: {await rights.inspect(template)}")
     except StovetopError as error:

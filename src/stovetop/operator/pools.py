@@ -22,7 +22,7 @@ from .scope import Scope, log
 _STATUS_PACE = 1.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 300.0  # before a template that failed is tried again
 _Verdict = tuple[bool, str, str]  # a condition's status, reason and message
-_ACCEPTED: _Verdict = True, "Accepted", ""
+_ACCEPTED: _Verdict = True, "Accepted", "its spec is in force"
 
 
 @dataclasses.dataclass
@@ -168,4 +168,6 @@ def _readiness(pool: ServedPool | None, known: _Known) -> _Verdict:
     known.was_full |= pool.engine.core.tiers.is_full()
     if activity := pool.engine.activity():
         return False, "Waiting", f"it is {activity}"
-    return (True, "Ready", "") if known.was_full else (False, "Filling", "its pods are being made")
+    if not known.was_full:
+        return False, "Filling", "its pods are being made"
+    return True, "Ready", "it has been filled, and its builds succeed"

@@ -69,7 +69,8 @@ class Cluster:
         addresses = ("127.0.0.1", "10.88.0.1", "10.96.0.1")
         server = self._authority.issue_cert(*addresses, key_type=trustme.KeyType.RSA)
         server.private_key_and_cert_chain_pem.write_to_path(folder / "server.pem")
-        self.port = 6443
+        (folder / "audit.log").touch()
+        self.port = 6443  # for the cluster's own programs
         self.user("admin", "system:masters")
         with socket.create_server(("127.0.0.1", 0)) as listener, open(folder / "log", "wb") as log:
             self.port, fd = listener.getsockname()[1], listener.fileno()
@@ -199,7 +200,10 @@ class Cluster:
 
     @contextlib.contextmanager
     def auditing(self):
-        """Yields a function that gives stovetop's requests since, as the server logged them."""
+        """Yields a function that gives stovetop's requests since, as the server logged them.
+
+        A watch is logged when it ends.
+        """
         events = []
 
         def requests():

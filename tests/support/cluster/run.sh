@@ -68,7 +68,7 @@ start_node() {
 for file in containerd.toml kubelet.yaml; do
   sed "s#FOLDER#$folder#; s#FILES#$(ulimit -Hn)#" scripts/$file >$file
 done
-/usr/bin/python3 scripts/forward.py "$LISTENER" 6443 &
+/usr/bin/python3 -I scripts/forward.py "$LISTENER" 6443 &
 exec {LISTENER}<&-
 etcd --data-dir /run/etcd &>etcd.log &
 containerd --config containerd.toml &>containerd.log &

@@ -15,6 +15,7 @@ from .slot import PodSlot
 from .supply import Supply
 
 _RETRY = 3.0
+_HEAD_START = 0.5  # for a new template's leader, lest both make the pods that are to take over
 
 
 class PodBackend(Backend, Sharing):
@@ -43,6 +44,8 @@ class PodBackend(Backend, Sharing):
         await replicas.election.settled()
         if self._must_rebuild:
             self._must_rebuild, supply.unwanted = False, set(supply.ledger.records)
+        if self._is_staged and not replicas.election.leads and not supply.free(may_make=True):
+            await asyncio.sleep(_HEAD_START)
         is_ours_to_make = supply.leads or self._is_staged or order.assignment is not None
         return await supply.build(order, is_ours_to_make and not order.is_offered)
 

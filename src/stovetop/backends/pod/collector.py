@@ -14,7 +14,7 @@ log = logging.getLogger("stovetop")
 
 GRACE = 120.0  # Replicas that are all restarted at once find their pods again.
 _INTERVAL = 60.0
-_Orphans = set[tuple[Kind, str, str]]  # each with its name and its resourceVersion
+_Orphans = dict[tuple[Kind, str], str]  # the resourceVersion of each, by its name
 
 
 async def collect(api: Api, namespace: str) -> None:
@@ -23,8 +23,9 @@ async def collect(api: Api, namespace: str) -> None:
         try:
             if suspects := await _orphans(api, namespace):
                 await asyncio.sleep(TERM)
-                for orphan in suspects & await _orphans(api, namespace):
-                    await _remove(api, namespace, *orphan)
+                for orphan, version in (await _orphans(api, namespace)).items():
+                    if orphan in suspects:
+                        await _remove(api, namespace, *orphan, version)
         except StovetopError as error:
             log.info("orphans could not be collected: %s", error)
         await asyncio.sleep(_INTERVAL)
@@ -64,7 +65,7 @@ async def _orphans(api: Api, namespace: str) -> _Orphans:
         LEASES: lapsed,
     }
     return {
-        (kind, each["metadata"]["name"], each["metadata"]["resourceVersion"])
+        (kind, each["metadata"]["name"]): each["metadata"]["resourceVersion"]
         for kind, objects in found.items()
         for each in objects
     }

@@ -60,18 +60,20 @@ class Supply(Owner):
             if each.template == self.template_hash and Standing.of(each).is_anyones
         ]
 
-    def free(self, is_for_claim: bool = False) -> list[Record]:
+    def free(self, may_make: bool = False, is_for_claim: bool = False) -> list[Record]:
         """Those that a build may take up, best first. A follower leaves the rest to its leader."""
         taken = self._ties.keys() | self._making | self.unwanted
         free = [each for each in self.stock() if not (each.fault or each.name in taken)]
         if is_for_claim:
             free = [each for each in free if each.is_running and not self._is_outdated(each)]
         elif not self.leads:
-            free = [each for each in free if each.is_running and each.status == "idle"]
+            free = [
+                each for each in free if each.status == "idle" and (may_make or each.is_running)
+            ]
         return sorted(free, key=lambda each: (not each.is_running, each.status != "idle"))
 
     async def build(self, order: Order, may_make: bool) -> PodSlot:
-        found = next(iter(self.free(is_for_claim=bool(order.assignment))), None)
+        found = next(iter(self.free(may_make, bool(order.assignment))), None)
         if not (found or may_make):
             raise TakenError
         tie = self._tie(found or await self._make(order), order)
