@@ -12,7 +12,7 @@ from stovetop import BuildError, DaemonError, LeaseEndedError, Pool, PoolTimeout
 from stovetop.backends.pod import spec
 from stovetop.backends.pod.api import Api
 from stovetop.backends.pod.record import marks
-from support.cluster import BUSYBOX, PYTHON, pod_of
+from support.cluster import PYTHON, plain_pod, pod_of
 from support.daemon import until
 
 VOLUMES = "persistentvolumeclaims"
@@ -169,8 +169,7 @@ def test_orphans_are_collected_and_nothing_else_is(cluster, namespace, pod):
     leave("in-use", status="leased", lease=shared, until=soon)
     leave("kept", volume_only=True, status="kept", until=soon)
     leave("retained", status="ended", retain="600")
-    stranger = {"containers": [{"name": "a", "image": BUSYBOX, "command": ["/bin/true"]}]}
-    cluster.create("pods", namespace, {"metadata": {"name": "stranger"}, "spec": stranger})
+    cluster.create("pods", namespace, plain_pod("stranger", ["true"]))
     with Pool(pod(), size=0):
         until(lambda: cluster.names("pods", namespace) == {"led", "in-use", "stranger"})
         until(lambda: cluster.names(VOLUMES, namespace) == {"led", "in-use", "kept", "retained"})

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from stovetop.operator import crds
-from support.cluster import PYTHON, operator
+from support.cluster import PYTHON, operator, plain_pod
 from support.cluster.operator import Resources
 from support.daemon import until
 from support.machine import REPO
@@ -145,11 +145,7 @@ def test_a_task_is_written_to_a_warm_pod_and_its_volume_outlives_that(cluster, h
 
     until(lambda: cluster.names(VOLUMES, here.namespace, status="kept") == {warm})
     assert not cluster.get("pods", here.namespace, warm)
-    reader = {"name": "a", "image": PYTHON, "command": ["cat", "/v/memory/inbox"]}
-    reader["volumeMounts"] = [{"name": "v", "mountPath": "/v"}]
-    spec = {"containers": [reader], "restartPolicy": "Never", "terminationGracePeriodSeconds": 0}
-    spec["volumes"] = [{"name": "v", "persistentVolumeClaim": {"claimName": warm}}]
-    cluster.create("pods", here.namespace, {"metadata": {"name": "reader"}, "spec": spec})
+    cluster.create("pods", here.namespace, plain_pod("reader", ["cat", "/v/memory/inbox"], warm))
     logs = until(
         lambda: cluster.kubectl("-n", here.namespace, "logs", "reader", check=False).stdout
     )

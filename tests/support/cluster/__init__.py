@@ -1,6 +1,7 @@
 """A real Kubernetes of one node for the tests alone, and clients for it that are not ours.
 
-It needs root, cgroup v1, and the programs that `make kubernetes` builds.
+It needs root, cgroup v1, and the programs that `make kubernetes` builds. TEST_KUBERNETES may name
+another folder of them.
 """
 
 import base64
@@ -26,9 +27,8 @@ from .. import images
 from ..daemon import until
 from ..machine import ENGINES, SYSTEM_PATH, child_cgroups, lacking
 
-PROGRAMS = Path(
-    os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "stovetop-tests/kubernetes"
-)
+_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+PROGRAMS = Path(os.environ.get("TEST_KUBERNETES") or _CACHE / "stovetop-tests/kubernetes")
 # With a tag other than `latest`, a kubelet takes the image that it has.
 PYTHON, BUSYBOX = (f"localhost/stovetop-test/{name}:1" for name in ("python", "busybox"))
 _PAUSE = "localhost/stovetop-test/pause:1"
@@ -128,9 +128,15 @@ class Cluster:
 
     def namespace(self, **labels):
         name = next(self._names)
+        labels["pod-security.kubernetes.io/enforce"] = "restricted"  # From 1.23 on, this holds.
         self.http("POST", "/api/v1/namespaces", {"metadata": {"name": name, "labels": labels}})
-        # No pod is admitted until its service account has a token.
-        until(lambda: (self.get("serviceaccounts", name, "default") or {}).get("secrets"))
+        trial = self.route("pods", name) + "?dryRun=All"
+
+        def admits_pods():  # It must first have a service account.
+            with contextlib.suppress(AssertionError):
+                return self.http("POST", trial, plain_pod("trial", ["true"]))
+
+        until(admits_pods)
         return name
 
     def add_image(self, name, layer, command=(), env=()):
@@ -248,6 +254,18 @@ def _is_ready(node):
     return any(each["type"] == "Ready" and each["status"] == "True" for each in conditions)
 
 
+def plain_pod(name, command, claim=None):
+    """One that is not stovetop's. It has the volume of `claim` at /v."""
+    confined = {"runAsNonRoot": True, "runAsUser": 65534, "allowPrivilegeEscalation": False}
+    confined |= {"capabilities": {"drop": ["ALL"]}, "seccompProfile": {"type": "RuntimeDefault"}}
+    container = {"name": "a", "image": BUSYBOX, "command": command, "securityContext": confined}
+    spec = {"containers": [container], "restartPolicy": "Never", "terminationGracePeriodSeconds": 0}
+    if claim:
+        container["volumeMounts"] = [{"name": "v", "mountPath": "/v"}]
+        spec["volumes"] = [{"name": "v", "persistentVolumeClaim": {"claimName": claim}}]
+    return {"metadata": {"name": name}, "spec": spec}
+
+
 def pod_of(lease):
     return lease.exec(["uname", "-n"]).stdout.strip()
 
@@ -259,7 +277,7 @@ def running():
     for program in ("etcd", "containerd", "iptables", "/usr/lib/cni/bridge"):
         if not shutil.which(program, path=SYSTEM_PATH):
             lacking(f"needs {program}")
-    if not (PROGRAMS / "recipe").exists():
+    if not (PROGRAMS / "kubelet").exists():
         lacking("needs Kubernetes, which `make kubernetes` builds")
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="stovetop-cluster-")))
