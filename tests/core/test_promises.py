@@ -332,6 +332,40 @@ class LazyWorld(World):
         assert least <= len(self.idle) <= size and not self.warm
 
 
+class SharedWorld(World):
+    """One replica of several, which take slots from it, make others, and lead in its place."""
+
+    @precondition(lambda self: self.idle or self.warm or self.holders or self.at_work())
+    @rule(index=picks)
+    def another_takes_a_slot(self, index):
+        slot = pick([*self.idle, *self.warm, *self.holders, *self.at_work()], index)
+        self.holders.pop(slot, None)
+        self.dead.add(slot)
+        self.core.taken(slot, "taken")
+        self.core.serving.count_claim()
+        self.step()
+
+    @rule(count=st.integers(0, 3))
+    def others_make_slots(self, count):
+        self.core.offered = count
+        self.step()
+
+    @rule(follows=st.booleans())
+    def the_lead_changes(self, follows):
+        self.core.tiers.follow(follows)
+        before = set(self.building)
+        self.step()
+        made = self.building.keys() - before
+        assert not follows or all(slot.claim or slot.is_offered for slot in made)
+
+    def teardown(self):
+        if hasattr(self, "core"):
+            self.the_lead_changes(follows=False)
+        super().teardown()
+
+
 TestPromises, TestLazyPromises = World.TestCase, LazyWorld.TestCase
 TestPromises.settings = settings(max_examples=200, stateful_step_count=60)
 TestLazyPromises.settings = settings(TestPromises.settings, max_examples=100)
+TestSharedPromises = SharedWorld.TestCase
+TestSharedPromises.settings = TestLazyPromises.settings

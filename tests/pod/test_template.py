@@ -172,7 +172,9 @@ def test_doctor_names_each_right_that_a_pool_lacks(cluster, namespace, toml, tmp
         return next(each for each in json.loads(report.out)["checks"] if each["name"] == "pod")
 
     assert "is not checked" in check("/another")["detail"]
-    assert (fine := check(cluster.kubeconfig))["status"] == "ok" and "Kubernetes v1." in fine["detail"]
+    assert (fine := check(cluster.kubeconfig))["status"] == "ok" and "Kubernetes v1." in fine[
+        "detail"
+    ]
     lacking = check(nobody := cluster.user("nobody"), kubeconfig=nobody, secrets=["keys"])
     assert lacking["status"] == "failed" and "persistentvolumeclaims" not in lacking["detail"]
     assert "pods/exec (get, create)" in lacking["detail"] and "secrets (list" in lacking["detail"]

@@ -4,7 +4,8 @@ The caller reports what happened (`claim`, `ready`, `died`...), then calls `deci
 what is wanted with what there is and returns the effects that close the gap. It calls `decide`
 again at `next_due()`. A pass can be repeated at any time and does no harm.
 
-`line` has the claims that wait, `stock` the slots, and `tiers` the balance of hot and warm.
+`line` has the claims that wait, `stock` the slots, `serving` which gets which, and `tiers` the
+balance of hot and warm.
 
 A new template comes in two steps. After `stage`, its slots are built beside the old ones, which go
 on serving. After `commit`, only new ones are served.
@@ -14,23 +15,22 @@ import itertools
 import math
 import operator
 import random
-from collections import Counter
 from collections.abc import Iterable
 
 from ..config.settings import PoolSettings
-from ..config.units import seconds, show_seconds
+from ..config.units import show_seconds
 from .builds import MIN_BACKOFF, Builds
-from .effects import Effect, Grant, Refuse, Reset
+from .effects import Effect, Refuse, Reset
 from .limits import Room
 from .line import Line
+from .serving import Serving
 from .states import State
 from .stats import SizingStats, Stats
 from .stock import ENDED, Stock
-from .table import Claim, Slot, Tier
+from .table import Claim, Slot
 from .tiers import Tiers
 
 ADOPTED = -1  # the generation of a slot that this pool did not build
-REFILL_DELAY = 0.01
 _CLOSED, _OUTDATED = "the pool was closed", "its template changed"
 _START = operator.attrgetter("started")
 
@@ -40,13 +40,14 @@ class PoolCore:
         self._stock, self._line = Stock(rng, room), Line()
         self.table = self._stock.table
         self.tiers = Tiers(self._stock, self._line, settings)
+        self._past = Builds(rng)
+        self.serving = Serving(self._stock, self._line, self.tiers, self._past)
         self.closed = False
         self.generation = 0
         self.staging: int | None = None  # the generation that is being staged
         # Its first build waits its turn as a claim does, so that a busy pool cannot put it off.
         self.trial: Claim | None = None
         self.evictions = 0
-        self.claims = self.misses = 0  # counted as they are admitted, not when they are served
         self.offered = 0  # slots that other replicas made, and that no build has yet gone for
         self.lacks_room = False  # whether the last pass left a build undone for `max_slots`
         self.configure(settings)
@@ -55,22 +56,17 @@ class PoolCore:
         room.pools.append(self)
 
         self._proven = False  # whether the staged template has built
-        self._past = Builds(rng)
-        self._quiet_until = -math.inf
         self._refill_at = math.inf  # when a refill that is being held back may start
-        self._served: Counter[str] = Counter(hot=0, warm=0, building=0, cold=0)
 
     # What the pool's owner does
 
     def configure(self, settings: PoolSettings) -> None:
         """All but the sizes. Slots and leases keep the lifetimes that they were given."""
-        self._max_leases = settings.max_leases or math.inf
         self._reuses = settings.reuse != "never"
         self._is_sticky = settings.reuse == "sticky"
         self._max_reuses = math.inf if settings.max_reuses is None else settings.max_reuses
         self._max_builds = settings.max_builds
-        self._wait = seconds(settings.wait)
-        self._lease_timeout = seconds(settings.lease_timeout)
+        self.serving.configure(settings)
         self._stock.configure(settings)
         self.tiers.configure(settings)
 
@@ -114,7 +110,7 @@ class PoolCore:
         self.closed = True
         self.unstage()
         for claim in [*self._line.admitted, *self._line.queued]:
-            self._refuse(Refuse(claim, "closed"))
+            self.serving.refuse(Refuse(claim, "closed"))
         for slot in self._stock.unleased():
             self._stock.destroy(slot, _CLOSED)
 
@@ -135,7 +131,7 @@ class PoolCore:
         """The claimant has gone, without ever touching any slot that it was granted."""
         slot = claim.slot
         if not slot or slot.state is not State.LEASED:
-            self._withdraw(claim)
+            self.serving.withdraw(claim)
         elif self.closed or slot.generation != self.generation:
             self._stock.destroy(slot, _CLOSED if self.closed else _OUTDATED)
         else:
@@ -160,26 +156,19 @@ class PoolCore:
             self._stock.effects.append(Reset(slot, reason, self._is_sticky))
             if warm:
                 self._stock.for_warm[slot] = None
-                self._quiet_until = -math.inf  # Else it would be woken to take its own place.
-
-    def count_claim(self, is_miss: bool = False) -> None:
-        self.claims += 1
-        self.misses += is_miss
-        self.tiers.note_claim()
+                # Else it would be woken to take its own place.
+                self.serving.quiet_until = -math.inf
 
     def adopt(self, claim: Claim, generation: int = ADOPTED) -> Slot:
         """A slot for a lease that another process granted, at `claim.started`."""
         slot = claim.slot = Slot(claim.started, generation, State.LEASED, claim)
-        slot.lease_timeout = self._lease_timeout
+        slot.lease_timeout = self.serving.lease_timeout
         self._stock.timers.set(slot, claim.started + slot.lease_timeout)
         return self._stock.add(slot)
 
     def reclaim(self, claim: Claim) -> None:
         """The slot that `claim` got was dead before its first use: it goes first for another."""
-        if claim.tier:  # It is counted again when it is served.
-            self._served[claim.tier] -= 1
-            self.claims -= 1
-        claim.tier = None
+        self.serving.take_back(claim)
         self.claim(claim)
         if not self.closed:
             self._line.queued.move_to_end(claim, last=False)
@@ -212,7 +201,7 @@ class PoolCore:
         self.table.move(slot, "ready")
         slot.was_warm = was is State.RESUMING
         if slot.claim:
-            self._grant(slot.claim, slot, "warm" if was_found else "cold", now)
+            self.serving.grant(slot.claim, slot, "warm" if was_found else "cold", now)
         elif stock.for_warm.pop(slot, False) is None and not self._line:
             self.tiers.pause(slot)
         elif was is State.RESETTING:
@@ -241,7 +230,7 @@ class PoolCore:
             return
         self._past.back_off(error, now)
         if slot.claim:
-            self._refuse(Refuse(slot.claim, "build"))
+            self.serving.refuse(Refuse(slot.claim, "build"))
         self._stock.destroy(slot, "its build failed")
 
     def died(self, slot: Slot, cause: str, now: float) -> None:
@@ -281,10 +270,10 @@ class PoolCore:
         while slot := stock.timers.pop_due(now):
             self._slot_is_due(slot, now)
         if line.queued or line.admitted:
-            self._serve(now)
+            self.serving.serve(now)
             while claim := line.timers.pop_due(now):
-                self._claim_is_due(claim, now)
-                self._serve(now)
+                self.serving.claim_is_due(claim, now)
+                self.serving.serve(now)
         self._refill_at, self.lacks_room = math.inf, False
         if not self.closed:
             if tiers.warm_size:
@@ -320,9 +309,12 @@ class PoolCore:
         return len(self._line)
 
     @property
-    def spare(self) -> int:
-        """Builds that no claim counts on."""
-        return max(0, len(self._stock.spare) - len(self._line.hoping))
+    def claims(self) -> int:
+        return self.serving.claims
+
+    @property
+    def misses(self) -> int:
+        return self.serving.misses
 
     def unpicked(self) -> int:
         """Leases, and claims that will soon have one, that did not pick their slots."""
@@ -358,85 +350,13 @@ class PoolCore:
             leased=len(self.table.leased),
             held=held,
             waiting=self.waiting,
-            claims=dict(self._served),
+            claims=dict(self.serving.served),
             build_failures=self._past.failures,
             build_time=self._past.usual_time,
             last_error=self._past.last_error,
             limits=limits,
             sizing=sizing,
         )
-
-    def _serve(self, now: float) -> None:
-        line = self._line
-        for claim in list(line.picking) if line.picking else ():
-            self._serve_pick(claim, now)
-        while line.admitted and (slot := self.table.oldest_hot()):
-            if not (first := next((each for each in line.admitted if not each.pick), None)):
-                break
-            self._grant(first, slot, "warm" if slot.was_warm else "building", now)
-        if line.admitted:
-            self._reconsider()
-        leased = self.table.leased
-        while line.queued and len(leased) + len(line.admitted) < self._max_leases:
-            claim, _ = line.queued.popitem(last=False)
-            self.count_claim()
-            # Builds compete with first requests for the processors, so while half the pool is
-            # left, refill waits for a pause in the claims.
-            plenty = self.table.idle > self.tiers.size // 2
-            self._quiet_until = now + REFILL_DELAY if plenty else -math.inf
-            if claim.pick:
-                self._serve_pick(claim, now)
-            elif slot := self.table.oldest_hot():
-                self._grant(claim, slot, "hot", now)
-            elif self.tiers.free_warm() > 0:
-                line.put(claim, line.waking)
-            else:
-                self.misses += 1
-                if self._worth_waiting(now):
-                    line.put(claim, line.hoping, until=now + self._wait)
-                else:
-                    line.put(claim, line.cold)
-
-    def _serve_pick(self, claim: Claim, now: float) -> None:
-        line, slot = self._line, claim.pick
-        if not isinstance(slot, Slot):
-            self.misses += 1
-            line.put(claim, line.cold)
-            if self.spare:
-                del line.cold[claim]
-                claim.slot, _ = self._stock.spare.popitem(last=False)
-                claim.slot.claim = claim
-        elif slot.state is State.HOT:
-            self._grant(claim, slot, "hot", now)
-        elif slot.state in (State.CHECKING, State.RESETTING):
-            line.put(claim, line.picking)
-        else:
-            self._refuse(Refuse(claim, "taken"))
-
-    def _reconsider(self) -> None:
-        """What a claim waits for may have failed, or a warm slot may have come since."""
-        line = self._line
-        while self.tiers.free_warm() < 0:
-            line.put(next(reversed(line.waking)), line.cold)
-        while (line.cold or line.hoping) and self.tiers.free_warm():
-            line.put(next(iter(line.cold or line.hoping)), line.waking)
-        while len(line.hoping) > len(self._stock.spare) + self._in_upkeep():
-            line.put(next(iter(line.hoping)), line.cold)
-
-    def _in_upkeep(self) -> int:
-        return len(self.table.checking) + len(self.table.resetting)
-
-    def _worth_waiting(self, now: float) -> bool:
-        """Whether a slot that nobody else hopes for should be ready within `wait`."""
-        spare = self._stock.spare
-        place = len(self._line.hoping) - self._in_upkeep()
-        if not self._wait or place >= len(spare):
-            return False
-        if place < 0 or self._past.usual_time is None:
-            return True
-        # A build that has begun is expected sooner than a cold start, which has not.
-        started = next(itertools.islice(spare, place, None)).started
-        return started + self._past.usual_time <= now + self._wait
 
     def _build(self, now: float) -> None:
         """For claims, and for a template that is being staged."""
@@ -458,8 +378,8 @@ class PoolCore:
 
     def _refill(self, now: float) -> None:
         stock = self._stock
-        if now < self._quiet_until:
-            self._refill_at = self._quiet_until
+        if now < self.serving.quiet_until:
+            self._refill_at = self.serving.quiet_until
             return
         if self.table.warm:
             self.tiers.promote()
@@ -506,12 +426,6 @@ class PoolCore:
         if slot and not (self._stock.builds() or self.table.destroying):
             self._stock.destroy(slot, "it made room for its replacement")
 
-    def _claim_is_due(self, claim: Claim, now: float) -> None:
-        if now >= claim.deadline:
-            self._refuse(Refuse(claim, "timeout"))
-        else:
-            self._line.put(claim, self._line.cold)
-
     def _slot_is_due(self, slot: Slot, now: float) -> None:
         if slot.state is State.LEASED:
             limit = show_seconds(slot.lease_timeout)
@@ -530,27 +444,3 @@ class PoolCore:
                 self.tiers.cool(slot)
             if slot.state in (State.HOT, State.CHECKING):
                 self._stock.schedule(slot, now)
-
-    def _grant(self, claim: Claim, slot: Slot, tier: Tier, now: float) -> None:
-        if claim.slot is slot:
-            slot.unlink()
-        self._withdraw(claim)
-        if slot in self._stock.unchecked:
-            slot.check_at = now  # It is still owed a check, should it come back unused.
-        self._stock.reserve(slot, "grant")
-        slot.claim, claim.slot, claim.tier = claim, slot, tier
-        self._served[tier] += 1
-        slot.lease_timeout = self._lease_timeout
-        self._stock.timers.set(slot, now + slot.lease_timeout)
-        self._stock.effects.append(Grant(claim, slot))
-
-    def _refuse(self, refusal: Refuse) -> None:
-        self._withdraw(refusal.claim)
-        self._stock.effects.append(refusal)
-
-    def _withdraw(self, claim: Claim) -> None:
-        """Take a claim out of every stage. A build that it had goes on, for whoever is next."""
-        self._line.leave(claim)
-        if claim.slot:
-            self._stock.spare[claim.slot] = None
-            claim.slot.unlink()

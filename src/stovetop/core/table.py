@@ -45,6 +45,7 @@ class Claim:
     slot: Slot | None = None  # the slot that it holds, or that is being built for it
     tier: Tier | None = None  # set once it is granted
     pick: Pick = None
+    is_counted: bool = False  # as demand, since it had a slot that turned out dead or taken
 
 
 # The one slot that a claim will take, or "fresh" for any that has had no holder. None is any slot.

@@ -82,7 +82,7 @@ def crew_of(
         idle=[memory.member(live) for _, live in members(pool) if live.folder.name not in taken],
         automatic=automatic,
         manual=by_hand + core.unpicked(),
-        spare=core.spare,
+        spare=core.serving.spare,
         least=core.tiers.least,
         why_no_start=why_no_start,
     )

@@ -27,7 +27,7 @@ class EngineReplica:
             self._engine.step()
 
     def count_claim(self, holder: Holder) -> None:
-        self._engine.core.count_claim(is_miss=holder.tier in ("building", "cold"))
+        self._engine.core.serving.count_claim(is_miss=holder.tier in ("building", "cold"))
         self._engine.step()
 
     def adopt(self, holder: Holder, slot: Callable[[], LiveSlot]) -> None:

@@ -128,7 +128,7 @@ class Tasks:
     def _check_room(self, pool: ServedPool) -> None:
         """For a claim, which counts as a use by hand."""
         most, core = self.dispatcher.settings.most, pool.engine.core
-        if not (core.table.hot or core.spare or core.table.idle > core.waiting):
+        if not (core.table.hot or core.serving.spare or core.table.idle > core.waiting):
             self.dispatcher.make_room()
             if self.dispatcher.agents() >= most:
                 raise failure("busy", f"all max_parallel = {most} agents are busy; try later")
