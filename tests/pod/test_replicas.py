@@ -2,14 +2,18 @@
 
 import json
 import signal
+import socket
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
 from stovetop import LeaseEndedError, connect
 from support.cluster import PYTHON, pod_of
 from support.daemon import until
+from support.relay import Relay
 
 
 def run(daemon, lease, command):
@@ -88,6 +92,82 @@ def test_a_lease_expires_only_if_no_replica_has_seen_it_used(replicas):
         assert run(second, lease, "sleep 0.1; echo alive") == "alive"
     ended = until(lambda: (answer := first.http("GET", lease)).status == 410 and answer)
     assert "it expired" in ended.message
+
+
+def test_a_replica_whose_watch_has_gone_silent_ends_no_lease_that_is_in_use(
+    cluster, replicas, tmp_path
+):
+    (healthy,) = replicas(1, size=1)
+    listener = socket.create_server(("127.0.0.1", 0))
+    through = Path(cluster.kubeconfig).read_text()
+    through = through.replace(f':{cluster.port}"', f':{listener.getsockname()[1]}"')
+    (kubeconfig := tmp_path / "kubeconfig").write_text(through)
+    with Relay(listener, ("127.0.0.1", cluster.port)) as relay:
+        (cut_off,) = replicas(1, size=1, kubeconfig=str(kubeconfig))
+        lease, witness = healthy.claim(expiry=1.5), healthy.claim(expiry=4)
+        assert cut_off.http("GET", lease).status == 200
+        relay.hang()
+        while healthy.http("GET", witness).status == 200:
+            assert run(healthy, lease, "sleep 0.1; echo alive") == "alive"
+        relay.recover()
+        until(
+            lambda: run(healthy, lease, "true") == "" and cut_off.http("GET", witness).status > 400
+        )
+        assert run(cut_off, lease, "echo alive") == "alive"
+        cut_off.stop()
+
+
+def test_a_changed_expiry_is_recorded_and_reaches_every_replica(cluster, namespace, replicas):
+    first, second = replicas(2, size=1)
+    lease = first.claim(expiry="never")
+    second.http("POST", f"{lease}/renew", {"expiry": 1.5})
+    until(lambda: first.http("GET", lease).json["expiry"] == 1.5)
+    assert run(first, lease, "sleep 3; echo alive") == "alive"
+    first.http("POST", f"{lease}/renew", {"expiry": 3600})
+    until(lambda: second.http("GET", lease).json["expiry"] == 3600)
+    (pod,) = cluster.list("pods", namespace, status="leased")
+    assert float(pod["metadata"]["annotations"]["stovetop.dev/until"]) > time.time() + 3600
+
+
+def test_code_through_one_replica_is_not_harmed_by_what_becomes_of_anothers(replicas):
+    both = replicas(2, size=1, image=PYTHON)
+    lease = both[0].claim()
+    evaluate(both[0], lease, "import os; x = 1; os.mkfifo('gate')")
+    for busy, waiting in (both, both[::-1]):
+        blocked = {"code": "print(flush=True); open('gate').read()", "stream": True}
+        with busy.asking("POST", f"{lease}/run_code", blocked) as call:
+            (answer := call.getresponse()).readline()
+            assert evaluate(waiting, lease, "x = 2", timeout=0.05)["timed_out"]
+            run(waiting, lease, "echo >gate")
+            assert json.loads(answer.read().splitlines()[-1])["result"]["ok"]
+        result = evaluate(waiting, lease, "x")
+        assert (result["value"], result["stderr"]) == ("1", "")
+    endless = {"code": "print(flush=True)\nwhile True: pass", "stream": True}
+    with both[0].asking("POST", f"{lease}/run_code", endless) as call:
+        with call.getresponse() as answer:
+            answer.readline()
+            both[0].stop(signal.SIGKILL)
+    assert evaluate(both[1], lease, "x", timeout=30)["value"] == "1"
+    evaluate(both[1], lease, "if not os.fork(): os.setsid(); open('gate')")
+    run(both[1], lease, f"kill -9 {evaluate(both[1], lease, 'os.getpid()')['value']}")
+    assert until(lambda: evaluate(both[1], lease, "'x' in dir()", timeout=30)["value"]) == "False"
+
+
+def test_a_claim_that_the_server_refuses_says_why_and_costs_no_pod(cluster, namespace, replicas):
+    (daemon,) = replicas(1, size=1)
+    idle = cluster.names("pods", namespace)
+    refused = daemon.http("POST", "/api/pools/p/claims", {"env": {"N" * 300_000: ""}})
+    assert "metadata.annotations: Too long" in refused.message
+    assert idle <= cluster.names("pods", namespace, status="idle")
+
+
+def test_a_replica_that_is_stopping_does_not_deny_a_lease_of_anothers(replicas):
+    staying, stopping = replicas(2, size=1)
+    call = {"command": "echo; sleep 1000", "stream": True}
+    with stopping.asking("POST", f"{stopping.claim()}/exec", call) as link, link.getresponse():
+        stopping.process.terminate()
+        until(lambda: stopping.overview()["draining"])
+        assert stopping.http("GET", staying.claim()).failure == (503, "unavailable")
 
 
 def test_a_pod_is_not_reset_if_another_replica_has_served_its_lease(cluster, namespace, replicas):

@@ -1,4 +1,4 @@
-"""A socket in front of an engine's, which can hang, or delay some requests."""
+"""A socket in front of an engine's, or of an address, which can hang, or delay some requests."""
 
 import asyncio
 import contextlib
@@ -9,7 +9,10 @@ class Relay:
     def __init__(self, listener, engine, tls=None):
         self.delays = {}  # seconds, for a request that has these bytes
         self._listener, self._tls = listener, tls
-        self._target = engine.host.removeprefix("unix://")
+        if isinstance(engine, tuple):
+            self._open = lambda: asyncio.open_connection(*engine)
+        else:
+            self._open = lambda: asyncio.open_unix_connection(engine.host.removeprefix("unix://"))
         self._started = threading.Event()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()))
 
@@ -43,7 +46,7 @@ class Relay:
 
     async def _connect(self, reader, writer):
         with contextlib.suppress(asyncio.CancelledError), contextlib.closing(writer):
-            far_reader, far_writer = await asyncio.open_unix_connection(self._target)
+            far_reader, far_writer = await self._open()
             with contextlib.closing(far_writer):
                 await asyncio.gather(self._pass(reader, far_writer), self._pass(far_reader, writer))
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 from ..config import state
 from ..config.settings import PoolSettings, Template
 from ..errors import ConfigError, StovetopError
-from ..store.worktrees import Holder
+from ..store.worktrees import Holder, Terms
 from .calls import Call, Result, Sink, Source
 from .sharing import Sharing
 
@@ -137,6 +137,10 @@ class LiveSlot(Protocol):
 
     def keep(self, holder: Holder) -> None:
         """Store who has it, for whoever finds it after this process has gone."""
+        return
+
+    def watch_terms(self, on_terms: Callable[[Terms], None]) -> None:
+        """`on_terms` is told those of its lease whenever another replica may have changed them."""
         return
 
     def renew(self) -> None:

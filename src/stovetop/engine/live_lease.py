@@ -34,7 +34,8 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, holder: Holder) -> Self:
-        request = cls(**{"env": {}, **holder.request})
+        known = {key: value for key, value in holder.request.items() if key in cls._fields}
+        request = cls(**{"env": {}, **known})  # A later version may have stored more.
         return request._replace(needs=tuple(request.needs))
 
     def assignment(self, holder: Callable[[], Holder] | None = None) -> Assignment:

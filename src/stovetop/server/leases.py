@@ -120,7 +120,7 @@ class Leases:
         outcomes = await asyncio.gather(*looks, return_exceptions=True)
         if name not in self._by_id and not await self._audit.ending(name):
             for error in filter(None, outcomes):
-                raise failure("unavailable", f"it is not known whether the lease exists: {error}")
+                raise failure("unavailable", f"the lease could not be looked for: {error}")
         return self._by_id.get(name)
 
     async def _claim(

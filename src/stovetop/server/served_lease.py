@@ -30,6 +30,8 @@ class ServedLease:
         self._transfers: set[asyncio.Timeout] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._start_expiry()
+        if live.live:
+            live.live.watch_terms(self._take_terms)
 
     @property
     def is_busy(self) -> bool:
@@ -39,6 +41,11 @@ class ServedLease:
         self._terms = msgspec.structs.replace(self._terms, expiry=unless_never(expiry))
         self.live.keep(self._terms)
         self._start_expiry()
+
+    def _take_terms(self, terms: Terms) -> None:
+        if terms != self._terms:
+            self._terms = terms
+            self._start_expiry()
 
     @property
     def _expiry(self) -> float:

@@ -5,9 +5,10 @@
     ledger      one pool's pods as the cluster has them, and every change that is made to one
     supply      finds or makes a pod for a build
     tie         one replica's hold on one pod
-    slot, stay  what the engine sees of that, and one lease's calls
+    slot        what the engine sees of that; `stay` has a lease's calls, `expiry` its renewals
     replicas    tells the engine what the others do
     collector   removes what nobody looks after any more
+    rights      for `doctor`
 
 `backends.remote` does the work inside a pod.
 """

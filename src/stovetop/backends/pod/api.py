@@ -210,12 +210,12 @@ class Api:
         timeout = aiohttp.ClientTimeout(sock_connect=PATIENCE / 2, sock_read=patience)
         while True:
             session, known, options = await self._prepare(headers)
-            url = known.server + route
+            url, sent_at = known.server + route, time.monotonic()
             with self._explained(known):
                 async with session.request(
                     method, url, params=query, data=data, timeout=timeout, **options
                 ) as response:
-                    self._set_clock(response.headers.get("Date"))
+                    self._set_clock(response.headers.get("Date"), sent_at)
                     if response.status < 300:
                         yield response
                         return
@@ -228,11 +228,11 @@ class Api:
             else:
                 raise ApiError(_refusal(known, response.status, text), response.status)
 
-    def _set_clock(self, date: str | None) -> None:
+    def _set_clock(self, date: str | None, sent_at: float) -> None:
         """A date is cut to whole seconds, so it bounds the time on both sides."""
         if parts := email.utils.parsedate_tz(date):
-            least = email.utils.mktime_tz(parts) - time.monotonic()
-            self._clock = min(max(self._clock, least), least + 1.5)
+            said = email.utils.mktime_tz(parts)
+            self._clock = min(max(self._clock, said - time.monotonic()), said + 1 - sent_at)
 
     @contextlib.contextmanager
     def _explained(self, known: Credentials) -> Iterator[None]:

@@ -3,11 +3,12 @@
 import asyncio
 import logging
 import math
+import time
 
 from ...errors import StovetopError
 from .api import LEASES, PODS, VOLUMES, Api, Kind, Object
 from .election import TERM, time_of
-from .ledger import dispose_of_volume
+from .ledger import Ledger, dispose_of_volume
 from .record import POOL, Record, note, seconds_in
 
 log = logging.getLogger("stovetop")
@@ -17,13 +18,14 @@ _INTERVAL = 60.0
 _Orphans = dict[tuple[Kind, str], str]  # the resourceVersion of each, by its name
 
 
-async def collect(api: Api, namespace: str) -> None:
+async def collect(ledger: Ledger) -> None:
     """For ever. An orphan must stay one for a term, since its owner may just have been cut off."""
+    api, namespace = ledger.api, ledger.namespace
     while True:
         try:
-            if suspects := await _orphans(api, namespace):
+            if suspects := await _orphans(ledger):
                 await asyncio.sleep(TERM)
-                for orphan, version in (await _orphans(api, namespace)).items():
+                for orphan, version in (await _orphans(ledger)).items():
                     if orphan in suspects:
                         await _remove(api, namespace, *orphan, version)
         except StovetopError as error:
@@ -38,7 +40,8 @@ async def _remove(api: Api, namespace: str, kind: Kind, name: str, version: str)
         await dispose_of_volume(api, namespace, name)
 
 
-async def _orphans(api: Api, namespace: str) -> _Orphans:
+async def _orphans(ledger: Ledger) -> _Orphans:
+    api, namespace = ledger.api, ledger.namespace
     # In this order, whatever is listed had its owner made before the owners are listed.
     volumes, pods, mandates = [
         (await api.list(kind, namespace, labelSelector=POOL))["items"]
@@ -51,8 +54,9 @@ async def _orphans(api: Api, namespace: str) -> _Orphans:
     def is_forsaken(pod: Record) -> bool:
         if pod.status == "ended" or pod.fault:
             return not pod.is_deleted
-        if pod.holder:
-            return pod.until + GRACE < now
+        if pod.holder and pod.holder.terms:  # After an outage, it has its expiry to be renewed in.
+            heard_for = time.monotonic() - ledger.mirror.sound_since
+            return pod.until + GRACE < now and heard_for > (pod.holder.terms.expiry or math.inf)
         return pod.until + GRACE < now or _owner(pod.pod) not in led
 
     def is_loose(volume: Object) -> bool:

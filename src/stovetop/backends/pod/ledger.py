@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
 import math
 from collections.abc import Callable, Coroutine
@@ -15,7 +16,7 @@ from .record import HOLDER, POOL, Record
 
 log = logging.getLogger("stovetop")
 
-_RETRIES = (0.5, 1, 2, *[4] * 30)  # Then it is left to a collector.
+_PAUSES = (0.5, 1, 2, 4)  # The last is repeated.
 
 
 class Ledger:
@@ -52,6 +53,11 @@ class Ledger:
         except ApiError as error:
             if error.status not in (404, 409, 422):
                 raise
+            # A failed test has the same status as a change that is refused.
+            if error.status == 422 and self._meets(name, provided):
+                await self.refresh(name)
+                if self._meets(name, provided):
+                    raise
             return False
         self.mirror.put(pod)
         return True
@@ -103,13 +109,13 @@ class Ledger:
         tried = asyncio.Event()
 
         async def persist() -> None:
-            for pause in (*_RETRIES, None):
+            for pause in itertools.chain(_PAUSES, itertools.repeat(_PAUSES[-1])):
                 try:
                     await errand()
                     return
                 except StovetopError as error:
                     is_passing = isinstance(error, ApiError) and error.is_passing
-                    if not pause or not is_passing or self._closing.is_set():
+                    if not is_passing or self._closing.is_set():
                         log.warning("stovetop: a pod is left to be collected: %s", error)
                         return
                 finally:
@@ -132,6 +138,10 @@ class Ledger:
         while self._errands:
             await asyncio.wait(self._errands)
         await self.mirror.close()
+
+    def _meets(self, name: str, provided: dict[str, str]) -> bool:
+        known = self.records.get(name)
+        return bool(known and all(record.note(known.pod, k) == v for k, v in provided.items()))
 
     def _see(self, pod: Object, is_gone: bool) -> None:
         now = Record(pod, is_gone)

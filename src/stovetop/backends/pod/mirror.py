@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import logging
+import math
 import random
 import time
 from collections import deque
@@ -9,6 +11,8 @@ from collections.abc import Callable
 
 from ...errors import StovetopError
 from .api import Api, ApiError, Kind, Object
+
+log = logging.getLogger("stovetop")
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 3.0
 
@@ -33,7 +37,7 @@ class Mirror:
         """`on_change` is told each object as it now is, or last was, and whether it is gone."""
         self.objects: dict[str, Object] = {}
         self.problem: StovetopError | None = None
-        self.sound_since = time.monotonic()  # when it last recovered from a problem
+        self.sound_since = -math.inf  # when it last recovered from a problem
         self._api, self._kind, self._namespace, self._selectors = api, kind, namespace, selectors
         self._on_change = on_change
         self._gone: deque[str] = deque(maxlen=256)  # uids, lest a late answer bring one back
@@ -86,6 +90,9 @@ class Mirror:
                 if not (isinstance(error, ApiError) and error.status == 410):  # It only expired.
                     self.problem = error
                     self._tried.set()
+            except Exception:  # One odd object must not leave us blind to all others.
+                log.exception("stovetop: a watch of %s has a fault", self._kind.plural)
+                version = ""
             is_quick = time.monotonic() < started + _LONGEST_PAUSE
             pause = min(2 * pause, _LONGEST_PAUSE) if is_quick else _SHORTEST_PAUSE
             await asyncio.sleep(pause * random.uniform(0.5, 1))

@@ -7,7 +7,7 @@ import logging
 import os
 import socket
 
-from ...errors import StovetopError
+from ...errors import DaemonError, StovetopError
 from ..sharing import Replica
 from . import collector, record
 from .election import Election
@@ -58,7 +58,9 @@ class Replicas:
     async def look_for(self, lease: str) -> None:
         await self._ledger.look_for(lease)
         for each in list(self._ledger.records.values()):
-            if each.lease == lease:
+            if each.lease == lease and each.holder:
+                if not self._replica:
+                    raise DaemonError("this replica is stopping; ask another")
                 self._adopt(each)
 
     async def close(self) -> None:
@@ -90,8 +92,7 @@ class Replicas:
         if self._collecting:
             self._collecting.cancel()
         if leads:
-            collecting = collector.collect(self._ledger.api, self._ledger.namespace)
-            self._collecting = asyncio.create_task(collecting)
+            self._collecting = asyncio.create_task(collector.collect(self._ledger))
 
     def _see_pod(self, was: Record | None, now: Record) -> None:
         if not self._replica:

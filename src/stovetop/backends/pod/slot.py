@@ -2,23 +2,20 @@
 
 import asyncio
 import contextlib
-import math
-import time
 from collections.abc import Callable
 from typing import Protocol
 
 from ...errors import StovetopError
-from ...store.worktrees import Holder
+from ...store.worktrees import Holder, Terms
 from .. import Assignment, Ending, LiveSlot, Order, SlotLostError, TakenError
 from ..calls import Call, Result, Sink, Source
-from . import record
+from . import expiry, record
 from .api import VOLUMES
 from .stay import Stay
 from .tie import RELEASED, Standing, Tie
 
 _RESERVED_FOR = 1.0  # once it is ready, since its claimant may have left
 _RESET_TIME = 600.0  # after which one whose reset never ended is an orphan
-_SLACK = 4 / 3  # A lease is recorded for longer than its expiry, so that few renewals need be.
 _IMPOSED = "it expired, or another replica ended it"
 
 
@@ -42,9 +39,9 @@ class PodSlot(LiveSlot):
         self._stay = Stay(tie, is_visit=not order, on_reconnect=self._never_reset)
         self._on_taken: Callable[[str], None] = lambda reason: None
         self._publishing: asyncio.TimerHandle | None = None
-        self._is_renewing = False
+        self._expiry = expiry.Expiry(tie)
         self._reason = ""
-        tie.on_gone = self._gone
+        tie.on_gone, tie.on_news = self._gone, self._expiry.see
         if order:
             tie.on_cut = order.on_death
 
@@ -91,7 +88,8 @@ class PodSlot(LiveSlot):
         self._stop_publishing()
         tie, holder = self._tie, assignment.holder()
         leased = Standing("leased", str(int(tie.standing.epoch) + 1), holder.id)
-        notes = self._terms(holder) | {"replica": self._owner.replica, "visited": ""}
+        notes = expiry.notes(holder, self._ledger.api.now())
+        notes |= {"replica": self._owner.replica, "visited": ""}
         claimed, answered = await asyncio.gather(
             tie.move(leased, {}, **notes), self.check(), return_exceptions=True
         )
@@ -106,22 +104,17 @@ class PodSlot(LiveSlot):
     def resume(self, assignment: Assignment) -> None:
         self._stay.take_env(assignment.env)
 
+    def watch_terms(self, on_terms: Callable[[Terms], None]) -> None:
+        self._expiry.on_terms = on_terms
+
     def keep(self, holder: Holder) -> None:
-        if (recorded := self._tie.record.holder) and recorded.terms != holder.terms:
-            self._ledger.spawn(self._annotate(self._terms(holder)))
+        self._expiry.change(holder)
 
     def renew(self) -> None:
-        expiry, now = self._expiry(), self._ledger.api.now()
-        if self._tie.record.until < now + expiry and not self._is_renewing:
-            self._is_renewing = True
-            self._ledger.spawn(self._annotate({"until": record.show_time(now + _SLACK * expiry)}))
+        self._expiry.renew()
 
     def time_left(self) -> float:
-        """While the server is down no renewal is recorded, so none is missed either."""
-        mirror = self._ledger.mirror
-        heard_since = time.monotonic() if mirror.problem else mirror.sound_since
-        recorded = self._tie.record.until - self._ledger.api.now()
-        return max(recorded, heard_since + self._expiry() - time.monotonic())
+        return self._expiry.time_left() if self.is_shared else 0
 
     async def retain_volume(self, seconds: float) -> None:
         """Have it outlive the pod by that long."""
@@ -192,17 +185,3 @@ class PodSlot(LiveSlot):
 
     def _never_reset(self) -> None:
         self.can_reset = False
-
-    def _expiry(self) -> float:
-        holder = self._tie.record.holder
-        return (holder and holder.terms and holder.terms.expiry) or math.inf
-
-    def _terms(self, holder: Holder) -> dict[str, str]:
-        expiry = (holder.terms and holder.terms.expiry) or math.inf
-        until = record.show_time(self._ledger.api.now() + _SLACK * expiry)
-        return {"lease": record.show_holder(holder), "until": until}
-
-    async def _annotate(self, notes: dict[str, str]) -> None:
-        with contextlib.suppress(StovetopError):
-            await self._tie.annotate(**notes)
-        self._is_renewing = False

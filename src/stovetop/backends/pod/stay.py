@@ -6,7 +6,7 @@ import json
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from ...errors import DaemonError, FileError, StovetopError
+from ...errors import BuildError, ConfigError, DaemonError, FileError
 from .. import SlotLostError
 from ..remote import PATIENCE
 from ..remote.tenancy import Tenancy
@@ -89,7 +89,7 @@ class Stay:
             try:
                 await self._connect()
                 return
-            except StovetopError as error:
+            except (SlotLostError, BuildError, ConfigError) as error:
                 if loop.time() > give_up_at:
                     raise DaemonError(
                         f"pod {tie.name} cannot be reached, though its lease goes on: {error}"
@@ -101,7 +101,7 @@ class Stay:
 
     async def _connect(self) -> None:
         tie = self._tie
-        if not await tie.annotate(visited="true"):
+        if not await tie.annotate({}, visited="true"):
             await tie.ledger.refresh(tie.name)
             raise SlotLostError("it is no longer this lease's")
         tenancy = await tie.connect(tie.plan._replace(resets=False))
@@ -132,4 +132,7 @@ async def _read_env(tenancy: Tenancy) -> dict[str, str]:
         await tenancy.read_file(_ENV, add)
         return {str(name): str(value) for name, value in json.loads(stored).items()}
     except (FileError, ValueError, AttributeError):
-        raise SlotLostError(f"the lease's variables are no longer in {_ENV}") from None
+        raise DaemonError(
+            f"{_ENV} was removed or changed, so only the replica that granted this lease has its "
+            "variables"
+        ) from None

@@ -43,6 +43,7 @@ class Tie:
         self.is_sound = False  # whether we have only lost the connection to it
         self.on_gone: Callable[[SlotLostError], None] = lambda why: None
         self.on_cut: Callable[[str], None] = lambda cause: None
+        self.on_news: Callable[[], None] = lambda: None
         self.news = asyncio.Event()
         self._maybe: Standing | None = None  # where a move leads whose answer has not come
         self._moving = asyncio.Lock()
@@ -57,6 +58,8 @@ class Tie:
             self._lose(TakenError(RELEASED if was_released else note(record.pod, "reason")))
         elif record.fault:
             self._lose(SlotLostError(f"its pod {record.fault}", used=False))
+        else:
+            self.on_news()
 
     def check(self) -> None:
         if self.gone:
@@ -69,9 +72,9 @@ class Tie:
         await asyncio.shield(moving)
         self.check()
 
-    async def annotate(self, **notes: str) -> bool:
+    async def annotate(self, provided: dict[str, str], **notes: str) -> bool:
         """False if it is no longer as we knew it."""
-        return await self.ledger.change(self.name, self.standing._asdict(), **notes)
+        return await self.ledger.change(self.name, provided | self.standing._asdict(), **notes)
 
     async def connect(self, plan: Plan) -> Tenancy:
         """In place of any earlier connection."""

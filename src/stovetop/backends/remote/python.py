@@ -1,5 +1,6 @@
 """The host's handle on a slot's warm parent, and on the interpreter that it has forked."""
 
+import asyncio
 import base64
 import math
 import os
@@ -24,6 +25,7 @@ class Python:
         self._max_text = min(plan.max_output, outcome.MAX_TEXT)
         self._fork: tuple[bytes, int] | None = None  # the token and pid of one that waits for us
         self._meeting: Request | None = None
+        self.began = asyncio.Event()  # on the last request
         lane.on_record = self._on_record
 
     @classmethod
@@ -67,6 +69,7 @@ class Python:
 
     def send(self, call: Call, env: Mapping[str, str], pipe: str | None) -> Request:
         request = self.lane.begin(self._plan.max_output, (call.on_stdout, call.on_stderr))
+        self.began.clear()
         stdin = (b"bytes", call.stdin) if isinstance(call.stdin, bytes) else (b"", b"")
         fields = call.code_fields(env, self._max_text)
         fields += [b"path", pipe.encode()] if pipe else stdin
@@ -96,6 +99,8 @@ class Python:
     def _on_record(self, side: int, words: list[bytes]) -> None:
         """The holder's code can forge any of these. On stdout, the real ones come after."""
         match words:
+            case [b"began", _]:
+                self.began.set()
             case [b"forked", token, pid] if side == 0 and pid.isdigit() and len(pid) < 9:
                 self._fork = token, int(pid)
                 self._answer_fork()

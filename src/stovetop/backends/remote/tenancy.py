@@ -25,6 +25,7 @@ from .python import Python
 from .stopping import Steps, attend
 
 T = TypeVar("T")
+_SIGNALS = (("INT", GRACE), ("KILL", 4 * GRACE))
 _KEEP_DYING = "its processes keep being killed"
 
 
@@ -152,8 +153,8 @@ class Tenancy:
                 if not python.is_ready:
                     continue
                 request = python.send(call, self.env, pipe.path if pipe else None)
-                tell = functools.partial(self._signal, python)
-                steps = [(tell("INT"), GRACE), (tell("KILL"), 4 * GRACE)]
+                tell = functools.partial(self._signal, python, request)
+                steps = [(functools.partial(tell, name), wait) for name, wait in _SIGNALS]
                 try:
                     ran = await self._attend(python.lane, request, call, steps)
                 finally:
@@ -181,9 +182,10 @@ class Tenancy:
         self._check()
         if (python := self._python) and python.is_ready:
             return python
-        if python and self._has_state:
+        # In a shared slot, an interpreter that we have hung up on lives on.
+        if python and self._has_state and not (self._plan.is_shared and python.status is None):
             self._notes += outcome.lost_variables(python.how_it_ended())
-        self._has_state = False
+            self._has_state = False
         if not (python and await python.fork()):
             if not (program := self._keeper.python):
                 raise ConfigError(
@@ -251,9 +253,15 @@ class Tenancy:
                 break
         return process
 
-    def _signal(self, python: Python, name: str) -> Callable[[], Awaitable[Answer]]:
-        request, own = python.lane.request, python.pid
-        return lambda: self._ask("signal", name, (request and python.runner(request)) or own)
+    async def _signal(self, python: Python, request: Request, name: str) -> None:
+        if self._plan.is_shared:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(GRACE):
+                    await python.began.wait()
+            if not python.runner(request):  # The interpreter is busy with another host's call.
+                python.lane.close()
+        if not request.over.is_set() and (pid := python.runner(request) or python.pid):
+            await self._ask("signal", name, pid)
 
     async def _ask(self, verb: str, *words: object) -> Answer:
         self._check()

@@ -7,6 +7,7 @@ its requests over, with its host's stdout and stderr. The primary outlives its o
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import os
 import select
 import signal
@@ -26,64 +27,98 @@ class Interpreters:
         self._streams = streams
         self._run = run
         self._listener: socket.socket | None = None
-        self._primary: socket.socket | None = None
+        self._link: socket.socket | None = None  # to the other interpreter of this request
         self._prints_to_own = True
+        os.register_at_fork(after_in_child=self._forget)
 
     def find(self) -> int:
-        """The pid of the primary, which may have become ours."""
+        """The pid of the primary, once it is free for a request. It may have become ours."""
         while not self._listener:
-            link = socket.socket(socket.AF_UNIX)
-            if not link.connect_ex(_ADDRESS):
-                self._primary = link
-                peer = link.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-                return int(_CREDENTIALS.unpack(peer)[0])
-            with contextlib.suppress(OSError), link:
-                link.bind(_ADDRESS)
-                link.listen()
-                self._listener = link.dup()
+            with socket.socket(socket.AF_UNIX) as link, contextlib.suppress(OSError):
+                if link.connect_ex(_ADDRESS):
+                    link.bind(_ADDRESS)
+                    link.listen()
+                    self._listener = link.dup()
+                elif self._await(link).recv(1):
+                    self._link = link.dup()
+                    peer = link.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+                    return int(_CREDENTIALS.unpack(peer)[0])
+        if _ready(self._streams[0], timeout=0):  # It gave up while we served another.
+            raise EOFError
         return os.getpid()
 
     def run(self, request: list[bytes]) -> list[bytes]:
         """After `find`."""
-        if not self._primary:
+        if not self._link:
             if not self._prints_to_own:
                 self._print_to(self._streams[1:])
-            return self._run(request)
+            return self._run_while_open(self._streams[0], request)
         frame = frames.pack(frames.CODE, *request)
         try:
-            with self._primary as link:
+            with self._link as link:
                 link.sendmsg([frame[:1]], frames.rights(self._streams[1:]))
                 link.sendall(frame[1:])
-                return frames.receive(link)[1]
+                return frames.receive(self._await(link))[1]
         except (EOFError, OSError):  # Our host must see that the interpreter has died.
             os.kill(os.getpid(), signal.SIGKILL)
             raise
         finally:
-            self._primary = None
+            self._link = None
 
     def serve_until_asked(self) -> None:
         """Return once our own host has sent something, or gone."""
-        while self._listener:
-            ready, _, _ = select.select([self._streams[0], self._listener.fileno()], [], [])
-            if self._streams[0] in ready:
-                return
+        host = self._streams[0]
+        while self._listener and host not in _ready(host, self._listener.fileno()):
             self._serve_one(self._listener)
 
     def outlive_host(self) -> None:
         while self._listener:
             self._serve_one(self._listener)
 
+    def _await(self, link: socket.socket) -> socket.socket:
+        """Our host sends nothing during a request, so any news of it is that it has gone."""
+        if self._streams[0] in _ready(self._streams[0], link.fileno()):
+            raise EOFError
+        return link
+
     def _serve_one(self, listener: socket.socket) -> None:
-        link, _ = listener.accept()
+        link = self._link = listener.accept()[0]
         link.settimeout(None)  # The holder's code may have set a default.
         with contextlib.suppress(EOFError, ConnectionError), link:
+            link.send(b"!")
             _, request, streams = frames.receive(link)
             self._print_to(streams)
             for fd in streams:
                 os.close(fd)
-            link.sendall(frames.pack(frames.DONE, *self._run(request)))
+            link.sendall(frames.pack(frames.DONE, *self._run_while_open(link.fileno(), request)))
+        self._link = None
+
+    def _run_while_open(self, fd: int, request: list[bytes]) -> list[bytes]:
+        """The kernel interrupts the code if its caller hangs up, since nobody else then would."""
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(fd, fcntl.F_SETOWN, os.getpid())
+            fcntl.fcntl(fd, fcntl.F_SETSIG, signal.SIGINT)
+            fcntl.fcntl(fd, fcntl.F_SETFL, os.O_ASYNC)
+        reply = self._run(request)
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(fd, fcntl.F_SETFL, 0)
+        return reply
 
     def _print_to(self, streams: list[int]) -> None:
         self._prints_to_own = streams == self._streams[1:]
         for number, fd in enumerate(streams, 1):
             os.dup2(fd, number)
+
+    def _forget(self) -> None:
+        """A fork that outlived us would keep others waiting on these for ever."""
+        for each in (self._listener, self._link):
+            if each:
+                each.close()
+        self._listener = self._link = None
+
+
+def _ready(*fds: int, timeout: float | None = None) -> list[int]:
+    poll = select.poll()
+    for fd in fds:
+        poll.register(fd, select.POLLIN)
+    return [fd for fd, _ in poll.poll(timeout)]
