@@ -166,6 +166,7 @@ spec:
                 type: array
                 items: {type: string}
               depth: {type: integer}
+              pool: {type: string}
               pod: {type: string}
               lease: {type: string}
               tier: {type: string}
@@ -175,4 +176,5 @@ spec:
               exitCode: {type: integer}
               result: {type: string}
               volume: {type: string}
+              retain: {type: string}
               volumeKeptUntil: {type: string}

@@ -1,5 +1,6 @@
 """The operator as it is deployed: two replicas in the cluster, under their own service account."""
 
+import functools
 import json
 import re
 
@@ -123,8 +124,10 @@ def test_a_namespace_needs_the_label_and_then_the_rights(cluster, deployed):
     cluster.kubectl("label", "namespace", namespace, "stovetop.dev/enabled=true")
     said = there.pool(reason="BuildsFail")["message"]
     assert 'stovetop:stovetop" cannot list resource "pods"' in said
+    there.add_task("later")
+    assert "cannot list" in there.task("later", "Pending", reason="NoPod")["message"]
     operator.grant(cluster, namespace)
-    there.pool(available=1)
+    there.task("later", "Succeeded")
     cluster.kubectl("label", "namespace", namespace, "stovetop.dev/enabled-")
     until(lambda: not cluster.list("pods", namespace))
 
@@ -158,9 +161,10 @@ def test_a_task_is_written_to_a_warm_pod_and_its_volume_outlives_that(cluster, h
 def test_each_way_that_a_task_can_end_is_in_its_status(cluster, here):
     here.add_task("early", env={"SCRIPT": "wc -c </inbox/task.json"}, prompt="x" * 500_000)
     here.task("early", "Pending", reason="NoPool")
-    here.add_pool(size=0, tasks=AGENT)
+    here.add_pool(size=0, tasks=AGENT, maxOutput=100)
     here.add_task("fails", env={"SCRIPT": "echo out; echo why >&2; sleep 1000 & exit 3"})
     here.add_task("slow", env={"SCRIPT": "echo so far; sleep 1000"}, timeout="2s")
+    here.add_task("at-once", env={"SCRIPT": "/bin/sleep 1000", "PATH": "/own"}, timeout=0)
     here.add_task("lost", env={"SCRIPT": "touch began; sleep 1000"})
     here.add_task("long", env={"SCRIPT": "yes | head -c 100000 >/outbox/result.json"})
     pod = here.task("lost", "Running")["pod"]
@@ -175,6 +179,7 @@ def test_each_way_that_a_task_can_end_is_in_its_status(cluster, here):
     assert int(here.task("early", tier="cold")["result"]) > 500_000
     assert ending("fails") == ["Failed", "AgentFailed", 3, "out\n", "why"]
     assert ending("slow") == ["TimedOut", "DeadlineExceeded", None, "so far\n", None]
+    assert ending("at-once")[0] == "TimedOut"
     assert ending("lost") == ["Failed", "PodLost", None, None, "its pod was deleted"]
     assert ending("long")[3] == "y\n" * 16384 + "\n[cut at 32 KiB]"
     until(lambda: not cluster.list("pods", here.namespace))
@@ -189,7 +194,8 @@ def test_a_task_that_exceeds_its_parent_or_the_policy_uses_no_pod(cluster, here)
     assert here.task("child", "Succeeded")["capabilities"] == ["shell"]
     wider = {"spec": {"capabilities": ["shell", "web"]}}
     cluster.patch("agenttasks", here.namespace, "parent", wider)
-    here.pool(available=1, allocated=0)
+    idle = functools.partial(cluster.names, "pods", here.namespace, status="idle")
+    until(lambda: len(pods := cluster.names("pods", here.namespace)) == 1 and pods == idle())
     refused = [
         ("ExceedsParent", "asks for web", {"parent": "parent", "capabilities": ["web"]}),
         ("NoParent", "'absent' is not in its namespace", {"parent": "absent"}),
@@ -199,6 +205,9 @@ def test_a_task_that_exceeds_its_parent_or_the_policy_uses_no_pod(cluster, here)
         ("PolicyViolation", "the model 'large'", {"model": "large"}),
         ("PolicyViolation", "tasks.maxTimeout", {"timeout": "never"}),
         ("Invalid", "'soon' is not a duration", {"timeout": "soon"}),
+        ("Invalid", "role: at most 256", {"role": "r" * 300}),
+        ("Invalid", "over 1 MiB", {"prompt": "x" * (1 << 20)}),
+        ("Invalid", "pool: 'My_Pool' is no name", {"pool": "My_Pool"}),
         ("Invalid", "parent: '../x' is no name", {"parent": "../x"}),
     ]
     with cluster.auditing() as requests:
@@ -208,3 +217,24 @@ def test_a_task_that_exceeds_its_parent_or_the_policy_uses_no_pod(cluster, here)
             assert status["reason"] == reason and said in status["message"]
         changed = (each["objectRef"] for each in requests() if each["verb"] in ("patch", "create"))
         assert not [each for each in changed if each["resource"] == "pods"]
+
+
+def test_a_task_that_waits_is_judged_by_what_it_and_its_pool_say_when_it_starts(cluster, here):
+    nowhere = {"spec": {"nodeSelector": {here.namespace: "yes"}}}
+    here.add_pool(size=0, capabilities=["shell", "web"], podTemplate=nowhere, tasks=AGENT)
+    for name in ("narrowed", "unchanged"):
+        here.add_task(name, capabilities=["shell", "web"], env={"SCRIPT": "echo old"})
+        until(lambda name=name: "scheduled" in here.task(name, "Pending").get("message", ""))
+    here.add_task("a", pool="later", parent="b")
+    here.add_task("b", pool="later", parent="a")
+    here.add_pool("later", size=0)
+    assert here.task("a")["reason"] == here.task("b")["reason"] == "NoParent"
+
+    narrower = {"capabilities": ["shell"]}
+    edit = narrower | {"env": {"SCRIPT": "echo new"}}
+    cluster.patch("agenttasks", here.namespace, "narrowed", {"spec": edit})
+    cluster.patch("warmpools", here.namespace, "p", {"spec": narrower})
+    here.pool(reason="Waiting")
+    cluster.patch("nodes", None, "node", {"metadata": {"labels": {here.namespace: "yes"}}})
+    assert (narrower | {"result": "new\n"}).items() <= here.task("narrowed").items()
+    assert here.task("unchanged")["reason"] == "PolicyViolation"

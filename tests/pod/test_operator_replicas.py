@@ -53,6 +53,30 @@ def test_a_task_runs_once_and_is_finished_though_its_leader_is_killed(
     assert (status["phase"], status["result"], status["pod"]) == ("Succeeded", "started\n", pod)
 
 
+def test_a_running_task_outlasts_a_restart_whatever_becomes_of_its_spec_and_its_pool(
+    cluster, here, start_operator
+):
+    agent = {"command": ["sh", "-c", "mkfifo gate; cat gate"]}
+    first = start_operator("first")
+    for name in ("invalid", "deleted"):
+        here.add_pool(name, size=0, storage="8MiB", tasks=agent)
+        here.add_task(name, pool=name)
+    pods = [here.task(name, "Running")["pod"] for name in ("invalid", "deleted")]
+    inside = [["-n", here.namespace, "exec", pod, "--", "sh", "-c"] for pod in pods]
+    until(lambda: all(cluster.kubectl(*each, "ls /workspace").stdout for each in inside))
+    assert first.stop() == 0
+    cluster.patch("warmpools", here.namespace, "invalid", {"spec": {"memory": "2 gigs"}})
+    cluster.delete("warmpools", here.namespace, "deleted")
+    cluster.patch("agenttasks", here.namespace, "invalid", {"spec": {"pool": "No Such"}})
+    second = start_operator("second")
+    for name, each in zip(("invalid", "deleted"), inside, strict=True):
+        cluster.kubectl(*each, "echo done >/workspace/gate")
+        assert here.task(name, "Succeeded")["result"] == "done\n"
+    until(lambda: not second.pools())
+    volumes = "persistentvolumeclaims", here.namespace
+    until(lambda: cluster.names(*volumes, status="kept") == set(pods))
+
+
 def test_a_warm_pool_is_claimed_from_like_any_pool(here, start_operator):
     name = f"p.{here.namespace}"
     config = f'{LISTEN}[tokens.team]\npools = ["{name}"]\n[defaults]\nenv.FROM = "defaults"\n'

@@ -143,10 +143,9 @@ def test_code_through_one_replica_is_not_harmed_by_what_becomes_of_anothers(repl
         result = evaluate(waiting, lease, "x")
         assert (result["value"], result["stderr"]) == ("1", "")
     endless = {"code": "print(flush=True)\nwhile True: pass", "stream": True}
-    with both[0].asking("POST", f"{lease}/run_code", endless) as call:
-        with call.getresponse() as answer:
-            answer.readline()
-            both[0].stop(signal.SIGKILL)
+    with both[0].asking("POST", f"{lease}/run_code", endless) as call, call.getresponse() as answer:
+        answer.readline()
+        both[0].stop(signal.SIGKILL)
     assert evaluate(both[1], lease, "x", timeout=30)["value"] == "1"
     evaluate(both[1], lease, "if not os.fork(): os.setsid(); open('gate')")
     run(both[1], lease, f"kill -9 {evaluate(both[1], lease, 'os.getpid()')['value']}")

@@ -2,8 +2,8 @@
 
     resources   what the two say, as settings; `crds` makes their schemas from that
     scope       which of them this operator sees, and the writing of their status
-    pools       WarmPools
-    tasks       AgentTasks: `admission` judges each, and `attempt` runs it
+    pools       WarmPools, with `pool_status`
+    tasks       AgentTasks: `admission` judges each, and `attempt` runs its `agent`
 
 Every replica serves every pool. A pool's leader writes its status and runs its tasks.
 """

@@ -1,7 +1,7 @@
 """Whether an AgentTask may run, once its namespace has been found to be served. No I/O."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..config.units import seconds, show_seconds
 from ..errors import StovetopError
@@ -18,6 +18,9 @@ class Admitted(NamedTuple):
     capabilities: list[str]
     depth: int
     timeout: float
+
+    def status(self) -> dict[str, Any]:
+        return {"capabilities": self.capabilities, "depth": self.depth}
 
 
 def admit(

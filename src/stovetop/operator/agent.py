@@ -1,6 +1,7 @@
 """An AgentTask's agent, in the pod of a lease: its start, its end, and what it left."""
 
 import asyncio
+import functools
 import json
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from ..errors import DaemonError
 
 _MAX_RESULT = 32768
 _RETRY = 1.0
+_LAST_LOOK = 1.0  # at an agent that is past its deadline, and may have ended before it
 
 
 class Ending(NamedTuple):
@@ -25,29 +27,36 @@ class Ending(NamedTuple):
 async def start(lease: LiveLease, command: Sequence[str], task: Object) -> str | None:
     """Returns why it could not, if the pod is to blame. To cancel this would kill the agent."""
     starting = _run(lease, ["start", *command], PATIENCE, json.dumps(task).encode())
-    done = await asyncio.shield(starting)
+    done, _, _ = await asyncio.shield(starting)
     return None if done.ok else done.stderr.strip() or done.error
 
 
 async def follow(lease: LiveLease, deadline: float) -> Ending:
     """`deadline` is by the event loop's clock."""
     while True:
-        left = max(_RETRY / 10, deadline - asyncio.get_running_loop().time())
+        left = max(_LAST_LOOK, deadline - asyncio.get_running_loop().time())
         try:
-            waited = await _run(lease, ["wait"], left)
-            report = await _run(lease, ["report"], PATIENCE)
+            waited, code, _ = await _run(lease, ["wait"], left)
+            _, result, errors = await _run(lease, ["report"], PATIENCE)
             break
         except DaemonError:  # The connection was lost, and the lease goes on.
             await asyncio.sleep(_RETRY)
-    code, result = waited.stdout.strip(), report.stdout
-    if len(result.encode()) > _MAX_RESULT:
-        result = result.encode()[:_MAX_RESULT].decode(errors="ignore") + "\n[cut at 32 KiB]"
-    is_known = code.isascii() and code.isdecimal() and len(code) < 4
-    return Ending(int(code) if is_known else None, waited.timed_out, result or None, report.stderr)
+    text = result[:_MAX_RESULT].decode(errors="replace")
+    text += "\n[cut at 32 KiB]" * (len(result) > _MAX_RESULT)
+    exit_code = int(code) if code.strip().isdigit() and len(code) < 5 else None
+    return Ending(exit_code, waited.timed_out, text or None, errors.decode(errors="replace"))
 
 
 async def _run(
     lease: LiveLease, words: Sequence[str], timeout: float, stdin: bytes | None = None
-) -> Result:
+) -> tuple[Result, bytes, bytes]:
+    """With its stdout and stderr, whatever the pool's `max_output`."""
+    out, err = bytearray(), bytearray()
+
+    async def keep(kept: bytearray, data: bytes) -> None:
+        kept += data[: _MAX_RESULT + 1 - len(kept)]
+
     argv = ["/bin/sh", "-c", scripts.source("task.sh"), "task", *words]
-    return await lease.run(Call(argv=argv, stdin=stdin, timeout=timeout))
+    call = Call(argv=argv, stdin=stdin, timeout=timeout)
+    call.on_stdout, call.on_stderr = functools.partial(keep, out), functools.partial(keep, err)
+    return await lease.run(call), bytes(out), bytes(err)

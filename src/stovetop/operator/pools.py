@@ -2,172 +2,181 @@
 
 import asyncio
 import dataclasses
-import time
-from collections import Counter
+import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, Self
 
-import msgspec
-
+from ..backends.pod import collector
 from ..backends.pod.api import Object
-from ..backends.pod.backend import PodBackend
-from ..backends.pod.election import stamp
-from ..backends.pod.replicas import Replicas
-from ..errors import ConfigError, StovetopError
+from ..config.file import PoolConfig
+from ..config.pod import Pod
+from ..errors import ConfigError, PoolClosedError, StovetopError
 from ..server.pools import Pools
 from ..server.served_pool import ServedPool
-from .resources import WARM_POOLS, Condition, PoolStatus, TaskPolicy, WarmPool, respelt
+from .pool_status import Verdict, changes, replicas_of, status_of, trouble_of
+from .resources import WARM_POOLS, PoolStatus, TaskPolicy, WarmPool, respelt
 from .scope import Scope, log
 
 _STATUS_PACE = 1.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 300.0  # before a template that failed is tried again
-_Verdict = tuple[bool, str, str]  # a condition's status, reason and message
-_ACCEPTED: _Verdict = True, "Accepted", "its spec is in force"
+_ACCEPTED: Verdict = True, "Accepted", "its spec is in force"
+_ROLLING: Verdict = False, "Rolling", "its new pods are being made"
+_STAND_IN = "stovetop-stand-in"  # the image of a pool that makes no pods
+
+
+class Place(NamedTuple):
+    """A WarmPool's."""
+
+    namespace: str
+    name: str
+
+    def __str__(self) -> str:
+        """Its name among the daemon's pools."""
+        return f"{self.name}.{self.namespace}"
+
+    @classmethod
+    def of(cls, served: str) -> Self:
+        name, _, namespace = served.rpartition(".")
+        return cls(namespace, name)
 
 
 @dataclasses.dataclass
 class _Known:
     version: object = None  # of the resource, as last acted on
-    accepted: _Verdict = _ACCEPTED
-    policy: TaskPolicy | None = None
+    accepted: Verdict = _ROLLING
     was_full: bool = False
     applying: asyncio.Task[None] | None = None
     reporting: asyncio.Task[None] | None = None
     reported: PoolStatus | None = None
 
 
-def served_name(namespace: str, name: str) -> str:
-    return f"{name}.{namespace}"
-
-
 class WarmPools:
     def __init__(self, scope: Scope, pools: Pools, defaults: Mapping[str, Any]) -> None:
         self._scope, self._pools, self._defaults = scope, pools, defaults
-        self._known: dict[str, _Known] = {}
+        self._known: dict[Place, _Known] = {}
+        self._policies: dict[Place, TaskPolicy | None] = {}  # of the specs that are in force
+        self._collectors: dict[str, asyncio.Task[None]] = {}
 
-    def served(self, name: str) -> ServedPool | None:
-        return self._pools.by_name.get(name)
+    def served(self, place: Place) -> ServedPool | None:
+        return self._pools.by_name.get(str(place))
 
-    def policy(self, name: str) -> TaskPolicy | None:
-        return self._known[name].policy
+    def takes_claims(self, place: Place) -> bool:
+        return place in self._policies
 
-    def leads(self, name: str) -> bool:
-        replicas = (pool := self.served(name)) and _replicas(pool)
+    def policy(self, place: Place) -> TaskPolicy | None:
+        return self._policies.get(place)
+
+    def leads(self, place: Place) -> bool:
+        replicas = replicas_of(self.served(place))
         return bool(replicas and replicas.supply.leads)
+
+    def why_leaderless(self, place: Place) -> str | None:
+        pool = self.served(place)
+        if not pool or pool.engine.core.tiers.follows or self.leads(place):
+            return None
+        return trouble_of(pool)
 
     def reconcile(self) -> None:
         resources = {
-            served_name(each["metadata"]["namespace"], each["metadata"]["name"]): each
+            Place(each["metadata"]["namespace"], each["metadata"]["name"]): each
             for each in self._scope.all(WARM_POOLS)
         }
-        for name in self._known.keys() - resources.keys():
-            if applying := self._known.pop(name).applying:
+        for place in self._known.keys() - resources.keys():
+            if applying := self._known.pop(place).applying:
                 applying.cancel()
-            self._pools.remove(name)
-        for name, resource in resources.items():
-            known, about = self._known.setdefault(name, _Known()), resource["metadata"]
-            closed = self._scope.why_closed(about["namespace"])
+            self._remove(place)
+        for place, resource in resources.items():
+            known, about = self._known.setdefault(place, _Known()), resource["metadata"]
+            closed = self._scope.why_closed(place.namespace)
             if known.version != (version := (about["uid"], about["generation"], closed)):
                 if earlier := known.applying:
                     earlier.cancel()
-                known.version, known.was_full, known.reported = version, False, None
-                known.applying = self._scope.spawn(self._apply(name, resource, closed, earlier))
+                known.version, known.was_full, known.accepted = version, False, _ROLLING
+                known.reported = None
+                known.applying = self._scope.spawn(self._apply(place, resource, closed, earlier))
             elif not known.reporting or known.reporting.done():
-                self._report(name, resource, known)
+                self._report(place, resource, known)
+        self._collect_in(self._scope.namespaces() - {place.namespace for place in self._policies})
+
+    def keep_reachable(self, places: set[Place]) -> None:
+        """Running tasks are followed through a stand-in, if their pool is gone or not accepted."""
+        served = set(map(Place.of, self._pools.by_name))
+        for place in (places ^ served) - self._policies.keys():
+            known = self._known.get(place)
+            if known and known.applying and not known.applying.done():
+                continue
+            if place in served:
+                self._remove(place)
+            else:
+                template = Pod(image=_STAND_IN, namespace=place.namespace)
+                config = PoolConfig(template, Pod.pool_settings({"size": 0}, {}), frozenset())
+                self._pools.add(str(place), config, place.name)
+                self._pools.by_name[str(place)].engine.before_claim = functools.partial(
+                    self._vet, place
+                )
+
+    def _vet(self, place: Place) -> None:
+        if not self.takes_claims(place):
+            raise PoolClosedError(f"the WarmPool {place.name!r} is gone, or is not accepted")
+
+    def _remove(self, place: Place) -> None:
+        self._policies.pop(place, None)
+        self._pools.remove(str(place))
+
+    def _collect_in(self, namespaces: set[str]) -> None:
+        """Those that have no pool, whose leader would see to their orphans and kept volumes."""
+        scope = self._scope
+        for namespace in self._collectors.keys() - namespaces:
+            self._collectors.pop(namespace).cancel()
+        for namespace in namespaces - self._collectors.keys():
+            collecting = collector.collect(scope.api, namespace, scope.recovered_at)
+            self._collectors[namespace] = scope.spawn(collecting)
 
     async def _apply(
-        self, name: str, resource: Object, closed: str | None, earlier: asyncio.Task[None] | None
+        self, place: Place, resource: Object, closed: str | None, earlier: asyncio.Task[None] | None
     ) -> None:
-        known = self._known[name]
+        known, pause = self._known[place], _FIRST_PAUSE
         if earlier and not earlier.done():
             await asyncio.wait([earlier])
         if closed:
             known.accepted = False, "NamespaceNotServed", closed
-            self._pools.remove(name)
+            self._remove(place)
             return
-        known.accepted, pause = (False, "Rolling", "its new pods are being made"), _FIRST_PAUSE
         while True:
             try:
                 config, policy = WarmPool.of(resource, self._defaults)
-                await self._pools.put(name, config, resource["metadata"]["name"])
+                await self._pools.put(str(place), config, place.name)
             except StovetopError as error:
                 is_invalid = isinstance(error, ConfigError)
                 reason = "Invalid" if is_invalid else "TemplateFailed"
                 known.accepted = False, reason, respelt(str(error))
-                log.warning("WarmPool %r is not accepted: %s", name, known.accepted[2])
+                log.warning("WarmPool %s is not accepted: %s", place, known.accepted[2])
                 if is_invalid:
                     return
             else:
-                known.accepted, known.policy = _ACCEPTED, policy
+                known.accepted, self._policies[place] = _ACCEPTED, policy
+                self._scope.news.set()
                 return
             await asyncio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
 
-    def _report(self, name: str, resource: Object, known: _Known) -> None:
+    def _report(self, place: Place, resource: Object, known: _Known) -> None:
         """Where nobody leads, each replica writes what has changed for it, so none fights."""
-        pool = self.served(name)
+        pool = self.served(place)
         if pool and pool.engine.core.tiers.follows:
             known.reported = None
-        elif (status := _status(pool, known, resource["metadata"]["generation"])) != known.reported:
+            return
+        known.was_full |= bool(pool and known.accepted[0] and pool.engine.core.tiers.is_full())
+        status = status_of(pool, known.accepted, known.was_full, resource["metadata"]["generation"])
+        if status != known.reported:
             known.reported = status
             known.reporting = self._scope.spawn(self._write(resource, status, known))
 
     async def _write(self, resource: Object, status: PoolStatus, known: _Known) -> None:
-        def change(now: Object) -> Object | None:
-            was, fields = now.get("status", {}), msgspec.to_builtins(status)
-            since = {
-                (each.get("type"), each.get("status")): each.get("lastTransitionTime")
-                for each in was.get("conditions", ())
-            }
-            for each in fields["conditions"]:
-                earlier = since.get((each["type"], each["status"]))
-                each["lastTransitionTime"] = earlier or stamp(time.time(), whole=True)
-            return None if all(was.get(key) == fields[key] for key in fields) else fields
-
         try:
-            await self._scope.update(WARM_POOLS, resource, change)
+            await self._scope.update(WARM_POOLS, resource, functools.partial(changes, status))
         except StovetopError as error:
             log.warning("a WarmPool's status could not be written: %s", error)
             await asyncio.sleep(_FIRST_PAUSE)
             known.reported = None
         await asyncio.sleep(_STATUS_PACE)
-
-
-def _replicas(pool: ServedPool) -> Replicas | None:
-    backend = pool.engine.sharing
-    return backend.replicas if isinstance(backend, PodBackend) else None
-
-
-def _status(pool: ServedPool | None, known: _Known, generation: int) -> PoolStatus:
-    replicas = _replicas(pool) if pool else None
-    records = replicas.supply.ledger.records.values() if replicas else ()
-    count = Counter(each.status for each in records if each.is_running and not each.fault)
-    available, allocated = count["idle"] + count["warm"], count["leased"]
-    verdicts = {"Accepted": known.accepted, "Ready": _readiness(pool, known)}
-    return PoolStatus(
-        observed_generation=generation,
-        size=pool.engine.core.tiers.size + pool.engine.core.tiers.warm_size if pool else 0,
-        ready=available + allocated,
-        allocated=allocated,
-        available=available,
-        warm=count["warm"],
-        leader=replicas.election.leader if replicas else None,
-        conditions=[
-            Condition(kind, "True" if holds else "False", reason, message, generation)
-            for kind, (holds, reason, message) in verdicts.items()
-        ],
-    )
-
-
-def _readiness(pool: ServedPool | None, known: _Known) -> _Verdict:
-    """Once it has been full, a claim that takes a pod does not make it unready."""
-    if not pool or not known.accepted[0]:
-        return known.accepted
-    if error := pool.engine.stats().last_error:
-        return False, "BuildsFail", respelt(error)
-    known.was_full |= pool.engine.core.tiers.is_full()
-    if activity := pool.engine.activity():
-        return False, "Waiting", f"it is {activity}"
-    if not known.was_full:
-        return False, "Filling", "its pods are being made"
-    return True, "Ready", "it has been filled, and its builds succeed"

@@ -27,6 +27,8 @@ WARM_POOLS, AGENT_TASKS = Kind("warmpools", GROUP, VERSION), Kind("agenttasks", 
 # They would reach beyond the resource's namespace.
 NOT_FOR_RESOURCES = ("namespace", "kubeconfig", "context", "history", "roles")
 
+_MAX_ROLE, _MAX_SPEC = 256, 1 << 20
+
 Phase = Literal["Pending", "Running", "Succeeded", "Failed", "TimedOut"]
 FINISHED = ("Succeeded", "Failed", "TimedOut")
 
@@ -64,6 +66,8 @@ class TaskSpec(Settings, frozen=True, kw_only=True):
         super().__post_init__()
         check_env(self.env)
         check_word(self.role or "", "role")
+        if len(self.role or "") > _MAX_ROLE:
+            raise ConfigError(f"role: at most {_MAX_ROLE} characters")
         for key in ("pool", "parent"):
             if (name := getattr(self, key)) is not None and not re.fullmatch(r"[a-z0-9.-]+", name):
                 raise ConfigError(f"{key}: {name[:100]!r} is no name of a resource")
@@ -71,7 +75,9 @@ class TaskSpec(Settings, frozen=True, kw_only=True):
     @classmethod
     def of(cls, task: Object) -> Self:
         with in_camel_case():
-            return cls.from_keys(task.get("spec", {}))
+            if len(msgspec.json.encode(task["spec"])) > _MAX_SPEC:
+                raise ConfigError("it is over 1 MiB, which leaves no room for its status")
+            return cls.from_keys(task["spec"])
 
 
 class Condition(msgspec.Struct, rename="camel"):
@@ -100,6 +106,7 @@ class TaskStatus(msgspec.Struct, rename="camel", frozen=True):
     message: str | None = None
     capabilities: list[str] | None = None
     depth: int | None = None
+    pool: str | None = None
     pod: str | None = None
     lease: str | None = None
     tier: str | None = None
@@ -109,6 +116,7 @@ class TaskStatus(msgspec.Struct, rename="camel", frozen=True):
     exit_code: int | None = None
     result: str | None = None
     volume: str | None = None
+    retain: str | None = None
     volume_kept_until: str | None = None
 
     @classmethod

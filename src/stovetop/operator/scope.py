@@ -7,7 +7,7 @@ from typing import Any
 
 from ..backends.pod.api import Api, ApiError, Kind, Object
 from ..backends.pod.mirror import Mirror
-from ..errors import DaemonError
+from ..errors import DaemonError, StovetopError
 from .resources import AGENT_TASKS, WARM_POOLS
 
 log = logging.getLogger("stovetop.server.operator")
@@ -32,6 +32,7 @@ class Scope:
         if not namespaces:
             enabled = Mirror(api, _NAMESPACES, None, self._see, labelSelector=f"{ENABLED}=true")
             self._mirrors[_NAMESPACES, None] = enabled
+        self._given = list(namespaces)
         self._work: set[asyncio.Task[None]] = set()
 
     @property
@@ -58,6 +59,12 @@ class Scope:
         if found := await self.api.find(kind.route(namespace, name)):
             self._mirror(kind, namespace).put(found)
         return found
+
+    def namespaces(self) -> set[str]:
+        return {*self._given, *(each["metadata"]["name"] for each in self.all(_NAMESPACES))}
+
+    def recovered_at(self) -> float:
+        return max(mirror.sound_since for mirror in self._mirrors.values())
 
     def why_closed(self, namespace: str) -> str | None:
         enabled = self._mirrors.get((_NAMESPACES, None))
@@ -121,5 +128,7 @@ class Scope:
 
     def _finished(self, task: asyncio.Task[None]) -> None:
         self._work.discard(task)
-        if not task.cancelled() and (error := task.exception()):
+        if isinstance(error := not task.cancelled() and task.exception(), StovetopError):
+            log.warning("%s", error)
+        elif error:
             log.error("the operator has a fault", exc_info=error)

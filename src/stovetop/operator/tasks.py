@@ -1,22 +1,25 @@
-"""AgentTasks: which of them this replica must act on now."""
+"""AgentTasks: which of them this replica must act on now, and why the others wait."""
 
 import asyncio
 import dataclasses
+import functools
 import math
 import time
+from collections.abc import Coroutine
+from typing import Any
 
 from ..backends.pod.api import VOLUMES, Object
 from ..backends.pod.election import TERM, time_of
-from ..errors import StovetopError
+from ..errors import ConfigError
 from ..server.leases import Leases
 from .attempt import CALLER, Attempt
-from .pools import WarmPools, served_name
-from .resources import AGENT_TASKS, FINISHED, WARM_POOLS, TaskStatus
-from .scope import Scope, log
+from .pools import Place, WarmPools
+from .resources import AGENT_TASKS, FINISHED, WARM_POOLS, TaskSpec, TaskStatus
+from .scope import Scope
 
-_TRIES = 3  # with pods that die before the agent starts
-_LONGEST_PAUSE = 60.0
-_OVERDUE = 60.0
+_PODS = 3  # that may die before the agent starts
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 60.0
+_Verdict = tuple[str, str]  # a reason and a message
 
 
 @dataclasses.dataclass
@@ -25,10 +28,19 @@ class _Open:
 
     task: Object
     status: TaskStatus
+    invalid: str | None = None
+    held: _Verdict | None = None  # as we last wrote it. Another replica's may differ.
     attempt: Attempt | None = None
     work: asyncio.Task[None] | None = None
-    tries: int = 0
+    pause: float = _FIRST_PAUSE
     due: float = -math.inf
+    pods: int = 0
+
+    @property
+    def place(self) -> Place:
+        return Place(
+            self.task["metadata"]["namespace"], self.status.pool or self.task["spec"]["pool"]
+        )
 
 
 class AgentTasks:
@@ -40,95 +52,112 @@ class AgentTasks:
             self._see(task, False)
 
     def reconcile(self) -> None:
+        running = [each for each in self._open.values() if each.status.phase == "Running"]
+        self._pools.keep_reachable({each.place for each in running})
         now = time.monotonic()
         for each in self._open.values():
-            if not each.work and now >= each.due and self._is_ours(each):
-                each.work = self._scope.spawn(self._advance(each))
+            if not each.work and now >= each.due and (step := self._next_step(each)):
+                each.work = self._scope.spawn(step)
+                each.work.add_done_callback(functools.partial(self._stepped, each))
         if self._scope.is_current:
-            self._end_stray_leases()
+            self._end_stray_leases({each.status.lease for each in running})
 
     def _see(self, task: Object, is_gone: bool) -> None:
         uid, status = task["metadata"]["uid"], TaskStatus.of(task)
+        was = self._open.get(uid)
+        is_edited = not was or was.task["metadata"]["generation"] != task["metadata"]["generation"]
         known = self._open.setdefault(uid, _Open(task, status))
-        was_edited = known.task["metadata"]["generation"] != task["metadata"]["generation"]
         known.task, known.status = task, status
-        if is_gone and known.work:
+        if known.work and (is_gone or (is_edited and status.phase != "Running")):
             known.work.cancel()
             if known.attempt and known.attempt.lease:
-                known.attempt.lease.abandon("its task was deleted")
+                known.attempt.lease.abandon("its task was changed or deleted")
         if is_gone or (status.phase in FINISHED and not status.volume_kept_until):
             del self._open[uid]
-        elif was_edited or status.phase in FINISHED:
-            known.due = -math.inf
-        if status.phase == "Running" or status.phase in FINISHED:
-            self._wake_children(task)
+        elif is_edited:
+            known.invalid, known.pause, known.due = _why_invalid(task), _FIRST_PAUSE, -math.inf
 
-    def _wake_children(self, parent: Object) -> None:
-        for each in self._open.values():
-            if each.task["spec"].get("parent") == parent["metadata"]["name"]:
-                each.due = -math.inf
+    def _next_step(self, each: _Open) -> Coroutine[Any, Any, None] | None:
+        """A pool's tasks are its leader's. Any replica may say why one cannot run."""
+        place, status = each.place, each.status
+        pool, leads = self._pools.served(place), self._pools.leads(place)
+        if status.phase in FINISHED:
+            is_due = self._scope.api.now() >= time_of(status.volume_kept_until)
+            return self._delete_volume(each) if is_due and (leads or not pool) else None
+        if status.phase != "Running":
+            if closed := self._scope.why_closed(place.namespace):
+                return self._refuse_if_closed(each, closed)
+            if each.invalid:
+                return self._attempt(each).refuse("Invalid", each.invalid)
+            if verdict := self._why_held(each):
+                return self._hold_back(each, verdict) if verdict != each.held else None
+        return self._run(each) if leads else None
 
-    def _pool_of(self, each: _Open) -> str:
-        return served_name(each.task["metadata"]["namespace"], each.task["spec"]["pool"])
-
-    def _is_ours(self, each: _Open) -> bool:
-        """A pool's tasks are its leader's. Those that have no pool are anybody's to report on."""
-        status, now = each.status, self._scope.api.now()
-        if status.phase in FINISHED and now < time_of(status.volume_kept_until):
-            return False
-        if self._pools.served(pool := self._pool_of(each)):
-            return self._pools.leads(pool)
-        if status.phase == "Running":  # A replica that had its pool may still be following it.
-            return now > (time_of(status.deadline) or math.inf) + _OVERDUE
-        return status.reason != "NoPool" or bool(self._closed(each))
-
-    def _closed(self, each: _Open) -> str | None:
-        return self._scope.why_closed(each.task["metadata"]["namespace"])
-
-    async def _advance(self, each: _Open) -> None:
-        each.due = time.monotonic() + min(0.25 * 2 ** min(each.tries, 20), _LONGEST_PAUSE)
-        each.tries += 1
-        try:
-            await self._act(each)
-        except StovetopError as error:
-            log.warning("AgentTask %r: %s", each.task["metadata"]["name"], error)
-        finally:
-            each.work = each.attempt = None
-
-    async def _act(self, each: _Open) -> None:
-        attempt = each.attempt = Attempt(self._scope, self._leases, each.task)
-        namespace, name = each.task["metadata"]["namespace"], self._pool_of(each)
-        if each.status.phase in FINISHED:
-            await self._delete_volume(each.task, each.status)
-        elif pool := self._pools.served(name):
-            await attempt.run(pool, self._pools.policy(name), each.tries < _TRIES)
-        elif each.status.phase == "Running":
-            await attempt.refuse("PodLost", "its WarmPool is gone")
-        elif (closed := self._closed(each)) and await self._scope.is_surely_closed(namespace):
-            await attempt.refuse("NamespaceNotServed", closed)
-        elif not closed:
-            pool_name, each.due = each.task["spec"]["pool"], -math.inf
-            exists = self._scope.get(WARM_POOLS, namespace, pool_name)
+    def _why_held(self, each: _Open) -> _Verdict | None:
+        place = each.place
+        if not self._pools.takes_claims(place):
+            exists = self._scope.get(WARM_POOLS, *place)
             what = "is not accepted; see its status" if exists else "is not in its namespace"
-            await attempt.hold_back("NoPool", f"the WarmPool {pool_name!r} {what}")
+            return "NoPool", f"the WarmPool {place.name!r} {what}"
+        if trouble := self._pools.why_leaderless(place):
+            return "NoPod", trouble
+        # Tasks that wait for each other are not held, and so are refused.
+        waiting, task = [], each.task
+        while parent := self._scope.get(
+            AGENT_TASKS, place.namespace, task["spec"].get("parent", "")
+        ):
+            status, name = TaskStatus.of(task := parent), parent["metadata"]["name"]
+            if status.capabilities is not None or status.phase in FINISHED:
+                break
+            if name in waiting:
+                return None
+            waiting.append(name)
+        return ("WaitingForParent", f"{waiting[0]!r} has yet to be admitted") if waiting else None
 
-    async def _delete_volume(self, task: Object, status: TaskStatus) -> None:
-        if status.volume:
-            await self._scope.api.delete(
-                VOLUMES.route(task["metadata"]["namespace"], status.volume)
-            )
-        await self._scope.update(
-            AGENT_TASKS, task, lambda _: {"volume": None, "volumeKeptUntil": None}
-        )
+    def _attempt(self, each: _Open) -> Attempt:
+        each.attempt = Attempt(self._scope, self._leases, each.task)
+        return each.attempt
 
-    def _end_stray_leases(self) -> None:
+    def _stepped(self, each: _Open, work: asyncio.Task[None]) -> None:
+        """Unless it is held, a task that is still open has had a setback."""
+        each.work = each.attempt = None
+        if not work.cancelled() and (work.exception() or not each.held):
+            each.due = time.monotonic() + each.pause
+            each.pause = min(2 * each.pause, _LONGEST_PAUSE)
+        self._scope.news.set()
+
+    async def _hold_back(self, each: _Open, verdict: _Verdict) -> None:
+        await self._attempt(each).hold_back(*verdict)
+        each.held = verdict
+
+    async def _refuse_if_closed(self, each: _Open, why: str) -> None:
+        if await self._scope.is_surely_closed(each.place.namespace):
+            await self._attempt(each).refuse("NamespaceNotServed", why)
+
+    async def _run(self, each: _Open) -> None:
+        each.held, attempt = None, self._attempt(each)
+        await attempt.run(self._pools, each.place, may_retry=each.pods + 1 < _PODS)
+        each.pods += bool(attempt.lease)
+
+    async def _delete_volume(self, each: _Open) -> None:
+        if volume := each.status.volume:
+            await self._scope.api.delete(VOLUMES.route(each.place.namespace, volume))
+        gone = dict.fromkeys(("volume", "volumeKeptUntil"))
+        await self._scope.update(AGENT_TASKS, each.task, lambda _: gone)
+
+    def _end_stray_leases(self, wanted: set[str | None]) -> None:
         """Those of tasks that were deleted, or finished, as their leader died."""
-        wanted = {
-            each.status.lease for each in self._open.values() if each.status.phase == "Running"
-        }
         attempts = (each.attempt for each in self._open.values() if each.attempt)
         wanted |= {attempt.lease.id for attempt in attempts if attempt.lease}
         for lease in self._leases.visible_to(CALLER):
             is_old = lease.live.claimed_at + TERM < time.time()
-            if is_old and lease.live.id not in wanted and self._pools.leads(lease.pool):
+            if is_old and lease.live.id not in wanted and self._pools.leads(Place.of(lease.pool)):
                 lease.live.abandon("its task has ended")
+
+
+def _why_invalid(task: Object) -> str | None:
+    try:
+        TaskSpec.of(task)
+    except ConfigError as error:
+        return str(error)
+    return None

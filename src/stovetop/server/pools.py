@@ -78,8 +78,11 @@ class Pools:
             except BaseException:
                 served.engine.unstage()
                 raise
-        config = self.config._replace(pools=self.config.pools | {name: pool})
-        self._commit(config, {name: backend} if backend else {}, self._sizers() | {name: sizer})
+        self._commit_one(name, pool, sizer, backend)
+
+    def add(self, name: str, pool: PoolConfig, label: str) -> None:
+        """Likewise a new one, which needs no wait."""
+        self._commit_one(name, pool, *self._prepare(name, pool, self._home._replace(pool=label)))
 
     def remove(self, name: str) -> None:
         if (sizers := self._sizers()).pop(name, None):
@@ -105,6 +108,12 @@ class Pools:
         await asyncio.gather(*(engine.close() for engine in self.group.engines))
         await asyncio.gather(*self.retiring)
         await self.histories.close()
+
+    def _commit_one(
+        self, name: str, pool: PoolConfig, sizer: Sizer, backend: backends.Backend | None
+    ) -> None:
+        config = self.config._replace(pools=self.config.pools | {name: pool})
+        self._commit(config, {name: backend} if backend else {}, self._sizers() | {name: sizer})
 
     def _sizers(self) -> dict[str, Sizer]:
         return {name: served.sizer for name, served in self.by_name.items()}

@@ -53,7 +53,8 @@ class ApiError(BuildError):
 
     @property
     def is_passing(self) -> bool:
-        return self.status in (0, 429) or self.status >= 500
+        is_for_good = "too large" in str(self) or "larger than max" in str(self)  # etcd's words
+        return self.status in (0, 429) or (self.status >= 500 and not is_for_good)
 
 
 class Api:

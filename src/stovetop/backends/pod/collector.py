@@ -1,14 +1,16 @@
 """Removing a namespace's pods, volumes and mandates that no replica looks after any more."""
 
 import asyncio
+import functools
 import logging
 import math
 import time
+from collections.abc import Callable
 
 from ...errors import StovetopError
 from .api import LEASES, PODS, VOLUMES, Api, Kind, Object
 from .election import TERM, time_of
-from .ledger import Ledger, dispose_of_volume
+from .ledger import dispose_of_volume
 from .record import POOL, Record, note, seconds_in
 
 log = logging.getLogger("stovetop")
@@ -18,14 +20,17 @@ _INTERVAL = 60.0
 _Orphans = dict[tuple[Kind, str], str]  # the resourceVersion of each, by its name
 
 
-async def collect(ledger: Ledger) -> None:
-    """For ever. An orphan must stay one for a term, since its owner may just have been cut off."""
-    api, namespace = ledger.api, ledger.namespace
+async def collect(api: Api, namespace: str, recovered_at: Callable[[], float]) -> None:
+    """For ever. An orphan must stay one for a term, since its owner may just have been cut off.
+
+    `recovered_at` gives the monotonic time at which the last outage ended.
+    """
+    look = functools.partial(_orphans, api, namespace, recovered_at)
     while True:
         try:
-            if suspects := await _orphans(ledger):
+            if suspects := await look():
                 await asyncio.sleep(TERM)
-                for orphan, version in (await _orphans(ledger)).items():
+                for orphan, version in (await look()).items():
                     if orphan in suspects:
                         await _remove(api, namespace, *orphan, version)
         except StovetopError as error:
@@ -40,8 +45,7 @@ async def _remove(api: Api, namespace: str, kind: Kind, name: str, version: str)
         await dispose_of_volume(api, namespace, name)
 
 
-async def _orphans(ledger: Ledger) -> _Orphans:
-    api, namespace = ledger.api, ledger.namespace
+async def _orphans(api: Api, namespace: str, recovered_at: Callable[[], float]) -> _Orphans:
     # In this order, whatever is listed had its owner made before the owners are listed.
     volumes, pods, mandates = [
         (await api.list(kind, namespace, labelSelector=POOL))["items"]
@@ -55,7 +59,7 @@ async def _orphans(ledger: Ledger) -> _Orphans:
         if pod.status == "ended" or pod.fault:
             return not pod.is_deleted
         if pod.holder and pod.holder.terms:  # After an outage, it has its expiry to be renewed in.
-            heard_for = time.monotonic() - ledger.mirror.sound_since
+            heard_for = time.monotonic() - recovered_at()
             return pod.until + GRACE < now and heard_for > (pod.holder.terms.expiry or math.inf)
         return pod.until + GRACE < now or _owner(pod.pod) not in led
 

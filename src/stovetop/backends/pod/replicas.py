@@ -92,7 +92,11 @@ class Replicas:
         if self._collecting:
             self._collecting.cancel()
         if leads:
-            self._collecting = asyncio.create_task(collector.collect(self._ledger))
+            ledger = self._ledger
+            work = collector.collect(
+                ledger.api, ledger.namespace, lambda: ledger.mirror.sound_since
+            )
+            self._collecting = asyncio.create_task(work)
 
     def _see_pod(self, was: Record | None, now: Record) -> None:
         if not self._replica:

@@ -1,6 +1,7 @@
 # task.sh start COMMAND... | wait | report
 # Runs an AgentTask's agent apart from any connection, so that whichever replica leads can follow it.
 alive=/stovetop/.task-alive started=/stovetop/.task-started code=/stovetop/.task-code
+agents_path=$PATH PATH=$PATH:/usr/bin:/bin # A task may set its own.
 
 case $1 in
 start) # with task.json as stdin. A second start does nothing.
@@ -14,7 +15,7 @@ start) # with task.json as stdin. A second start does nothing.
   set +C
   (
     trap : HUP INT TERM
-    (exec "$@" 9>&-)
+    (PATH=$agents_path && exec "$@" 9>&-)
     echo $? >$code
   ) </dev/null >/outbox/stdout.log 2>/outbox/stderr.log &
   ;;
