@@ -135,7 +135,10 @@ def main() -> None:
         sys.exit(f"choose from: {', '.join(parts)}")
     with clusters.running() as cluster:
         version = cluster.http("GET", "/version")["gitVersion"]
-        rows = [row for name in chosen for row in parts[name](cluster)]
+        rows: list[Row] = []
+        for name in chosen:
+            print(f"measuring {name}...", file=sys.stderr)
+            rows += parts[name](cluster)
     show(rows, ("with no pool", ""), f"Kubernetes {version}, one node, {CORES} cores")
 
 
