@@ -251,8 +251,9 @@ def test_a_pod_that_is_deleted_under_a_lease_ends_it_on_every_replica(cluster, n
     with first.connect() as client, client.claim() as lease:
         name = pod_of(lease)
         with pytest.raises(LeaseEndedError, match="its pod was deleted"):
-            deleting = lambda text: cluster.delete("pods", namespace, name)  # noqa: E731
-            lease.exec("echo started; sleep 1000", on_stdout=deleting)
+            lease.exec(
+                "echo; sleep 1000", on_stdout=lambda _: cluster.delete("pods", namespace, name)
+            )
         until(lambda: second.http("GET", f"/api/leases/{lease.id}").status == 410)
         until(lambda: not cluster.get("persistentvolumeclaims", namespace, name))
         assert client.claim().exec("true").ok

@@ -6,7 +6,6 @@ import logging
 import math
 import random
 import time
-from collections import deque
 from collections.abc import Callable
 
 from ...errors import StovetopError
@@ -15,6 +14,7 @@ from .api import Api, ApiError, Kind, Object
 log = logging.getLogger("stovetop")
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 3.0
+_GONE_KEPT = 256
 
 
 def key_of(found: Object) -> str:
@@ -40,7 +40,7 @@ class Mirror:
         self.sound_since = -math.inf  # when it last recovered from a problem
         self._api, self._kind, self._namespace, self._selectors = api, kind, namespace, selectors
         self._on_change = on_change
-        self._gone: deque[str] = deque(maxlen=256)  # uids, lest a late answer bring one back
+        self._gone: dict[str, int] = {}  # versions by uid, lest late news bring one back
         self._tried = asyncio.Event()
         self._following = asyncio.create_task(self._follow())
 
@@ -53,16 +53,19 @@ class Mirror:
     def put(self, found: Object) -> None:
         """From a watch, or from the answer to a request, which may come first."""
         known = self.objects.get(key := key_of(found))
-        if known and version_of(known) >= version_of(found):
+        uid = found["metadata"]["uid"]
+        if version_of(found) <= (version_of(known) if known else self._gone.get(uid, 0)):
             return
-        if known and known["metadata"]["uid"] != found["metadata"]["uid"]:
+        if known and known["metadata"]["uid"] != uid:
             self.drop(known)
-        if known or found["metadata"]["uid"] not in self._gone:
-            self.objects[key] = found
-            self._on_change(found, False)
+        self.objects[key] = found
+        self._on_change(found, False)
 
     def drop(self, found: Object) -> None:
-        self._gone.append(uid := found["metadata"]["uid"])
+        uid = found["metadata"]["uid"]
+        self._gone[uid] = max(version_of(found), self._gone.get(uid, 0))
+        if len(self._gone) > _GONE_KEPT:
+            del self._gone[next(iter(self._gone))]
         if (known := self.objects.get(key := key_of(found))) and known["metadata"]["uid"] == uid:
             del self.objects[key]
             self._on_change(max(known, found, key=version_of), True)
@@ -84,7 +87,7 @@ class Mirror:
                         if event == "DELETED":
                             self.drop(found)
                         elif event != "BOOKMARK":
-                            self._put_watched(found)
+                            self.put(found)
             except StovetopError as error:
                 version = ""
                 if not (isinstance(error, ApiError) and error.status == 410):  # It only expired.
@@ -97,13 +100,6 @@ class Mirror:
             pause = min(2 * pause, _LONGEST_PAUSE) if is_quick else _SHORTEST_PAUSE
             await asyncio.sleep(pause * random.uniform(0.5, 1))
 
-    def _put_watched(self, found: Object) -> None:
-        """One that left the selection may come back into it."""
-        known = self.objects.get(key_of(found))
-        if not known and (uid := found["metadata"]["uid"]) in self._gone:
-            self._gone.remove(uid)
-        self.put(found)
-
     async def _list(self) -> str:
         listed = await self._api.list(self._kind, self._namespace, **self._selectors)
         there = set(map(key_of, listed["items"]))
@@ -113,6 +109,6 @@ class Mirror:
             if key not in there and version_of(known) <= version_of(listed):
                 self.drop(known)
         for found in listed["items"]:
-            self._put_watched(found)
+            self.put(found)
         self._tried.set()
         return str(version_of(listed))

@@ -59,8 +59,9 @@ class PodSlot(LiveSlot):
     async def warm(self) -> None:
         await self.unpause()
         if self._tie.standing.status == "reserved":
-            publish = lambda: self._ledger.spawn(self._publish())  # noqa: E731
-            self._publishing = asyncio.get_running_loop().call_later(_RESERVED_FOR, publish)
+            self._publishing = asyncio.get_running_loop().call_later(
+                _RESERVED_FOR, lambda: self._ledger.spawn(self._publish())
+            )
 
     async def check(self) -> None:
         self._tie.check()

@@ -67,9 +67,8 @@ class Supply(Owner):
         if is_for_claim:
             free = [each for each in free if each.is_running and not self._is_outdated(each)]
         elif not self.leads:
-            free = [
-                each for each in free if each.status == "idle" and (may_make or each.is_running)
-            ]
+            idle = (each for each in free if each.status == "idle")
+            free = [each for each in idle if may_make or each.is_running]
         return sorted(free, key=lambda each: (not each.is_running, each.status != "idle"))
 
     async def build(self, order: Order, may_make: bool) -> PodSlot:
@@ -154,7 +153,7 @@ class Supply(Owner):
     async def _started(self, tie: Tie) -> None:
         tie.see(tie.record)
         while not tie.gone and not tie.record.is_running:
-            self.delay = trouble.delay(tie.record.pod) or self.delay
+            self.delay = trouble.delay(tie.record.pod)
             tie.news.clear()
             await tie.news.wait()
         self.delay = None

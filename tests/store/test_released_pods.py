@@ -1,0 +1,18 @@
+"""A lease that a released version recorded on a pod is served by every later one."""
+
+import json
+from pathlib import Path
+
+from stovetop.backends.pod.record import Record, show_holder
+from stovetop.backends.pod.tie import Standing
+from stovetop.engine.live_lease import Request
+from stovetop.store.worktrees import Terms
+
+
+def test_a_leased_pod_is_read_whole():
+    pod = json.loads((Path(__file__).parent / "released/pod-1.json").read_text())
+    record = Record(pod)
+    assert Standing.of(record) == ("leased", "1", record.holder.id) and record.until == 1798106440
+    assert record.holder.terms == Terms("ci", 30, "k")
+    assert Request.of(record.holder) == Request({"KEY": ""}, "qa", needs=("shell",))
+    assert show_holder(record.holder) == pod["metadata"]["annotations"]["stovetop.dev/lease"]
