@@ -71,6 +71,7 @@ def operated(cluster: Any) -> Iterator[Any]:
     namespace = cluster.namespace(**{"stovetop.dev/enabled": "true"})
     operators.grant(cluster, namespace)
     yield operators.Resources(cluster, namespace)
+    cluster.delete("warmpools", namespace)
     operators.uninstall(cluster)
 
 

@@ -24,6 +24,7 @@ Object = dict[str, Any]
 
 _CREDENTIALS_LIFE = 300.0  # Tokens are rotated, so they are read again.
 _WATCH_TIME = 300  # and up to as long again
+_KEEP_ALIVE = 80.0  # The server waits 90 s.
 _TURNS_TO_CLOSE = 10  # of the event loop
 _ONLY_METADATA = "application/json;as=PartialObjectMetadata{};g=meta.k8s.io;v=v1"
 
@@ -63,7 +64,8 @@ class Api:
         self._credentials: Credentials | None = None
         self._reload_at = -math.inf
         self._loading = asyncio.Lock()
-        self._session: aiohttp.ClientSession | None = None
+        # Execs and watches have their own, or they would use up the connection that a claim needs.
+        self._sessions: dict[bool, aiohttp.ClientSession] = {}
         self._quiet_until = -math.inf  # as a 429 asked
         self._clock = time.time() - time.monotonic()
         self._streams: set[asyncio.Task[None]] = set()
@@ -138,7 +140,7 @@ class Api:
         """`pod` is its route."""
         query = [("container", container), *(("command", word) for word in argv)]
         query += [(stream, "true") for stream in ("stdin", "stdout", "stderr")]
-        session, known, options = await self._prepare({})
+        session, known, options = await self._prepare({}, is_long=True)
         with self._explained(known):
             try:
                 async with asyncio.timeout(PATIENCE):
@@ -158,8 +160,8 @@ class Api:
         for task in self._streams:
             task.cancel()
         await asyncio.gather(*self._streams, return_exceptions=True)
-        if self._session:
-            await self._session.close()
+        for session in self._sessions.values():
+            await session.close()
         # TLS would wait for the server's farewell, and the event loop may be about to close.
         for sock in list(self._sockets):
             with contextlib.suppress(OSError):
@@ -179,22 +181,23 @@ class Api:
             raise ConfigError("the kubeconfig's `exec` command did not end in a minute") from None
 
     async def _prepare(
-        self, headers: dict[str, str]
+        self, headers: dict[str, str], is_long: bool
     ) -> tuple[aiohttp.ClientSession, Credentials, dict[str, Any]]:
         known = await self.connect()
         while (pause := self._quiet_until - time.monotonic()) > 0:
             await asyncio.sleep(pause * random.uniform(1, 1.5))
-        self._session = self._session or aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(
-                limit=0, keepalive_timeout=60, socket_factory=self._new_socket
-            ),
-            timeout=aiohttp.ClientTimeout(),
-            headers={"User-Agent": "stovetop"},
-            cookie_jar=aiohttp.DummyCookieJar(),
-        )
+        if is_long not in self._sessions:
+            self._sessions[is_long] = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(
+                    limit=0, keepalive_timeout=_KEEP_ALIVE, socket_factory=self._new_socket
+                ),
+                timeout=aiohttp.ClientTimeout(),
+                headers={"User-Agent": "stovetop"},
+                cookie_jar=aiohttp.DummyCookieJar(),
+            )
         headers = headers | ({"Authorization": known.authorization} if known.authorization else {})
         options = {"ssl": known.tls, "server_hostname": known.server_name, "proxy": known.proxy}
-        return self._session, known, {"headers": headers, **options}
+        return self._sessions[is_long], known, {"headers": headers, **options}
 
     @contextlib.asynccontextmanager
     async def _response(
@@ -210,7 +213,7 @@ class Api:
         give_up_at, is_new_token = time.monotonic() + patience, False
         timeout = aiohttp.ClientTimeout(sock_connect=PATIENCE / 2, sock_read=patience)
         while True:
-            session, known, options = await self._prepare(headers)
+            session, known, options = await self._prepare(headers, is_long="watch" in query)
             url, sent_at = known.server + route, time.monotonic()
             with self._explained(known):
                 async with session.request(

@@ -15,6 +15,7 @@ from .slot import PodSlot
 from .supply import Supply
 
 _RETRY = 3.0
+_REFILL_DELAY = 0.05  # A new pod would keep the server and the node from the claim that caused it.
 _HEAD_START = 0.5  # for a new template's leader, lest both make the pods that are to take over
 
 
@@ -46,6 +47,8 @@ class PodBackend(Backend, Sharing):
             self._must_rebuild, supply.unwanted = False, set(supply.ledger.records)
         if self._is_staged and not replicas.election.leads and not supply.free(may_make=True):
             await asyncio.sleep(_HEAD_START)
+        elif not (order.assignment or order.is_offered):
+            await asyncio.sleep(_REFILL_DELAY)
         is_ours_to_make = supply.leads or self._is_staged or order.assignment is not None
         return await supply.build(order, is_ours_to_make and not order.is_offered)
 
