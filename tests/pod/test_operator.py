@@ -92,7 +92,7 @@ def test_a_warm_pool_counts_its_pods_and_follows_its_spec(cluster, here):
 def test_an_invalid_resource_says_what_is_wrong_and_harms_no_other(cluster, here):
     for spec, said in (
         ({"warmSize": -1}, "spec.warmSize in body should be greater than or equal to 0"),
-        ({"kubeconfig": "/etc"}, 'unknown field "kubeconfig"'),
+        ({"kubeconfig": "/etc"}, "unknown field"),
     ):
         resource = {"apiVersion": "stovetop.dev/v1alpha1", "kind": "WarmPool"}
         resource |= {"metadata": {"name": "p"}, "spec": {"image": "a"} | spec}

@@ -74,6 +74,8 @@ def test_a_lease_works_through_any_replica_and_outlives_the_one_that_granted_it(
     assert first.http("DELETE", lease).status == 204 and not cluster.get("pods", namespace, name)
     ended = until(lambda: (answer := second.http("GET", lease)).status == 410 and answer)
     assert "it was released" in ended.message
+    until(lambda: first.events(kind="destroy", slot=name))
+    assert first.stop() == 0 and "it was released" in first.start().http("GET", lease).message
 
 
 def test_a_client_of_both_goes_on_when_the_one_that_granted_its_lease_stops(replicas):

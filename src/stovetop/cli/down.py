@@ -31,7 +31,7 @@ def main(args: argparse.Namespace) -> int:
         return 0
     with contextlib.suppress(UnreachableError):  # It may have been stopping already.
         leases = [] if args.now else finish(daemon.ask("GET", "/api/leases"))["leases"]
-        if awaited := sum(not lease.get("path") for lease in leases):
+        if awaited := sum(not (lease.get("path") or lease.get("shared")) for lease in leases):
             stdio.note(f"waiting up to drain_timeout for {awaited} leased; --now ends them")
         finish(daemon.ask("POST", "/api/shutdown" + "?now=true" * args.now))
     # Another daemon may take its place at once.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..backends.calls import Call, Result
 from ..backends.pod.api import Object
+from ..backends.pod.ledger import unattended
 from ..backends.remote import PATIENCE, scripts
 from ..engine.live_lease import LiveLease
 from ..errors import DaemonError
@@ -27,7 +28,7 @@ class Ending(NamedTuple):
 async def start(lease: LiveLease, command: Sequence[str], task: Object) -> str | None:
     """Returns why it could not, if the pod is to blame. To cancel this would kill the agent."""
     starting = _run(lease, ["start", *command], PATIENCE, json.dumps(task).encode())
-    done, _, _ = await asyncio.shield(starting)
+    done, _, _ = await asyncio.shield(unattended(starting))
     return None if done.ok else done.stderr.strip() or done.error
 
 

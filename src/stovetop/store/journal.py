@@ -69,7 +69,12 @@ class Journal:
 
     def ending(self, lease: str) -> Event | None:
         query = f"SELECT {_COLUMNS} FROM events WHERE kind = 'release' AND lease = ?"
-        return next((Event(*row) for row in self._query(query, lease)), None)
+        # A pod's lease has one for each daemon that it outlived. The last is its end.
+        return max(
+            (Event(*row) for row in self._query(query, lease)),
+            key=lambda event: event.id,
+            default=None,
+        )
 
     def open_leases(self) -> list[dict[str, str]]:
         rows = self._query("SELECT id, pool, slot, token FROM leases")

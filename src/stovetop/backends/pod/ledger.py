@@ -6,7 +6,7 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import Any, TypeVar
 
 from ...errors import StovetopError
 from . import record
@@ -14,6 +14,7 @@ from .api import PODS, VOLUMES, Api, ApiError, Object
 from .mirror import Mirror
 from .record import HOLDER, POOL, Record
 
+T = TypeVar("T")
 log = logging.getLogger("stovetop")
 
 _PAUSES = (0.5, 1, 2, 4)  # The last is repeated.
@@ -129,7 +130,7 @@ class Ledger:
 
     def spawn(self, errand: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
         """`close` waits for it."""
-        self._errands.add(task := asyncio.create_task(errand))
+        self._errands.add(task := unattended(errand))
         task.add_done_callback(self._errands.discard)
         return task
 
@@ -149,6 +150,17 @@ class Ledger:
         if not is_gone:
             self.records[now.name] = now
         self._on_change(was, now)
+
+
+def unattended(work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+    """A task whose caller may leave. An error of ours is then nobody's to hear."""
+
+    def hear(task: asyncio.Task[T]) -> None:
+        if not task.cancelled() and not isinstance(task.exception(), StovetopError | None):
+            log.error("stovetop: work on a pod has a fault", exc_info=task.exception())
+
+    (task := asyncio.create_task(work)).add_done_callback(hear)
+    return task
 
 
 async def dispose_of_volume(api: Api, namespace: str, name: str) -> None:

@@ -10,6 +10,7 @@ from ...errors import BuildError, ConfigError, DaemonError, FileError
 from .. import SlotLostError
 from ..remote import PATIENCE
 from ..remote.tenancy import Tenancy
+from .ledger import unattended
 from .tie import Tie
 
 T = TypeVar("T")
@@ -69,10 +70,7 @@ class Stay:
         self._check()
         if not (self._tenancy and self._tie.box and not self._tie.box.keeper.lost):
             if not self._connecting or self._connecting.done():
-                self._tenancy, self._connecting = None, asyncio.create_task(self._reconnect())
-                self._connecting.add_done_callback(
-                    lambda task: task.cancelled() or task.exception()
-                )
+                self._tenancy, self._connecting = None, unattended(self._reconnect())
             await asyncio.wait([connecting := self._connecting])
             self._check()
             connecting.result()

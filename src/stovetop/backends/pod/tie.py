@@ -67,9 +67,7 @@ class Tie:
 
     async def move(self, to: Standing, provided: dict[str, str], **notes: str) -> None:
         """It goes on if its caller leaves. `provided` must hold, besides our standing."""
-        moving = self.ledger.spawn(self._move(to, provided, notes))
-        moving.add_done_callback(asyncio.Task.exception)
-        await asyncio.shield(moving)
+        await asyncio.shield(self.ledger.spawn(self._move(to, provided, notes)))
         self.check()
 
     async def annotate(self, provided: dict[str, str], **notes: str) -> bool:
