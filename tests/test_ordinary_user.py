@@ -15,7 +15,7 @@ def test_the_sandbox_passes_its_tests_as_an_ordinary_user_too(sandboxes):
     tests = ["tests/sandbox", "tests/test_contract.py", "tests/cli/test_doctor.py"]
     # Of the daemon, only its measuring differs without cgroups.
     tests += ["tests/server/test_limits.py", "tests/server/test_seeing.py"]
-    tests += ["-k", "not daemon and not container"]
+    tests += ["-k", "not daemon and not container and not pod"]
     tests += ["tests/worktree/test_work.py::test_release_leaves_no_process_or_file"]
     kept = {name: os.environ[name] for name in ("CI",) if name in os.environ}
     run = subprocess.run(

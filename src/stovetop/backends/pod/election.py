@@ -63,18 +63,20 @@ class Election:
         self._standing.cancel()
         await asyncio.wait([self._standing])
         self.leads = False
-        if self.leader not in (self._us, None) or not self.mandate:
-            return False
-        if is_alone:
-            return True
-        if self.leader and not await self._write(None):
-            return False
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_HANDOVER):
-                while not self.leader:
-                    self._news.clear()
-                    await self._news.wait()
-        return not self.leader and await self._write(self._us)
+        # A write of ours that was under way may land at any time, and make us the leader again.
+        while self.mandate and self.leader in (self._us, None):
+            if is_alone:
+                return True
+            if self.leader and not await self._write(None):
+                continue
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_HANDOVER):
+                    while not self.leader:
+                        self._news.clear()
+                        await self._news.wait()
+            if self.mandate and not self.leader and await self._write(self._us):
+                return True
+        return False
 
     async def abolish(self) -> None:
         await self._api.delete(self._route)
