@@ -102,7 +102,7 @@ class Box:
         if self.unprovable:
             return
         things, attributes = await self._evidence(lanes)
-        self._things = proof.once_wiped(things, self._plan)
+        self._things = proof.once_wiped(things, self._plan) if self._plan.is_shared else things
         if len(attributes) == len(lanes) + 2:
             self._attributes = dict(zip(("keeper", "init", *lanes), attributes, strict=True))
         else:

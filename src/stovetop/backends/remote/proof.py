@@ -58,9 +58,11 @@ def once_wiped(things: list[str], plan: Plan) -> list[str]:
 
 
 def why_unprovable(survey: Answer, plan: Plan) -> str | None:
-    """A holder may write in the scratch folders and own what is in them. All else outlasts it."""
+    """A holder may write in the scratch folders and own its own. All else would outlast it."""
     allowed = {f"writes {path}" for path in plan.scratch}
-    inside = tuple(f"owns {path}/" for path in plan.scratch)
+    allowed |= {f"owns {path}" for path in plan.own_folders}
+    # A shared slot is surveyed with no wipe before, and `once_wiped` allows none of these to stay.
+    inside = tuple(f"owns {path}/" for path in plan.scratch if plan.is_shared)
     for line in survey.text.splitlines():
         if line.startswith("reads "):
             return "its runtime cannot keep a holder out of the processes that check it"
