@@ -33,7 +33,7 @@ bench-sizing: .venv/.ready
 crds: .venv/.ready
 	$(BIN)/python -m stovetop.operator.crds >deploy/crds.yaml
 
-# A real cluster, for tests/pod, tests/operator and the benchmark.
+# A real cluster, for tests/pod, the contract and the benchmark.
 kubernetes:
 	tests/support/cluster/build.sh "$${XDG_CACHE_HOME:-$$HOME/.cache}/stovetop-tests/kubernetes"
 

@@ -49,7 +49,7 @@ class Config(NamedTuple):
         With none, or "-", that is the only pool or the one called `default`.
         """
         if not self.pools:
-            raise ConfigError("there is no pool yet; make a WarmPool")
+            raise ConfigError("there is no pool yet that this caller may use")
         if name is None or (name == "-" and name not in self.pools):
             if len(self.pools) == 1:
                 return next(iter(self.pools)), None

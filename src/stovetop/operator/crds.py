@@ -29,8 +29,9 @@ _READY = '.status.conditions[?(@.type=="Ready")]'
 def definitions() -> list[Object]:
     pool = _table([Pod, PoolSettings], "image", left_out=NOT_FOR_RESOURCES)
     pool["properties"]["tasks"] = _table([TaskPolicy], "command")
-    counts = [(name.title(), "integer", f".status.{name}") for name in PoolStatus.__struct_fields__]
-    pool_columns = [*counts[1:5], ("Status", "string", f"{_READY}.reason")]
+    counts = ("size", "ready", "allocated", "available")
+    pool_columns = [(name.title(), "integer", f".status.{name}") for name in counts]
+    pool_columns.append(("Status", "string", f"{_READY}.reason"))
     task_columns = [
         ("Pool", "string", ".spec.pool"),
         ("Phase", "string", ".status.phase"),

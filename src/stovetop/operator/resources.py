@@ -21,13 +21,14 @@ from ..config.settings import (
     within,
 )
 from ..errors import ConfigError
+from ..server.messages import MAX_NAME
 
 GROUP, VERSION = "stovetop.dev", "v1alpha1"
 WARM_POOLS, AGENT_TASKS = Kind("warmpools", GROUP, VERSION), Kind("agenttasks", GROUP, VERSION)
 # They would reach beyond the resource's namespace.
 NOT_FOR_RESOURCES = ("namespace", "kubeconfig", "context", "history", "roles")
 
-_MAX_ROLE, _MAX_SPEC = 256, 1 << 20
+_MAX_SPEC = 1 << 20
 
 Phase = Literal["Pending", "Running", "Succeeded", "Failed", "TimedOut"]
 FINISHED = ("Succeeded", "Failed", "TimedOut")
@@ -66,8 +67,8 @@ class TaskSpec(Settings, frozen=True, kw_only=True):
         super().__post_init__()
         check_env(self.env)
         check_word(self.role or "", "role")
-        if len(self.role or "") > _MAX_ROLE:
-            raise ConfigError(f"role: at most {_MAX_ROLE} characters")
+        if len(self.role or "") > MAX_NAME:
+            raise ConfigError(f"role: at most {MAX_NAME} characters")
         for key in ("pool", "parent"):
             if (name := getattr(self, key)) is not None and not re.fullmatch(r"[a-z0-9.-]+", name):
                 raise ConfigError(f"{key}: {name[:100]!r} is no name of a resource")

@@ -148,8 +148,9 @@ class Api:
                         f"{known.server}{pod}/exec", params=query, **Exec.OPTIONS, **options
                     )
             except aiohttp.WSServerHandshakeError as error:
-                said = "to use pods/exec, both get and create" if error.status == 403 else ""
-                said = f"it lacks the right {said}" if said else f"HTTP {error.status}"
+                said = f"HTTP {error.status}"
+                if error.status == 403:
+                    said = "it lacks the right to use pods/exec, both get and create"
                 raise ApiError(f"no process could be started in it: {said}", error.status) from None
         stream = Exec(link)
         self._streams.add(stream.sending)

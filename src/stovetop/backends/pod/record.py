@@ -20,7 +20,7 @@ from .api import Object
 
 PREFIX = "stovetop.dev/"
 LABELS = ("pool", "template", "status", "holder")  # All else is an annotation.
-POOL, TEMPLATE, STATUS, HOLDER = (PREFIX + name for name in LABELS)
+POOL, HOLDER = f"{PREFIX}pool", f"{PREFIX}holder"
 
 Status = Literal["reserved", "idle", "warm", "leased", "resetting", "ended"]
 
