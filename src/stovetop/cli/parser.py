@@ -198,7 +198,19 @@ def _task(sub: argparse.ArgumentParser) -> None:
 
 
 def _init(sub: argparse.ArgumentParser) -> None:
-    pass
+    sub.add_argument(
+        "--from",
+        dest="sources",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="convert the configuration of Bernstein, Gemba, Hortator or AgentCube",
+    )
+
+
+def _mcp(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("-p", "--pool", help=_POOL)
 
 
 def _doctor(sub: argparse.ArgumentParser) -> None:
@@ -222,6 +234,7 @@ _COMMANDS = {
         _simulate,
         "replay traffic through each sizing policy, and print the best settings",
     ),
+    "mcp": (_mcp, "give an agent a warm sandbox, as an MCP server on stdin and stdout"),
     "hook": (_hook, "serve Claude Code's WorktreeCreate or WorktreeRemove hook"),
     "doctor": (_doctor, "check that this machine can run sandboxes, and say how it limits them"),
 }
