@@ -10,7 +10,7 @@ class ConfigError(StovetopError, ValueError):
 
 
 class WrongStateError(ConfigError):
-    """What was asked of a task would make sense in another state."""
+    """What was asked of a task or a lease would make sense in another state."""
 
 
 class BuildError(StovetopError):

@@ -125,6 +125,13 @@ class LiveSlot(Protocol):
     async def unpause(self) -> None:
         return
 
+    async def freeze(self) -> None:
+        """Keep a holder's processes from running, with all that they have, until `thaw`."""
+        raise ConfigError("this pool's slots cannot be paused while they are leased")
+
+    async def thaw(self) -> None:
+        return
+
     async def assign(self, assignment: Assignment) -> None:
         """Make the slot its holder's. This is on the claim's path, so it must be quick.
 

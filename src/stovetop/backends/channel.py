@@ -46,7 +46,7 @@ class Channel:
         self._loop = asyncio.get_running_loop()
         self._reply: asyncio.Future[Frame | None] | None = self._loop.create_future()
         self._greeting = self._reply
-        max_frame = max(frames.CHUNK, 2 * self._max_text) + 4096
+        max_frame = frames.MAX_DISPLAYS + 2 * self._max_text + 4096
         self._wire = Wire(sock, self._on_frame, self._on_hangup, max_frame=max_frame)
 
     @property
@@ -170,7 +170,8 @@ class Channel:
         if call.code is not None:
             return frames.pack(frames.CODE, *call.code_fields(env, self._max_text))
         argv, variables = frames.join_words(call.argv), frames.join_env(env)
-        return frames.pack(frames.EXEC, argv, variables, frames.encode(call.cwd))
+        kind = frames.SUPERVISE if call.supervises else frames.EXEC
+        return frames.pack(kind, argv, variables, frames.encode(call.cwd))
 
     def _pipes_for(
         self, call: Call

@@ -7,7 +7,7 @@ import functools
 
 from ..errors import FileError
 from ..guest import frames
-from .calls import Call, Result, Sink, Source
+from .calls import Call, Result, Sink, Source, refuse_another_context
 from .channel import Channel, GuestGoneError
 from .file_errors import KILLED, file_error, refuse_oversized
 from .guests import PATIENCE, Guests, Parent
@@ -21,22 +21,33 @@ class GuestSlot:
         self.guests = Guests(parent)
         self.env: dict[str, str] = {}  # the claim's, which travels with the first request
         self._disk = disk
-        self._code = Turns(1)
+        self._code = {"": Turns(1)}  # by context
         self._commands = Turns(commands)
         self._files = asyncio.Lock()
 
     async def run(self, call: Call) -> Result:
         guests = self.guests
+        if call.supervises:
+            return await self._execute(call)
         if call.code is None:
             result = await self._commands.run(call, self._execute)
         else:
-            result = await self._code.run(call, self._interpret)
+            if call.context not in self._code:
+                refuse_another_context(len(self._code))
+                self._code[call.context] = Turns(1)
+            result = await self._code[call.context].run(call, self._interpret)
         if guests.notes:
             notes, guests.notes = guests.notes, ""
             result = dataclasses.replace(result, stderr=notes + result.stderr)
             if call.on_stderr:
                 await call.on_stderr(notes.encode())
         return result
+
+    async def freeze(self) -> None:
+        await self.guests.freeze()
+
+    async def thaw(self) -> None:
+        await self.guests.thaw()
 
     async def read_file(self, path: str, sink: Sink) -> None:
         offset = 0
@@ -73,21 +84,21 @@ class GuestSlot:
         return await self.guests.ask_any(lambda guest: guest.run(call, {**self.env, **call.env}))
 
     async def _interpret(self, call: Call) -> Result:
-        guests = self.guests
+        guests, interpreters = self.guests, self.guests.interpreters
 
         async def run(guest: Channel) -> Result:
-            env = {} if guest is guests.interpreter else self.env
-            guests.interpreter = guest
+            env = {} if guest is interpreters.get(call.context) else self.env
+            interpreters[call.context] = guest
             result = await guest.run(call, env)
             if guest.ended:  # The result says so. If there is none, the next call's will.
-                guests.interpreter = None
+                del interpreters[call.context]
             return result
 
-        if earlier := guests.interpreter:
+        if earlier := interpreters.get(call.context):
             try:
                 return await guests.ask(earlier, run)
             except GuestGoneError:
-                guests.interpreter = None
+                del interpreters[call.context]
                 guests.notes += lost_variables(earlier.how_it_ended())
         return await guests.ask_any(run)
 

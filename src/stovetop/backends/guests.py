@@ -1,10 +1,11 @@
 """The guests of one slot, which are forked into it on demand.
 
-A slot starts with one. It serves commands and files until the first `run_code` takes it to be the
-interpreter. The holder's code may do anything to that process, so from then on commands and files
-go to other guests, one for each request in progress.
+A slot starts with one. It serves commands and files until the first `run_code` takes it to be an
+interpreter. The holder's code may do anything to that process, so from then on commands, files and
+other contexts go to other guests, one for each request in progress.
 """
 
+import contextlib
 from collections.abc import Awaitable, Callable
 from typing import Protocol, TypeVar
 
@@ -18,6 +19,7 @@ T = TypeVar("T")
 PATIENCE = 30.0  # for a guest to start, or to do what runs none of the holder's code
 _TRIES = 3
 _MAX_IDLE = 2
+_KEEP_DYING = "its processes keep being killed"
 
 
 class Parent(Protocol):
@@ -32,7 +34,7 @@ class Parent(Protocol):
 
 class Guests:
     def __init__(self, parent: Parent) -> None:
-        self.interpreter: Channel | None = None
+        self.interpreters: dict[str, Channel] = {}  # by context
         self.used = False  # whether any request may have reached the slot
         self.notes = ""  # what the next result must tell the holder
         self._parent = parent
@@ -41,6 +43,7 @@ class Guests:
         self._busy = 0
         self._crashed = False  # whether a guest has died in mid-request, since the last fork
         self._closed = False
+        self._awake: Channel | None = None  # the one that has frozen the others
 
     async def start(self) -> Frame:
         """The first guest's greeting, which is FAILED if it could not be set up."""
@@ -64,6 +67,27 @@ class Guests:
         if not guest.usable:
             raise self._lost("its process died")
 
+    async def freeze(self) -> None:
+        """For a sandbox that has a holder. No request may be made until `thaw`."""
+
+        async def ask(guest: Channel) -> None:
+            if not await guest.ask(frames.pack(frames.FREEZE), PATIENCE):
+                raise GuestGoneError
+            self._awake = guest
+
+        await self.ask_any(ask)
+        self._idle = [guest for guest in self._idle if guest is not self._awake]
+
+    async def thaw(self) -> None:
+        guest, self._awake = self._awake, None
+        for _ in range(_TRIES):
+            guest = guest if guest and guest.usable else await self._another()
+            with contextlib.suppress(GuestGoneError):
+                if await guest.ask(frames.pack(frames.THAW), PATIENCE):
+                    self._idle.append(guest)
+                    return
+        raise self._lost(_KEEP_DYING)
+
     async def ask_any(self, request: Callable[[Channel], Awaitable[T]]) -> T:
         """Make a request of a guest that has run none of the holder's code."""
         self._busy += 1
@@ -76,9 +100,9 @@ class Guests:
                 except GuestGoneError:
                     continue
                 finally:
-                    if guest.usable and guest is not self.interpreter:
+                    if guest.usable and guest not in self.interpreters.values():
                         self._idle.append(guest)
-            raise self._lost("its processes keep being killed")
+            raise self._lost(_KEEP_DYING)
         finally:
             self._busy -= 1
             while not self._busy and len(self._idle) > _MAX_IDLE:

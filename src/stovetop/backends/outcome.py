@@ -4,6 +4,8 @@ import os
 import signal
 from typing import NamedTuple
 
+import msgspec
+
 from ..config.units import show_bytes, show_seconds
 from ..guest import frames
 from .calls import TIMED_OUT, Call, Result
@@ -18,6 +20,7 @@ class Outcome(NamedTuple):
     error: str = ""
     value: str | None = None
     cut: bool = False
+    displays: tuple[dict[str, str], ...] = ()
 
 
 def of_reply(call: Call, reply: Frame, cap: int) -> Outcome:
@@ -31,7 +34,11 @@ def of_reply(call: Call, reply: Frame, cap: int) -> Outcome:
         return Outcome(_as_shell(code), said)
     value = _text(values[0], cap) if values else None
     cut = len(error) > cap or (value is not None and len(values[0]) > cap)
-    return Outcome(_as_shell(code), _text(error, cap), value, cut)
+    if not call.rich or len(values) != 3:
+        return Outcome(_as_shell(code), _text(error, cap), value, cut)
+    displays = _displays(values[1])
+    cut |= bool(values[2]) or displays is None
+    return Outcome(_as_shell(code), _text(error, cap), value or None, cut, displays or ())
 
 
 def of_death(call: Call, how: str, status: int | None) -> Outcome:
@@ -52,7 +59,8 @@ def lost_variables(how: str) -> str:
 def of_timeout(call: Call, outcome: Outcome) -> Outcome:
     """For code, the traceback of its interruption shows where it was."""
     detail = "" if call.code is None else outcome.error
-    return Outcome(TIMED_OUT, f"Timed out after {show_seconds(call.timeout or 0)}.\n{detail}")
+    error = f"Timed out after {show_seconds(call.timeout or 0)}.\n{detail}"
+    return Outcome(TIMED_OUT, error, displays=outcome.displays)
 
 
 def as_result(
@@ -75,6 +83,7 @@ def as_result(
         timed_out=timed_out,
         truncated=out_cut or err_cut or told.cut,
         duration=duration,
+        displays=told.displays,
     )
 
 
@@ -90,6 +99,13 @@ def describe_exit(code: int) -> str:
         return f"was killed by {signal.Signals(-code).name} ({signal.strsignal(-code)})"
     except ValueError:
         return f"was killed by signal {-code}"
+
+
+def _displays(field: bytes) -> tuple[dict[str, str], ...] | None:
+    try:
+        return msgspec.json.decode(field, type=tuple[dict[str, str], ...])
+    except (msgspec.DecodeError, UnicodeError):
+        return None
 
 
 def _as_shell(code: int) -> int:

@@ -30,7 +30,7 @@ async def in_lease(
 def report(result: dict[str, Any], args: argparse.Namespace) -> int:
     code: int = result["exit_code"]
     if args.json:
-        print(json.dumps(result))
+        print(json.dumps({name: result[name] for name in result if name != "displays"}))
     elif error := _news(result["error"] or "", code):
         print(error, file=sys.stderr)
     return code

@@ -47,10 +47,14 @@ class RemoteLease:
             fields = {"command": call.argv, "env": call.env, "cwd": call.cwd}
         else:
             fields = {"code": call.code, "argv": call.argv or None}
+            # An earlier daemon refuses what it does not know, even as null.
+            fields |= {"context": call.context} if call.context else {}
+            fields |= {"rich": True} if call.rich else {}
         fields["timeout"] = call.timeout
         self.check()
         sinks = (call.on_stdout, call.on_stderr)
         result = await self._use(lambda to: to.call(self.id, fields, stdin, sinks))
+        result["displays"] = tuple(result.get("displays", ()))
         return Result(**{name: result[name] for name in _RESULT_FIELDS})
 
     async def read_file(self, path: str, sink: Sink) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections.abc import Mapping, Sequence
 
 from ..backends.calls import Call
@@ -15,6 +16,8 @@ Duration = float | str | None
 Data = bytes | bytearray | memoryview | str
 PathText = str | os.PathLike[str]
 Command = str | Sequence[PathText]
+
+_CONTEXT = re.compile(r"[\w.-]{1,64}", re.ASCII)
 
 
 def request(
@@ -32,13 +35,23 @@ def request(
         raise ConfigError(f'needs must be a list, as in ["gpu"], not a {type(needs).__name__}')
     for need in needs:
         check_word(need, "each of needs")
-    return Request(_env(env), role, duration(timeout), tuple(needs), branch, start)
+    return Request(variables(env), role, duration(timeout), tuple(needs), branch, start)
 
 
-def code_call(code: str, stdin: Data | None, timeout: Duration) -> Call:
+def code_call(
+    code: str, stdin: Data | None, timeout: Duration, context: str | None = None, rich: bool = False
+) -> Call:
     if not isinstance(code, str):
         raise ConfigError(f"code must be a str, not {type(code).__name__}")
-    return Call(code=code, stdin=_stdin(stdin), timeout=duration(timeout))
+    if context is not None and not (isinstance(context, str) and _CONTEXT.fullmatch(context)):
+        raise ConfigError("a context's name has 1 to 64 ASCII letters, digits, dots, - and _")
+    return Call(
+        code=code,
+        stdin=_stdin(stdin),
+        timeout=duration(timeout),
+        context=context or "",
+        rich=bool(rich),
+    )
 
 
 def command_call(
@@ -53,7 +66,7 @@ def command_call(
         raise ConfigError("a command is a shell string, or a list of a program and its arguments")
     return Call(
         argv=words(argv),
-        env=_env(env),
+        env=variables(env),
         cwd="" if cwd is None else _word(cwd, "cwd"),
         stdin=_stdin(stdin),
         timeout=duration(timeout),
@@ -116,7 +129,7 @@ def expected(count: int, within: Duration) -> tuple[int, float]:
     return count, span
 
 
-def _env(env: Mapping[str, str] | None) -> dict[str, str]:
+def variables(env: Mapping[str, str] | None) -> dict[str, str]:
     if env is None:
         return {}
     check_env(env)

@@ -104,8 +104,10 @@ class AsyncLease(_Handle):
         timeout: Duration = None,
         on_stdout: OnText = None,
         on_stderr: OnText = None,
+        context: str | None = None,
+        rich: bool = False,
     ) -> Result:
-        call = arguments.code_call(code, stdin, timeout)
+        call = arguments.code_call(code, stdin, timeout, context, rich)
         return await run_with_text(self._live, call, on_stdout, on_stderr)
 
     async def exec(
@@ -163,14 +165,21 @@ class Lease(_Handle):
         timeout: Duration = None,
         on_stdout: OnText = None,
         on_stderr: OnText = None,
+        context: str | None = None,
+        rich: bool = False,
     ) -> Result:
-        """Run Python source as `__main__`. What it defines is there for the next call."""
+        """Run Python source as `__main__`. What it defines is there for the next call.
+
+        Each `context` is an interpreter of its own. With `rich`, the code is a notebook's cell, and
+        its figures and tables come back in the result's `displays`.
+        """
         thread = threading.get_ident()
         if thread in self._running_code:
             raise ConfigError("run_code would wait for the call whose callback this is; use exec")
         try:
             self._running_code.add(thread)
-            return self._run(arguments.code_call(code, stdin, timeout), on_stdout, on_stderr)
+            call = arguments.code_call(code, stdin, timeout, context, rich)
+            return self._run(call, on_stdout, on_stderr)
         finally:
             self._running_code.discard(thread)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self, TypeVar
 from ..backends import Assignment, Ending, LiveSlot, Place, SlotLostError
 from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Claim, Pick, Tier
-from ..errors import LeaseEndedError, PoolClosedError, StovetopError
+from ..errors import LeaseEndedError, PoolClosedError, StovetopError, WrongStateError
 from ..store.worktrees import Holder, Terms
 from . import failures
 from .engine import Engine
@@ -62,6 +62,7 @@ class LiveLease:
         self._request = request
         self._claim = claim
         self.on_end: Callable[[str], None] | None = None  # told once, with the reason
+        self.is_frozen = False
         self._entry = entry
         self._released: str | None = None
         self._replaced: asyncio.Event | None = None  # while its slot is being replaced
@@ -140,6 +141,23 @@ class LiveLease:
     async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None:
         await self._use(lambda slot: slot.write_file(path, data, more))
 
+    async def freeze(self) -> None:
+        """Stop its processes. Calls in progress stand still, and new ones are refused."""
+
+        async def freeze(slot: LiveSlot) -> None:
+            self.is_frozen = True
+            try:
+                await slot.freeze()
+            except StovetopError:
+                self.is_frozen = False
+                raise
+
+        await self._use(freeze)
+
+    async def thaw(self) -> None:
+        await self._use(lambda slot: slot.thaw(), if_frozen=True)
+        self.is_frozen = False
+
     async def release(self, force: bool = False, warm: bool = False) -> list[str]:
         """Return once the slot is gone, or held. Cancelling this does not stop that."""
         if os.getpid() != self._engine.pid:
@@ -162,6 +180,8 @@ class LiveLease:
     ) -> None:
         """End it without waiting. Any other reason than a release is imposed on its holder."""
         ending = ending or (Ending.RELEASED if reason is _RELEASED else Ending.IMPOSED)
+        if self.is_frozen:  # A reset could not run in it.
+            ending = Ending.IMPOSED
         self._released = self._released or reason
         self._engine.fail_waiter(self._claim, ended_error(self.id, reason))
         self._engine.end(self._entry, reason, ending, warm)
@@ -187,13 +207,15 @@ class LiveLease:
             self.on_end = None
             on_end(reason)
 
-    async def _use(self, request: Callable[[LiveSlot], Awaitable[T]]) -> T:
+    async def _use(self, request: Callable[[LiveSlot], Awaitable[T]], if_frozen: bool = False) -> T:
         self._engine.check_caller()
         deadline = None
         while True:
             while self._replaced:
                 await self._replaced.wait()
             self.check()
+            if self.is_frozen and not if_frozen:
+                raise WrongStateError(f"lease {self.id} is paused; resume it first")
             entry = self._entry
             assert entry.live
             try:

@@ -9,8 +9,12 @@ import select
 import signal
 import socket
 import stat
+from typing import Any
 
 from . import crowd, frames
+
+# Python ignores the first two, and a shell that starts us in the background the others.
+_IGNORED = (signal.SIGPIPE, signal.SIGXFSZ, signal.SIGINT, signal.SIGQUIT)
 
 
 def run(
@@ -33,24 +37,19 @@ def run(
     finally:
         for fd in fds:
             os.close(fd)
-    status = _wait(pid, host)
-    code = -os.WTERMSIG(status) if os.WIFSIGNALED(status) else os.WEXITSTATUS(status)
-    if code:
+    if code := exit_code(_wait(pid, host)):
         note = crowd.cull_if_full(max_processes)
     return [b"%d" % code, note.encode()]
 
 
-def spawn(argv: list[str], env: dict[str, str], cwd: bytes, fds: list[int]) -> int:
-    """`fds` are its stdout, its stderr and any stdin."""
+def exit_code(status: int) -> int:
+    return -os.WTERMSIG(status) if os.WIFSIGNALED(status) else os.WEXITSTATUS(status)
+
+
+def spawn(argv: list[str], env: dict[str, str], cwd: bytes, fds: list[int] | str) -> int:
+    """`fds` are its stdout, its stderr and any stdin, or the path of a terminal for all three."""
     if not cwd:
-        return os.posix_spawn(
-            _find(argv[0], env),
-            argv,
-            env,
-            file_actions=[(os.POSIX_SPAWN_DUP2, fd, to) for fd, to in zip(fds, (1, 2, 0))],
-            setpgroup=0,
-            setsigdef=(signal.SIGPIPE, signal.SIGXFSZ),  # Python ignores these two.
-        )
+        return os.posix_spawn(_find(argv[0], env), argv, env, setsigdef=_IGNORED, **_streams(fds))
     # posix_spawn has no way to name the child's folder, so we go there, and must get back.
     workspace = os.getcwd()
     if not os.access(workspace, os.X_OK):
@@ -60,6 +59,15 @@ def spawn(argv: list[str], env: dict[str, str], cwd: bytes, fds: list[int]) -> i
         return spawn(argv, env, b"", fds)
     finally:
         os.chdir(workspace)
+
+
+def _streams(fds: list[int] | str) -> dict[str, Any]:
+    if isinstance(fds, list):
+        copies = [(os.POSIX_SPAWN_DUP2, fd, to) for fd, to in zip(fds, (1, 2, 0))]
+        return {"file_actions": copies, "setpgroup": 0}
+    # The first terminal that a new session opens becomes its own, which Ctrl-C and jobs need.
+    opening = [(os.POSIX_SPAWN_OPEN, to, fds, os.O_RDWR, 0) for to in range(3)]
+    return {"file_actions": opening, "setsid": True}
 
 
 def _find(program: str, env: dict[str, str]) -> str:

@@ -19,14 +19,18 @@ _MAX_FIELDS = 8
 
 FD_SPACE = socket.CMSG_SPACE(8 * _FD.size)
 CHUNK = 1 << 20  # the most bytes of a file in one frame
+MAX_DISPLAYS = 8 << 20  # bytes of one call's
 
 # To a guest, which answers each with one DONE or FAILED.
-CODE = 1  # source, argv, env, cap; with any stdin
+CODE = 1  # source, argv, env, cap, and perhaps (rich, cwd, env for this call); with any stdin
 EXEC = 2  # argv, env, cwd; with stdout, stderr and any stdin
 READ = 3  # path, offset
 WRITE = 4  # path, offset, bytes
 PING = 5
 STOP = 6  # ends the command that is running; has no answer of its own
+SUPERVISE = 17  # as EXEC, but the guest itself becomes the supervisor, and ends with it
+FREEZE = 18  # stops every other process of a sandbox
+THAW = 19
 
 # To a process that forks guests.
 START = 7  # the plan, as JSON
@@ -41,7 +45,7 @@ TAKE, BORROW = b"take", b"borrow"
 FIRST, AFTER_CRASH = b"first", b"after a crash"  # occasions for a FORK
 
 # To the host.
-DONE = 11  # for CODE and EXEC: exit code, error, value
+DONE = 11  # for CODE and EXEC: exit code, error, value; if rich, displays and whether they are cut
 FAILED = 12  # errno, message
 EXITED = 13  # guest id, wait status
 

@@ -18,10 +18,14 @@ import sys
 import time
 import traceback
 import types
+from collections.abc import Iterator
 from os import getpid
 from typing import Any
 
 from . import crowd, frames
+from .notebook import cells
+from .notebook.displays import Displays
+from .notebook.screen import Screen
 
 _OURS = os.path.dirname(__file__)
 _fflush = ctypes.CDLL(None).fflush  # C code's printf has a buffer of its own.
@@ -39,6 +43,8 @@ class Interpreter:
         self._reserve = _reserve()
         self._streams = (sys.stdout, sys.stderr)
         self._on_interrupt = _signal.default_int_handler
+        self._folder = ""  # the last that a call named
+        self._screen: Screen | None = None
 
     def run(self, fields: list[bytes], fds: list[int], max_processes: int) -> list[bytes]:
         """Answer CODE."""
@@ -52,7 +58,14 @@ class Interpreter:
             _set_stdin(fds[0])
 
         pid = getpid()
-        code, error, value = self._call(source, argv)
+        displays = None
+        if len(fields) > 4:
+            rich, cwd, *env = frames.split_words(fields[4])
+            displays = Displays() if rich else None
+            with self._during_call(dict(zip(env[::2], env[1::2])), displays):
+                code, error, value = self._call(source, argv, cwd, displays)
+        else:
+            code, error, value = self._call(source, argv)
         if getpid() != pid:
             # The code forked, and this is the child: it ends as it would at the end of a script.
             os.write(2, error.encode("utf-8", "backslashreplace"))
@@ -63,9 +76,27 @@ class Interpreter:
         if code:
             error += crowd.cull_if_full(max_processes)
         reply = [b"%d" % code, _cut(error, cap)]
+        if displays:
+            return [*reply, _cut(value or "", cap), *displays.fields()]
         return reply if value is None else [*reply, _cut(value, cap)]
 
-    def _call(self, source: str, argv: list[str]) -> tuple[int, str, str | None]:
+    @contextlib.contextmanager
+    def _during_call(self, env: dict[str, str], displays: Displays | None) -> Iterator[None]:
+        earlier = {name: os.environ[name] for name in env if name in os.environ}
+        os.environ.update(env)
+        if displays:
+            self._screen = self._screen or Screen()
+            self._screen.displays = displays
+        yield
+        if self._screen:
+            self._screen.displays = None
+        for name in env:
+            os.environ.pop(name, None)
+        os.environ.update(earlier)
+
+    def _call(
+        self, source: str, argv: list[str], cwd: str = "", displays: Displays | None = None
+    ) -> tuple[int, str, str | None]:
         """The exit code, the error and the value. With `argv`, the source is a whole program."""
         self.calls += 1
         filename = f"<code {self.calls}>"
@@ -81,9 +112,16 @@ class Interpreter:
             _signal.signal(_signal.SIGINT, self._on_interrupt)
             try:
                 try:
-                    result = evaluate(source, filename, self.namespace)
+                    if cwd and cwd != self._folder:  # Else it stays where the code has gone.
+                        os.chdir(cwd)
+                        self._folder = cwd
+                    result = evaluate(source, filename, self.namespace, bool(displays))
                     value = None if result is None else _show(result, strictly=not argv)
+                    if displays and value:
+                        displays.show(result, value)
                 finally:
+                    if displays:
+                        displays.show_figures()
                     if argv:
                         _finish_program()
             finally:
@@ -94,6 +132,8 @@ class Interpreter:
         except BaseException as raised:
             self._reserve = None
             code, error = 1, describe(raised) + _limit_behind(raised)
+            if displays:
+                displays.show_error(raised)
         self.flush()
         return code, error, value
 
@@ -123,18 +163,26 @@ def ignore_signal(number: int, frame: object) -> None:
     """Unlike SIG_IGN, a handler is not passed on to the programs that we start."""
 
 
-def evaluate(source: str, filename: str, namespace: dict[str, object]) -> object:
+def evaluate(
+    source: str, filename: str, namespace: dict[str, object], is_cell: bool = False
+) -> object:
     """Run `source`, and return the value of its last statement if that is an expression."""
+    tree: Any
+    if is_cell:
+        source, tree = cells.parse(source, filename)
+    else:
+        tree = compile(source, filename, "exec", _ast.PyCF_ONLY_AST, dont_inherit=True)
     lines = [line + "\n" for line in source.split("\n")]
     linecache.cache[filename] = (len(source), None, lines, filename)
-    tree: Any = compile(source, filename, "exec", _ast.PyCF_ONLY_AST, dont_inherit=True)
-    last = tree.body.pop() if tree.body and isinstance(tree.body[-1], _ast.Expr) else None
-    body = compile(tree, filename, "exec", dont_inherit=True)
-    if last is None:
-        return eval(body, namespace)
-    tail = compile(_ast.Expression(last.value), filename, "eval", dont_inherit=True)
-    exec(body, namespace)
-    return eval(tail, namespace)
+    flags, run = (cells.AWAIT, cells.run) if is_cell else (0, eval)
+    has_value = tree.body and isinstance(tree.body[-1], _ast.Expr)
+    if not has_value or (is_cell and cells.is_silenced(source, tree.body[-1])):
+        return run(compile(tree, filename, "exec", flags, dont_inherit=True), namespace)
+    last = _ast.Expression(tree.body.pop().value)
+    body = compile(tree, filename, "exec", flags, dont_inherit=True)
+    tail = compile(last, filename, "eval", flags, dont_inherit=True)
+    run(body, namespace)
+    return run(tail, namespace)
 
 
 def describe(error: BaseException) -> str:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import socket
 
-from . import commands, files, frames
+from . import commands, files, frames, freezing
 from .interpreter import Interpreter
+from .supervisor.loop import supervise
 
 
 def serve(host: socket.socket, interpreter: Interpreter, max_processes: int) -> None:
@@ -21,6 +23,7 @@ def answer(host: socket.socket, interpreter: Interpreter, max_processes: int) ->
     kind, fields, fds = frames.receive(host)
     if kind == frames.STOP:
         return  # The command ended by itself first.
+    reply: list[bytes] = []
     try:
         if kind == frames.CODE:
             reply = interpreter.run(fields, fds, max_processes)
@@ -30,9 +33,13 @@ def answer(host: socket.socket, interpreter: Interpreter, max_processes: int) ->
             reply = [files.read(fields[0], int(fields[1]))]
         elif kind == frames.WRITE:
             files.write(fields[0], int(fields[1]), fields[2])
-            reply = []
-        else:
-            reply = []
+        elif kind == frames.SUPERVISE:
+            os.environ.update(frames.split_env(fields[1]))
+            supervise(fds[2], fds[0], max_processes)
+        elif kind == frames.FREEZE:
+            freezing.freeze(max_processes)
+        elif kind == frames.THAW:
+            freezing.thaw(max_processes)
     except OSError as error:
         host.sendall(frames.failure(error))
     else:

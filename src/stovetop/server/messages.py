@@ -51,6 +51,8 @@ class CallBody(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
 class CodeBody(CallBody):
     code: str
     argv: list[str] = []
+    context: str | None = None
+    rich: bool = False
 
 
 class CommandBody(CallBody):

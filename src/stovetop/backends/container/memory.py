@@ -70,6 +70,10 @@ class MemoryLimit:
         elif not self._timer:
             self._timer = asyncio.get_running_loop().call_later(self._room / _FASTEST, self._hold)
 
+    async def raised(self) -> None:
+        while pending := self._pending():
+            await asyncio.wait(pending)
+
     def cancel(self) -> None:
         """Drop what is planned. A change that has begun goes on."""
         if self._raising and self._is_delayed:
@@ -80,8 +84,7 @@ class MemoryLimit:
 
     async def settled(self) -> None:
         self.cancel()
-        if pending := self._pending():
-            await asyncio.wait(pending)
+        await self.raised()
 
     async def close(self) -> None:
         for task in self._pending():

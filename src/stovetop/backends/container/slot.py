@@ -3,9 +3,11 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 
-from .. import Assignment, LiveSlot
+from ...errors import ConfigError
+from .. import Assignment, LiveSlot, SlotLostError
 from ..calls import Call, Result, Sink, Source
 from ..remote.tenancy import Tenancy
+from .api import ApiError
 from .running import Running
 
 _SHELLS = 2  # so that a large stdin, or a command beside another, waits for no exec
@@ -27,6 +29,7 @@ class ContainerSlot(LiveSlot):
         self._remove = remove
         self._tenancy: Tenancy
         self._beating: asyncio.Task[None] | None = None
+        self._is_frozen = False
 
     async def warm(self) -> None:
         is_awaited = self._container.order.assignment is not None
@@ -46,6 +49,23 @@ class ContainerSlot(LiveSlot):
 
     async def unpause(self) -> None:
         await self._container.post("unpause")
+
+    async def freeze(self) -> None:
+        await self._memory.raised()
+        self._is_frozen = True
+        await self._box.keeper.beat()  # It comes after any that is under way.
+        try:
+            await self._container.post("pause")
+        except ApiError as error:
+            self._is_frozen = False
+            raise ConfigError(f"the engine cannot pause it: {error}") from None
+
+    async def thaw(self) -> None:
+        try:
+            await self.unpause()
+        except ApiError as error:
+            raise SlotLostError(f"the engine cannot resume it: {error}") from None
+        self._is_frozen = False
 
     def resume(self, assignment: Assignment) -> None:
         self._tenancy.env = assignment.env
@@ -86,7 +106,8 @@ class ContainerSlot(LiveSlot):
         """A call that has no time-out must not wait for ever on an engine that hangs."""
         while not self._box.keeper.lost:
             await asyncio.sleep(_BEAT)
-            await self._box.keeper.beat()
+            if not self._is_frozen:
+                await self._box.keeper.beat()
 
     def _stop_beating(self) -> None:
         if self._beating:

@@ -15,7 +15,7 @@ SHARED = b"shared"  # Some process could still print to its output.
 SPOILT = b"spoilt"
 
 _MAX_RECORD = 4096
-_MAX_RECORDS = 8192  # in one request, which has room for the largest value and error
+_MAX_RECORDS = 10240  # in one request, which has room for the largest value, error and displays
 
 
 class Capture:

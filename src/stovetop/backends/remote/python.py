@@ -29,11 +29,13 @@ class Python:
         lane.on_record = self._on_record
 
     @classmethod
-    async def start(cls, start: Start, program: str, plan: Plan, sealed: bool) -> Self:
+    async def start(
+        cls, start: Start, program: str, plan: Plan, sealed: bool, context: str = ""
+    ) -> Self:
         lane = Lane(await start(scripts.python_argv(program)), sealed, plan.max_output)
         # Only a build has a time-out of its own.
         patience = math.inf if sealed and (plan.preload or plan.warmup) else 15 * PATIENCE
-        if printed := await greet(lane, scripts.python(lane.marker, plan), patience):
+        if printed := await greet(lane, scripts.python(lane.marker, plan, context), patience):
             raise BuildError(f"{program} did not start in the container: {printed}")
         return cls(lane, plan)
 

@@ -1,9 +1,10 @@
 """The text that is sent to a slot: our programs, and a holder's words and bytes, quoted."""
 
+import dataclasses
 import functools
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from importlib import resources
 
 from ... import guest
@@ -20,7 +21,14 @@ _SPECIAL = re.compile(
     r"_|_st_.*|BASH.*|E?UID|FUNC.*|GROUPS|IFS|LINENO|OPT(IND|ARG)|PPID|PS\d|S?RANDOM|SECONDS"
     r"|SHELLOPTS|SHLVL|EPOCH.*|HIST.*"
 )
-_MODULES = ("frames", "crowd", "interpreter", "warming", "remote.handover", "remote.python")
+# Each after those that it imports. The last has the `main`.
+_INTERPRETER = """
+    frames crowd notebook.charts notebook.cells notebook.displays notebook.screen interpreter
+    warming remote.handover remote.python
+"""
+_SUPERVISOR = """
+    frames crowd commands supervisor.entries supervisor.processes supervisor.watches supervisor.loop
+"""
 _PYTHON = """\
 import json, sys
 if sys.version_info < (3, 8): sys.exit("Python 3.8 or later is needed")
@@ -102,7 +110,7 @@ def shell(marker: str, plan: Plan) -> bytes:
     return _script(marker, b"_st_workspace=%s\n" % quote(plan.workspace), "shell.sh")
 
 
-def python(marker: str, plan: Plan) -> bytes:
+def python(marker: str, plan: Plan, context: str) -> bytes:
     told = {
         "marker": marker,
         "root": ROOT,
@@ -111,14 +119,32 @@ def python(marker: str, plan: Plan) -> bytes:
         "preload": plan.preload,
         "warmup": plan.warmup,
         "scratch": plan.scratch,
+        "context": context,
     }
-    sources = [("_stovetop", ""), ("_stovetop.remote", "")]
-    sources += [(f"_stovetop.{name}", _read(name.replace(".", "/") + ".py")) for name in _MODULES]
-    return json.dumps([told, sources]).encode() + b"\n"
+    return _program(told, _INTERPRETER.split())
+
+
+def supervisor(call: Call, program: str) -> Call:
+    """As a command for the slot's Python, `program`."""
+
+    async def stdin() -> AsyncIterator[bytes]:
+        assert isinstance(call.stdin, AsyncIterator)
+        yield _program({}, _SUPERVISOR.split())
+        async for request in call.stdin:
+            yield request
+
+    return dataclasses.replace(call, argv=python_argv(program), stdin=stdin())
 
 
 def source(name: str) -> str:
     return _read(f"remote/{name}")
+
+
+def _program(plan: Mapping[str, object], modules: list[str]) -> bytes:
+    packages = {f"_stovetop.{name}".rpartition(".")[0] for name in modules}
+    sources = [(package, "") for package in sorted(packages)]
+    sources += [(f"_stovetop.{name}", _read(name.replace(".", "/") + ".py")) for name in modules]
+    return json.dumps([plan, sources]).encode() + b"\n"
 
 
 def _sealed(script: str) -> list[str]:

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 
 from ...errors import BuildError, ConfigError
 from .. import SlotLostError, outcome
-from ..calls import Call, Result, Sink, Source
+from ..calls import Call, Result, Sink, Source, refuse_another_context
 from ..channel import GRACE
 from ..outcome import Outcome
 from ..turns import Turns
@@ -34,6 +34,14 @@ class _Ran(NamedTuple):
     timed_out: bool
 
 
+@dataclasses.dataclass
+class _Context:
+    python: Python | None = None
+    has_state: bool = False  # whether its interpreter has run any code
+    runner: int = 0  # that one's pid. In a shared slot it may be another host's interpreter.
+    turns: Turns = dataclasses.field(default_factory=lambda: Turns(1))
+
+
 class Tenancy:
     def __init__(
         self, keeper: Keeper, start: Start, plan: Plan, idle: list[Lane], python: Python | None
@@ -43,10 +51,7 @@ class Tenancy:
         self._start = start
         self._plan = plan
         self._shells = shells.Shells(idle, self._start_shell, self._ask)
-        self._python = python
-        self._has_state = False  # whether the interpreter has run any code
-        self._runner = 0  # its pid. In a shared slot it may be another host's interpreter.
-        self._code = Turns(1)
+        self._contexts = {"": _Context(python)}
         self._commands = Turns(max(2, plan.processes // 16))
         self._files = asyncio.Lock()
         self._first: list[Request] = []
@@ -62,10 +67,15 @@ class Tenancy:
 
     async def run(self, call: Call) -> Result:
         with self._guarded():
+            if call.supervises:
+                return await self._execute(scripts.supervisor(call, self._python_program()))
             if call.code is None:
                 result = await self._commands.run(call, self._execute)
             else:
-                result = await self._code.run(call, self._interpret)
+                if call.context not in self._contexts:
+                    refuse_another_context(len(self._contexts))
+                    self._contexts[call.context] = _Context()
+                result = await self._contexts[call.context].turns.run(call, self._interpret)
         if notes := self._notes:
             self._notes = ""
             result = dataclasses.replace(result, stderr=notes + result.stderr)
@@ -94,9 +104,10 @@ class Tenancy:
     def end(self, cause: str) -> list[Lane]:
         """Close every lane that cannot serve another holder. Returns the shells that can."""
         self._ended = self._ended or cause
-        if (python := self._python) and (python.lane.request or not python.lane.sealed):
-            python.lane.close()
-        self._python = None
+        for context in self._contexts.values():
+            if (python := context.python) and (python.lane.request or not python.lane.sealed):
+                python.lane.close()
+            context.python = None
         return self._shells.end(cause)
 
     async def settled(self) -> None:
@@ -145,9 +156,9 @@ class Tenancy:
         return ran if ran.timed_out or (request.heard and not is_unborn) else None
 
     async def _interpret(self, call: Call) -> Result:
-        started = time.perf_counter()
+        started, context = time.perf_counter(), self._contexts[call.context]
         for _ in range(shells.TRIES):
-            python = await self._interpreter()
+            python = await self._interpreter(call.context)
             async with self._stdin(call, scripts.INLINE) as pipe:
                 self._check()
                 if not python.is_ready:
@@ -159,10 +170,10 @@ class Tenancy:
                     ran = await self._attend(python.lane, request, call, steps)
                 finally:
                     if began := python.runner(request):
-                        if self._has_state and began != self._runner:
+                        if context.has_state and began != context.runner:
                             self._notes += outcome.lost_variables("ended")
-                        self._runner = began
-                        self._has_state = request.end is not None  # If not, a result says so.
+                        context.runner = began
+                        context.has_state = request.end is not None  # If not, a result says so.
             if began or ran.timed_out:
                 return await self._result(
                     call, ran, _unless_cut(python.told(call, request), pipe), started
@@ -178,29 +189,32 @@ class Tenancy:
         self._check()
         return _Ran(request, timed_out)
 
-    async def _interpreter(self) -> Python:
+    async def _interpreter(self, name: str) -> Python:
         self._check()
-        if (python := self._python) and python.is_ready:
+        context = self._contexts[name]
+        if (python := context.python) and python.is_ready:
             return python
         # In a shared slot, an interpreter that we have hung up on lives on.
-        if python and self._has_state and not (self._plan.is_shared and python.status is None):
+        if python and context.has_state and not (self._plan.is_shared and python.status is None):
             self._notes += outcome.lost_variables(python.how_it_ended())
-            self._has_state = False
+            context.has_state = False
         if not (python and await python.fork()):
-            if not (program := self._keeper.python):
-                raise ConfigError(
-                    "this pool's image has no Python, so it cannot run code; use exec"
-                )
+            program = self._python_program()
             python = await self._started(
-                lambda: Python.start(self._start, program, self._plan, False)
+                lambda: Python.start(self._start, program, self._plan, False, name)
             )
             if self._ended:
                 python.lane.close()
-            self._python = python
+            context.python = python
             if not await python.fork():
                 raise SlotLostError("no interpreter can be started in it")
         self._check()
         return python
+
+    def _python_program(self) -> str:
+        if not self._keeper.python:
+            raise ConfigError("this pool's image has no Python, so it cannot run code; use exec")
+        return self._keeper.python
 
     async def _result(self, call: Call, ran: _Ran, told: Outcome, started: float) -> Result:
         request, timed_out = ran
@@ -269,8 +283,9 @@ class Tenancy:
 
     def _forget_processes(self) -> None:
         self._shells.close_all()
-        if self._python:
-            self._python.lane.close()
+        for context in self._contexts.values():
+            if context.python:
+                context.python.lane.close()
 
     def _check(self) -> None:
         if self._ended:

@@ -1,4 +1,4 @@
-"""One set of variables for a lease, though each host that serves it has an interpreter of its own.
+"""One set of variables for a context, though each host that serves it has its own interpreter.
 
 The first to be asked for code takes an abstract socket, and so becomes the primary. Any other hands
 its requests over, with its host's stdout and stderr. The primary outlives its own host.
@@ -17,15 +17,18 @@ from typing import Callable
 
 from .. import frames
 
-_ADDRESS = b"\0stovetop interpreter"
+_ADDRESS = "\0stovetop interpreter"
 _CREDENTIALS = struct.Struct("3i")
 
 
 class Interpreters:
-    def __init__(self, streams: list[int], run: Callable[[list[bytes]], list[bytes]]) -> None:
+    def __init__(
+        self, streams: list[int], run: Callable[[list[bytes]], list[bytes]], context: str
+    ) -> None:
         """`streams` are our host's, and `run` answers a request in this process."""
         self._streams = streams
         self._run = run
+        self._address = f"{_ADDRESS} {context}".rstrip().encode()
         self._listener: socket.socket | None = None
         self._link: socket.socket | None = None  # to the other interpreter of this request
         self._prints_to_own = True
@@ -35,8 +38,8 @@ class Interpreters:
         """The pid of the primary, once it is free for a request. It may have become ours."""
         while not self._listener:
             with socket.socket(socket.AF_UNIX) as link, contextlib.suppress(OSError):
-                if link.connect_ex(_ADDRESS):
-                    link.bind(_ADDRESS)
+                if link.connect_ex(self._address):
+                    link.bind(self._address)
                     link.listen()
                     self._listener = link.dup()
                 elif self._await(link).recv(1):

@@ -158,7 +158,7 @@ def _serve(
             fields[2] = b""
         return interpreter.run(fields, _open(source, stdin), 0)
 
-    others = Interpreters(host.fds, run) if plan["is_shared"] else None
+    others = Interpreters(host.fds, run, plan["context"]) if plan["is_shared"] else None
     while True:
         try:
             if others:
