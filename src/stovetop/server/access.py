@@ -5,7 +5,9 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
+
+from aiohttp import web
 
 from ..client.failures import failure
 from ..config import state, text
@@ -13,7 +15,7 @@ from ..config.file import OWNER, Config
 from ..config.server import TokenSettings
 from ..config.settings import within
 from ..errors import ClaimRefusedError, ConfigError
-from .folder import Folder
+from .folder import PREFIX, Folder
 
 
 class Caller(NamedTuple):
@@ -45,6 +47,16 @@ ON_SOCKET = Caller(OWNER, on_socket=True)
 TASKS = "agent task"  # The operator's own. No token in a file can have that name.
 
 
+class Gate(Protocol):
+    """A listener's way of knowing its callers."""
+
+    def identify(self, request: web.Request, key: str | None = None) -> Caller:
+        """`key` is an API key of E2B's, which then stands for the token."""
+
+    def trust(self, request: web.Request) -> None:
+        """Its connection is no stranger's."""
+
+
 class Tokens:
     def __init__(self, config: Config, folder: Folder) -> None:
         self._callers: dict[bytes, Caller] = {}
@@ -60,6 +72,17 @@ class Tokens:
                 self._add(
                     *_secret(name, settings, folder), Caller(name, pools, settings.max_leases)
                 )
+
+    def identify_key(self, key: str) -> Caller:
+        """Some of E2B's SDKs insist on the prefix, which a token of the user's own may lack."""
+        for secret in (key.strip(), key.strip().removeprefix(PREFIX)):
+            if caller := self._callers.get(_digest(secret)):
+                return caller
+        raise failure(
+            "unauthorized",
+            "the daemon does not know this key. Set E2B_API_KEY to its token; unless it was "
+            f"started with one, that is in the file `{state.TOKEN}` in its state folder",
+        )
 
     def identify(self, headers: Mapping[str, str]) -> Caller:
         scheme, _, secret = headers.get("Authorization", "").partition(" ")

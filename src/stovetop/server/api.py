@@ -10,6 +10,7 @@ from aiohttp import web
 from ..client.failures import code_of, failure
 from ..config.units import seconds, unless_never
 from ..engine import arguments
+from ..engine.live_lease import Request
 from ..errors import ConfigError, LeaseEndedError
 from . import bodies, calls, events, metrics
 from .access import Caller
@@ -108,18 +109,24 @@ async def claim(visit: Visit) -> web.StreamResponse:
     pool, role = visit.pool()
     role = role if body.role is None else body.role
     request = arguments.request(body.env, role, body.timeout, body.needs, body.branch, body.start)
-    key = body.idempotency_key or visit.request.headers.get("Idempotency-Key")
+    expiry = arguments.expiry(body.expiry)
+    lease, _ = await grant(visit, pool, request, expiry, body.idempotency_key)
+    return bodies.answer(lease.view(), 201)
+
+
+async def grant(
+    visit: Visit, pool: ServedPool, request: Request, expiry: float | None, key: str | None
+) -> tuple[ServedLease, bool]:
+    """The lease, and whether it is new."""
+    key = key or visit.request.headers.get("Idempotency-Key")
     if key and len(key) > MAX_NAME:
         raise ConfigError(f"an idempotency key has at most {MAX_NAME} characters")
-    leases = visit.service.leases
-    lease, is_new = await leases.claim(
-        visit.caller, pool, request, arguments.expiry(body.expiry), key
-    )
+    lease, is_new = await visit.service.leases.claim(visit.caller, pool, request, expiry, key)
     if is_new and (not (link := visit.request.transport) or link.is_closing()):
         lease.live.abandon("its claimant had gone")
     visit.service.enforce_access(lease)  # A reload may have come while it waited.
     lease.live.check()
-    return bodies.answer(lease.view(), 201)
+    return lease, is_new
 
 
 async def expect(visit: Visit) -> web.StreamResponse:
@@ -172,7 +179,7 @@ async def prompt(visit: Visit) -> web.StreamResponse:
 
 
 async def read_file(visit: Visit) -> web.StreamResponse:
-    return await calls.download(visit.request, await visit.lease())
+    return await calls.download(visit.request, await visit.lease(), calls.path_of(visit.request))
 
 
 async def write_file(visit: Visit) -> web.StreamResponse:

@@ -14,7 +14,7 @@ from ..errors import ConfigError, StovetopError
 
 T = TypeVar("T", bound=msgspec.Struct)
 
-_MAX_SMALL = 1 << 20
+MAX_SMALL = 1 << 20
 _PATIENCE = 30.0
 
 
@@ -41,7 +41,7 @@ async def read(
 
 
 async def small(request: web.Request, kind: type[T]) -> T:
-    text, _ = await read(request, _MAX_SMALL, "the limit for this route")
+    text, _ = await read(request, MAX_SMALL, "the limit for this route")
     return parse(text, kind)
 
 

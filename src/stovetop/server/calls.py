@@ -4,15 +4,16 @@ import asyncio
 import base64
 import contextlib
 import functools
-from collections.abc import AsyncIterator
+import logging
+from collections.abc import AsyncIterator, Callable
 from urllib.parse import parse_qs
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from ..backends.calls import Call
+from ..backends.calls import Call, Source
 from ..client.api import STREAMS
-from ..client.failures import to_fields
+from ..client.failures import failure, to_fields
 from ..config.server import ServerSettings
 from ..config.units import byte_count
 from ..engine import arguments
@@ -25,6 +26,7 @@ from .served_lease import ServedLease
 BYTES, LINES = "application/octet-stream", "application/x-ndjson"
 BROKEN_BODY = (web.RequestPayloadError, HttpProcessingError)
 _HEARTBEAT = 5.0
+log = logging.getLogger(__name__)
 
 
 async def call(
@@ -67,7 +69,7 @@ async def prompt(
         return bodies.answer(await lease.live.run(call))
 
 
-async def download(request: web.Request, lease: ServedLease) -> web.StreamResponse:
+async def download(request: web.Request, lease: ServedLease, path: str) -> web.StreamResponse:
     # A holder's file must never be taken for a page of ours.
     headers = {"Content-Type": BYTES, "X-Content-Type-Options": "nosniff"}
     response = web.StreamResponse(headers=headers)
@@ -79,7 +81,7 @@ async def download(request: web.Request, lease: ServedLease) -> web.StreamRespon
 
     try:
         async with lease.transferring():
-            await lease.live.read_file(_path(request), send)
+            await lease.live.read_file(path, send)
     except StovetopError:
         if not response.prepared:
             raise
@@ -89,21 +91,38 @@ async def download(request: web.Request, lease: ServedLease) -> web.StreamRespon
 
 
 async def upload(request: web.Request, lease: ServedLease, settings: ServerSettings) -> None:
-    limit, size = byte_count(settings.max_upload), 0
+    limit = byte_count(settings.max_upload)
     bodies.refuse_larger(request.content_length, limit, "max_upload")
+    more = bounded(request.content.readany, lease, limit)
+    async with lease.transferring():
+        await lease.live.write_file(path_of(request), await more(), more)
+
+
+def bounded(source: Source, lease: ServedLease, limit: int) -> Source:
+    """An upload's pieces, up to `max_upload`."""
+    size = 0
 
     async def more() -> bytes:
         nonlocal size
-        piece = await request.content.readany()
+        piece = await source()
         bodies.refuse_larger(size := size + len(piece), limit, "max_upload")
         lease.renew()
         return piece
 
-    async with lease.transferring():
-        await lease.live.write_file(_path(request), await more(), more)
+    return more
 
 
-def _path(request: web.Request) -> str:
+def as_ours(error: Exception, handler: Callable[..., object]) -> StovetopError:
+    """What a client is told of an error that a handler raised."""
+    if isinstance(error, StovetopError):
+        return error
+    if isinstance(error, (ConnectionError, *BROKEN_BODY)):
+        return ConfigError("the request's body is broken or cut short")
+    log.error("%s failed", handler.__name__, exc_info=error)
+    return failure("internal", "the daemon has a fault; its log says more")
+
+
+def path_of(request: web.Request) -> str:
     query = parse_qs(request.rel_url.raw_query_string, True, errors="surrogateescape")
     if "path" not in query:
         raise ConfigError("name the file in the query, as in files?path=data/in.csv")
@@ -113,7 +132,7 @@ def _path(request: web.Request) -> str:
 def _call(body: CodeBody | CommandBody) -> Call:
     if isinstance(body, CommandBody):
         return arguments.command_call(body.command, body.stdin, body.env, body.cwd, body.timeout)
-    call = arguments.code_call(body.code, body.stdin, body.timeout)
+    call = arguments.code_call(body.code, body.stdin, body.timeout, body.context, body.rich)
     call.argv = arguments.words(body.argv)
     return call
 

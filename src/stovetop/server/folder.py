@@ -11,6 +11,8 @@ from ..config import state
 from ..errors import DaemonError
 from ..store.database import unwritable
 
+PREFIX = "e2b_"  # of a generated token. Some versions of E2B's SDKs refuse a key without it.
+
 
 class Folder:
     def __init__(self, path: str) -> None:
@@ -59,7 +61,7 @@ class Folder:
             if not os.path.exists(path):
                 os.makedirs(os.path.dirname(path), mode=0o700, exist_ok=True)
                 with open(f"{path}.new", "w", opener=_for_owner) as new:
-                    new.write(secrets.token_hex(24) + "\n")
+                    new.write(f"{PREFIX}{secrets.token_hex(24)}\n")
                     new.flush()
                     os.fsync(new.fileno())
                 os.rename(new.name, path)

@@ -5,14 +5,13 @@ import ipaddress
 import logging
 import os
 import ssl
-from collections.abc import Callable
 
 from aiohttp import web
 
 from ..config import state
 from ..errors import DaemonError
 from . import calls, routes
-from .access import ON_SOCKET, Caller
+from .access import ON_SOCKET, Caller, Gate
 from .folder import Folder
 from .service import Service
 
@@ -23,7 +22,19 @@ _BACKLOG = 1024
 _MAX_LINE = 16384  # A path of 4,096 bytes fits, though every byte is escaped.
 
 
+class _SocketGate:
+    """Only the daemon's own user can open the socket."""
+
+    def identify(self, request: web.Request, key: str | None = None) -> Caller:
+        return ON_SOCKET
+
+    def trust(self, request: web.Request) -> None:
+        pass
+
+
 class Listeners(contextlib.AsyncExitStack):
+    """It is itself the gate of TCP."""
+
     def __init__(self, service: Service, folder: Folder) -> None:
         super().__init__()
         self._service = service
@@ -36,7 +47,7 @@ class Listeners(contextlib.AsyncExitStack):
         service = self._service
         if address := service.config.server.address():
             service.url = await self._start_tcp(*address)
-        self._unix = await self._runner(lambda request: ON_SOCKET)
+        self._unix = await self._runner(_SocketGate())
         await self._bind()
         places = filter(None, (f"unix://{self._folder.file(state.SOCKET)}", service.url))
         log.info(
@@ -56,11 +67,20 @@ class Listeners(contextlib.AsyncExitStack):
             with contextlib.suppress(DaemonError):
                 await self._bind()
 
+    def identify(self, request: web.Request, key: str | None = None) -> Caller:
+        tokens = self._service.tokens
+        caller = tokens.identify(request.headers) if key is None else tokens.identify_key(key)
+        self.trust(request)
+        return caller
+
+    def trust(self, request: web.Request) -> None:
+        self._close_at[request.protocol] = float("inf")
+
     async def _bind(self) -> None:
         await web.SockSite(self._unix, self._folder.bind(), backlog=_BACKLOG).start()
 
     async def _start_tcp(self, host: str, port: int) -> str:
-        service, runner = self._service, await self._runner(self._identify)
+        service, runner = self._service, await self._runner(self)
         site = web.TCPSite(runner, host, port, backlog=_BACKLOG, ssl_context=_latest_tls(service))
         try:
             await site.start()
@@ -77,16 +97,11 @@ class Listeners(contextlib.AsyncExitStack):
         shown = f"[{host}]" if ":" in host else host
         return f"{'https' if service.tls else 'http'}://{shown}:{port}"
 
-    def _identify(self, request: web.Request) -> Caller:
-        caller = self._service.tokens.identify(request.headers)
-        self._close_at[request.protocol] = float("inf")
-        return caller
-
-    async def _runner(self, identify: Callable[[web.Request], Caller]) -> web.AppRunner:
+    async def _runner(self, gate: Gate) -> web.AppRunner:
         http_log = log.getChild("http")
         http_log.addFilter(_is_our_fault)
         runner = web.AppRunner(
-            routes.application(self._service, identify),
+            routes.application(self._service, gate),
             handler_cancellation=True,
             access_log=None,
             logger=http_log,

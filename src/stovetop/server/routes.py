@@ -1,7 +1,6 @@
 """The API's routes in one table, from which come both the server and its OpenAPI document."""
 
 import functools
-import logging
 from collections.abc import Awaitable, Callable
 
 from aiohttp import web
@@ -9,11 +8,11 @@ from aiohttp import web
 from ..backends.calls import Result
 from ..client.failures import failure
 from ..dispatch.requests import Imported
-from ..errors import ConfigError, StovetopError
 from ..store.journal import Event
 from . import api, bodies, calls, events, openapi, task_api
-from .access import Caller, refuse_foreign_page
+from .access import Caller, Gate, refuse_foreign_page
 from .api import Visit
+from .e2b import routes as e2b
 from .messages import (
     ClaimBody,
     CodeBody,
@@ -34,7 +33,6 @@ from .openapi import JSON, Operation
 from .service import Service
 from .task_messages import AnswerBody, AssignBody, TaskBody, TaskDetail, TaskList, TaskView
 
-log = logging.getLogger(__name__)
 Handler = Callable[[Visit], Awaitable[web.StreamResponse]]
 
 _NOBODY = Caller("", pools=frozenset())
@@ -126,23 +124,23 @@ ROUTES: dict[Handler, Operation] = {
 # fmt: on
 
 
-def application(service: Service, identify: Callable[[web.Request], Caller]) -> web.Application:
-    """The API for one listener, whose callers `identify` knows."""
+def application(service: Service, gate: Gate) -> web.Application:
+    """The API for one listener."""
 
     async def serve(handler: Handler, access: str, request: web.Request) -> web.StreamResponse:
         try:
             refuse_foreign_page(request.headers)
-            caller = _NOBODY if access == "anyone" else identify(request)
+            caller = _NOBODY if access == "anyone" else gate.identify(request)
             if access == "socket" and not caller.on_socket:
                 raise failure("forbidden", "this can be asked only on the daemon's Unix socket")
-            return await handler(Visit(service, request, caller, identify))
-        except StovetopError as error:
-            return bodies.failed(error)
-        except (ConnectionError, *calls.BROKEN_BODY):
-            return bodies.failed(ConfigError("the request's body is broken or cut short"))
-        except Exception:
-            log.exception("%s failed", handler.__name__)
-            return bodies.failed(failure("internal", "the daemon has a fault; its log says more"))
+            return await handler(Visit(service, request, caller, gate.identify))
+        except Exception as error:
+            return bodies.failed(calls.as_ours(error, handler))
+
+    async def serve_any_other(request: web.Request) -> web.StreamResponse:
+        if e2b.is_meant(request):
+            return e2b.refuse(request)
+        return await serve(_no_route, "token", request)
 
     app = web.Application()
     for handler, operation in ROUTES.items():
@@ -152,7 +150,8 @@ def application(service: Service, identify: Callable[[web.Request], Caller]) -> 
         app.router.add_route(operation.method, path, route)
         if operation.access == "anyone":  # Some load balancers check with HEAD.
             app.router.add_route("HEAD", path, route)
-    app.router.add_route("*", r"/{rest:[\s\S]*}", functools.partial(serve, _no_route, "token"))
+    e2b.Face(service, gate).add_to(app.router)
+    app.router.add_route("*", r"/{rest:[\s\S]*}", serve_any_other)
     return app
 
 

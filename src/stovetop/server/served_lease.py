@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 
 import msgspec
 
@@ -24,6 +24,7 @@ class ServedLease:
         self.live = live
         self.pool = pool
         self.token = terms.token
+        self.on_end: Callable[[], None] = lambda: None
         self._terms = terms
         self._loop = asyncio.get_running_loop()
         self._calls: list[float] = []  # their deadlines
@@ -95,6 +96,7 @@ class ServedLease:
         self._set_timer(math.inf)
         for interrupt in self._transfers:
             interrupt.reschedule(self._loop.time())
+        self.on_end()
 
     def _admit(self) -> None:
         if len(self._calls) + len(self._transfers) >= MAX_REQUESTS:

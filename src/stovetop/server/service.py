@@ -13,6 +13,7 @@ from ..config.file import Config
 from ..errors import ConfigError, PoolClosedError, StovetopError
 from .access import ON_SOCKET, Tokens
 from .audit import Audit
+from .e2b.sandbox import Sandbox
 from .folder import Folder
 from .leases import Leases
 from .metrics import Metrics
@@ -36,6 +37,7 @@ class Service:
         self.tasks = Tasks(folder, self.pools, audit, self.metrics)
         self.leases = Leases(self.pools, audit, self.metrics)
         self.worktrees = Worktrees(home, self.pools, self.leases, audit)
+        self.sandboxes: dict[str, Sandbox] = {}  # the leases that E2B's SDKs hold, by their ids
         self.tokens: Tokens  # set by `apply`
         self.tls: ssl.SSLContext | None = None
         self.url: str | None = None
