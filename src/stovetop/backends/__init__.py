@@ -44,6 +44,7 @@ class Order(NamedTuple):
     on_death: Callable[[str], None]  # told the cause, if the slot is seen to die while it is idle
     on_stale: Callable[[], None]  # asks for a check ahead of its time
     on_outdated: Callable[[], None]  # told if a new build would no longer give the same
+    on_refusal: Callable[[Holder | None, str], None]  # told why it was kept from some host
     assignment: Assignment | None  # of the claim that it is for; another may get it in the end
     is_offered: bool = False  # If so, it must find a slot that is there, or raise TakenError.
 

@@ -25,12 +25,19 @@ class Sandbox(Isolated, frozen=True, kw_only=True):
     python: PathText | None = None
     workspace: PathText | None = None
     mounts: Sequence[PathText] = ()
-    network: Literal["none", "host"] = "none"
+    network: Literal["none", "host"] | Sequence[str] = "none"
 
     def __post_init__(self) -> None:
-        if self.network not in ("none", "host"):
-            raise ConfigError(f'network: write "none" or "host", not {self.network!r}')
+        if not isinstance(self.network, list | tuple) and self.network not in ("none", "host"):
+            raise ConfigError(
+                'network: write "none" or "host", or a list of hosts such as ["example.org"], '
+                f"not {self.network!r}"
+            )
         super().__post_init__()
+        if not isinstance(self.network, str):
+            from .network import read_entries
+
+            read_entries(self.network)
         # The program may change folder before the pool starts.
         paths = {name: getattr(self, name) for name in ("python", "workspace", "mounts")}
         for name, value in self.locate(paths, os.curdir).items():

@@ -2,6 +2,8 @@
 
 import logging
 
+from ..store.worktrees import Holder
+
 log = logging.getLogger("stovetop")
 
 
@@ -13,6 +15,10 @@ class Observer:
 
     def build_failed(self, error: str) -> None:
         log.info("a slot could not be built: %s", error)
+
+    def network_refused(self, slot: str, holder: Holder | None, reason: str) -> None:
+        who = f"lease {holder.id}" if holder else "a sandbox"
+        log.warning("stovetop: %s was refused: %s", who, reason)
 
     def vacated(self, slot: str, saved: list[str], held: str | None, was_asked: bool) -> None:
         """`held` says what is unsaved. A holder who asked for the end has been told."""

@@ -125,6 +125,7 @@ class Slots:
             on_death=lambda cause: self._died(slot, cause),
             on_stale=lambda: self._stale(slot),
             on_outdated=lambda: self._outdated(slot),
+            on_refusal=lambda holder, why: self._observer.network_refused(entry.id, holder, why),
             assignment=assignment,
             is_offered=slot.is_offered,
         )

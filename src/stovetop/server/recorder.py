@@ -3,6 +3,7 @@
 import logging
 
 from ..core.stats import SizingStats
+from ..store.worktrees import Holder
 from .audit import Audit
 from .metrics import Metrics
 from .served_pool import PoolObserver
@@ -30,6 +31,11 @@ class Recorder(PoolObserver):
             self._last_error = error
             log.warning("pool %r: %s", self._pool, error)
             self._audit.record("build_failed", pool=self._pool, reason=error)
+
+    def network_refused(self, slot: str, holder: Holder | None, reason: str) -> None:
+        token = holder.terms.token if holder and holder.terms else None
+        about = {"slot": slot, "lease": holder.id, "token": token} if holder else {}
+        self._audit.record("network_refused", pool=self._pool, **about, reason=reason)
 
     def vacated(self, slot: str, saved: list[str], held: str | None, was_asked: bool) -> None:
         for ref in saved:

@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import logging
+from typing import TYPE_CHECKING
 
 from ...config.sandbox import Sandbox
 from ...config.settings import PoolSettings
@@ -11,6 +12,10 @@ from .. import Backend, Order, Usage
 from . import cgroups, view
 from .jail import Jail
 from .slot import SandboxSlot
+
+if TYPE_CHECKING:  # Only a pool with a list for `network` imports these.
+    from .network.gateway import Gateway
+    from .network.proxy import Proxy
 
 log = logging.getLogger("stovetop")
 
@@ -25,12 +30,18 @@ class SandboxBackend(Backend):
         self._builds = 0
         self._cpu: dict[Jail, float] = {}  # as last measured
         self._past_cpu = 0.0
+        self._gateway: Gateway | None = None
+        if not isinstance(template.network, str):
+            from .network import gateway
+
+            self._gateway = gateway.Gateway(template.network)
         self._say_limits()
 
     async def build(self, order: Order) -> SandboxSlot:
         if not self._jails or self._jails[-1].lost:
             self._jails = [jail for jail in self._jails if not jail.gone]
-            self._jails.append(Jail(self._template, self._hierarchies))
+            new_proxy = functools.partial(self._warming_proxy, order) if self._gateway else None
+            self._jails.append(Jail(self._template, self._hierarchies, new_proxy))
         jail = self._jails[-1]
         self._builds += 1
         try:
@@ -41,7 +52,9 @@ class SandboxBackend(Backend):
                 jail.stop()  # Every build has given up on it, so it may be stuck in `warmup`.
         init = await jail.new_init()
         again = functools.partial(self.build, order)
-        return SandboxSlot(jail, init, self._template, self._max_output, order.on_death, again)
+        return SandboxSlot(
+            jail, init, self._template, self._max_output, order, self._gateway, again
+        )
 
     def limits(self) -> dict[str, str]:
         return cgroups.enforcers(self._hierarchies) | {"disk": "tmpfs"}
@@ -57,6 +70,14 @@ class SandboxBackend(Backend):
 
     async def close(self) -> None:
         await asyncio.gather(*(jail.close() for jail in self._jails))
+        if self._gateway:
+            self._gateway.close()
+
+    def _warming_proxy(self, order: Order) -> "Proxy":
+        from .network.proxy import Proxy
+
+        assert self._gateway
+        return Proxy(self._gateway, lambda why: order.on_refusal(None, f"while warming, {why}"))
 
     def _say_limits(self) -> None:
         limits = self.limits()

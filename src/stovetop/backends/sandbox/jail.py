@@ -8,6 +8,7 @@ import socket
 import subprocess
 from collections import deque
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from ... import guest
 from ...config.sandbox import Sandbox
@@ -20,6 +21,9 @@ from ..forks import Forks
 from ..outcome import describe_exit
 from ..wire import Frame, Wire
 from . import cgroups, diagnosis, usage, view
+
+if TYPE_CHECKING:
+    from .network.proxy import Proxy
 
 # Loads the guest package by its path, so the template's interpreter needs nothing installed.
 _BOOT = """\
@@ -36,11 +40,18 @@ PARENT_DIED = "its warm parent died"
 class Jail:
     """Starts at once, in the background. All its slots end when it does."""
 
-    def __init__(self, template: Sandbox, hierarchies: list[cgroups.Hierarchy]) -> None:
+    def __init__(
+        self,
+        template: Sandbox,
+        hierarchies: list[cgroups.Hierarchy],
+        new_proxy: "Callable[[], Proxy] | None",
+    ) -> None:
         self.ready = False
         self.lost = False  # It will start nothing more.
         self.cgroups = cgroups.Tree(hierarchies, template)
         self._template = template
+        self._new_proxy = new_proxy
+        self._proxy: Proxy | None = None  # for `preload` and `warmup`
         self._loop = asyncio.get_running_loop()
         self._started = asyncio.Event()
         self._error: Exception | None = None
@@ -81,8 +92,9 @@ class Jail:
         occasion: bytes,
         on_close: Callable[[], None],
         max_output: int,
+        open_door: Callable[[], int] | None,
     ) -> Channel:
-        """Start a guest in the slot that `init` holds."""
+        """Start a guest in the slot that `init` holds. `open_door` gives it one to a proxy."""
         if self.lost:
             raise SlotLostError(PARENT_DIED)
         with contextlib.ExitStack() as undo:
@@ -91,6 +103,8 @@ class Jail:
             for door in cgroup.doors:
                 lent.append(os.open(door, os.O_WRONLY))
                 undo.callback(os.close, lent[-1])
+            if open_door:
+                lent.append(open_door())
             undo.pop_all()
         return self._forks.start(occasion, lent, on_close, max_output)
 
@@ -131,6 +145,8 @@ class Jail:
                     init.set_exception(SlotLostError(PARENT_DIED))
             self._forks.lose()
             self.cgroups.remove()
+            if self._proxy:
+                await self._proxy.close()
 
     async def _keep(self, interpreter: str, plan: bytes) -> None:
         """Run the keeper until it exits, which it does only after every slot has."""
@@ -161,7 +177,9 @@ class Jail:
             exited = linux.pidfd_open(keeper.pid)
             stack.callback(os.close, exited)
             output.begin()
-            self._parent.send(frames.pack(frames.START, plan))
+            self._proxy = self._new_proxy() if self._new_proxy else None
+            doors = [self._proxy.door] if self._proxy else []
+            self._parent.send(frames.pack(frames.START, plan), doors)
             await pipes.until_ready(exited)
             self._parent.finish()
             if not self.ready and not self._error:
@@ -193,6 +211,8 @@ class Jail:
         if self._forks.hear(frame):
             return
         if frame.kind == frames.DONE:
+            if self._proxy:
+                self._proxy.stop()
             self.ready = True
             self._started.set()
         else:

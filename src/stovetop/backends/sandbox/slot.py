@@ -4,15 +4,21 @@ import dataclasses
 import os
 import signal
 from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING
 
 from ...config.sandbox import Sandbox
 from ...guest import frames
-from .. import Assignment, LiveSlot, pipes
+from ...store.worktrees import Holder
+from .. import Assignment, LiveSlot, Order, pipes
 from ..calls import Call, Result
 from ..channel import Channel
 from ..guest_slot import GuestSlot
 from . import cgroups, diagnosis
 from .jail import PARENT_DIED, Jail, kill
+
+if TYPE_CHECKING:
+    from .network.gateway import Gateway
+    from .network.proxy import Proxy
 
 _CHECK_TIMEOUT = 5.0
 
@@ -26,7 +32,8 @@ class SandboxSlot(GuestSlot, LiveSlot):
         init: int,
         template: Sandbox,
         max_output: int,
-        on_death: Callable[[str], None],
+        order: Order,
+        gateway: "Gateway | None",
         build_another: Callable[[], Awaitable[LiveSlot]],
     ) -> None:
         # Each command takes a guest as well as its own processes, and all count against the limit.
@@ -36,7 +43,11 @@ class SandboxSlot(GuestSlot, LiveSlot):
         self._build_another = build_another
         self._cgroup: cgroups.Group | None = None
         self._max_output = max_output
-        self._on_hangup = lambda: on_death("its process died")
+        self._on_hangup = lambda: order.on_death("its process died")
+        self._on_refusal = order.on_refusal
+        self._gateway = gateway
+        self._proxy: Proxy | None = None
+        self._holder: Callable[[], Holder] | None = None
         self._last_call_passed = False
 
     @property
@@ -46,8 +57,9 @@ class SandboxSlot(GuestSlot, LiveSlot):
     def fork(self, occasion: bytes) -> Channel:
         assert self._init is not None
         self._cgroup = self._cgroup or self._jail.cgroups.take()
+        open_door = self._start_proxy if self._gateway and occasion == frames.FIRST else None
         return self._jail.fork(
-            self._init, self._cgroup, occasion, self._on_hangup, self._max_output
+            self._init, self._cgroup, occasion, self._on_hangup, self._max_output, open_door
         )
 
     async def warm(self) -> None:
@@ -64,7 +76,7 @@ class SandboxSlot(GuestSlot, LiveSlot):
         await self.guests.signal(signal.SIGCONT)
 
     def resume(self, assignment: Assignment) -> None:
-        self.env = assignment.env
+        self.env, self._holder = assignment.env, assignment.holder
 
     async def run(self, call: Call) -> Result:
         return self._with_limits_hit(await super().run(call))
@@ -87,12 +99,24 @@ class SandboxSlot(GuestSlot, LiveSlot):
             return
         kill(self._init)
         self.guests.close()
+        if self._proxy:
+            await self._proxy.close()
         await pipes.until_ready(self._init)  # An init is the last of its namespace to end.
         os.close(self._init)
         self._init = None
         if self._cgroup:
             self._jail.cgroups.give_back(self._cgroup)
             self._cgroup = None
+
+    def _start_proxy(self) -> int:
+        from .network.proxy import Proxy
+
+        assert self._gateway
+        self._proxy = Proxy(self._gateway, self._tell_refusal)
+        return self._proxy.door
+
+    def _tell_refusal(self, reason: str) -> None:
+        self._on_refusal(self._holder() if self._holder else None, reason)
 
     def _with_limits_hit(self, result: Result) -> Result:
         """The counters are read only after a failure, since that would slow every call."""

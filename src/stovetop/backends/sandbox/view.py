@@ -13,7 +13,17 @@ from ...config.isolated import NO_THREADS
 from ...config.sandbox import Sandbox, parse_mount
 from ...config.state import state_folders
 from ...errors import ConfigError
-from ...guest.jail.plan import HOME, PARTS, USER_ID, WORKSPACE, WRITABLE, Bind, Plan, is_within
+from ...guest.jail.plan import (
+    HOME,
+    PACKAGES,
+    PARTS,
+    USER_ID,
+    WORKSPACE,
+    WRITABLE,
+    Bind,
+    Plan,
+    is_within,
+)
 from . import seccomp
 
 _SYSTEM = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32", "/nix/store"]
@@ -82,6 +92,10 @@ def environment(template: Sandbox, interpreter: str) -> dict[str, str]:
     folders = [os.path.dirname(interpreter), "/usr/local/bin", "/usr/bin", "/bin"]
     path = ":".join(dict.fromkeys([*folders, "/usr/local/sbin", "/usr/sbin", "/sbin"]))
     own = {"PATH": path, "HOME": HOME, "USER": "user", "LOGNAME": "user", "LANG": "C.UTF-8"}
+    if not isinstance(template.network, str):
+        from .network.environment import variables
+
+        own |= {"PATH": f"{PACKAGES}/bin:{path}", **variables(template.network)}
     return {**own, **NO_THREADS, **template.env}
 
 
@@ -104,7 +118,8 @@ def prepare(template: Sandbox) -> tuple[str, Plan]:
         links=links,
         files=files,
         workspace=workspace,
-        private_network=template.network == "none",
+        private_network=template.network != "host",
+        proxied=not isinstance(template.network, str),
         preload=list(template.preload),
         warmup=template.warmup,
         disk=template.disk_bytes(),

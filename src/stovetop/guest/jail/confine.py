@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import _signal  # type: ignore[import-not-found]
-import fcntl
 import os
 import resource
 import socket
-import struct
 from typing import NoReturn
 
 from .. import crowd, frames, serve
 from ..interpreter import Interpreter, describe
 from ..warming import Inheritance
-from . import identity, linux
+from . import identity, linux, network
 from .plan import WORKSPACE, Plan
 from .root import Folders
 
-_SIOCSIFFLAGS = 0x8914
-_LOOPBACK_UP = struct.pack("16sH22x", b"lo", 1)
 _REHEARSAL = frames.pack(frames.CODE, b"print(str(1))", b"", b"", b"100")
 
 
@@ -52,11 +48,14 @@ class Confinement:
         """Never returns, whatever happens: the code above this call is the parent's."""
         try:
             first = occasion == frames.FIRST
+            door = fds.pop() if first and self._plan.proxied else None
             channel, stdout, stderr, slot, *cgroups = fds
             host = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM, 0, channel)
             host.setblocking(True)
             try:
                 self._confine(slot, cgroups, first)
+                if door is not None:
+                    network.listen_for_host(door)
                 for fd in (slot, *cgroups, *parents, self._proc):
                     os.close(fd)
                 self._inheritance.make_own()
@@ -86,8 +85,7 @@ class Confinement:
         if first:
             self._folders.mount_for_slot()
             if self._plan.private_network:
-                with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as any_socket:
-                    fcntl.ioctl(any_socket, _SIOCSIFFLAGS, _LOOPBACK_UP)
+                network.raise_loopback()
         os.fchdir(self._proc)
         identity.write("self/oom_score_adj", b"1000")  # A host short of memory kills slots first.
         # The slot's other namespaces belong to the parent's user namespace, so even a guest that

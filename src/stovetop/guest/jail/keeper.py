@@ -20,7 +20,8 @@ def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     os.umask(0o022)
-    fields = json.loads(frames.receive(host)[1][0])
+    _, (text,), doors = frames.receive(host)
+    fields = json.loads(text)
     plan = Plan(**{**fields, "binds": [Bind(*bind) for bind in fields["binds"]]})
     try:
         as_root = identity.settle()
@@ -30,7 +31,7 @@ def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
         pid = os.fork()
         if pid == 0:
             os.close(host_pidfd)
-            parent.main(plan, as_root, host, socket.socket(fileno=anchor_fd))
+            parent.main(plan, as_root, host, socket.socket(fileno=anchor_fd), doors)
             os._exit(0)
         warm_parent = linux.pidfd_open(pid)
     except OSError as error:
@@ -38,7 +39,8 @@ def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
         host.sendall(frames.failure(OSError(error.errno, f"{error.strerror or error}{where}")))
         os._exit(1)
     host.close()
-    os.close(anchor_fd)
+    for fd in (anchor_fd, *doors):
+        os.close(fd)
 
     # A pidfd, because the parent-death signal follows a thread, and a socket stays open in any
     # fork of the host program. The host asks us to finish by writing to our standard input.

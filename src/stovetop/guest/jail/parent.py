@@ -15,16 +15,24 @@ import socket
 
 from .. import crowd, frames, warming
 from ..interpreter import ignore_signal, plain_interpreter
-from . import anchor, identity, linux, root
+from . import anchor, identity, linux, network, root
 from .confine import Confinement
 from .plan import Plan
 
 
-def main(plan: Plan, as_root: bool, host: socket.socket, anchor_host: socket.socket) -> None:
+def main(
+    plan: Plan, as_root: bool, host: socket.socket, anchor_host: socket.socket, doors: list[int]
+) -> None:
+    """`doors` has one to the proxy for warming, if the plan is `proxied`."""
     namespaces = linux.NEWNS | linux.NEWIPC | linux.NEWUTS
     if plan.private_network:
         namespaces |= linux.NEWNET
+    if plan.proxied:
+        from . import packages  # now, while our own files are still in sight
     _enter_template(plan, as_root, namespaces)
+    if plan.proxied:
+        network.raise_loopback()
+        network.listen_for_host(*doors)
 
     anchor_pid = os.fork()
     if anchor_pid == 0:
@@ -37,6 +45,8 @@ def main(plan: Plan, as_root: bool, host: socket.socket, anchor_host: socket.soc
 
     folders = root.Folders(plan)
     folders.mount_for_warming()
+    if plan.proxied:
+        packages.make_room()
     interpreter = plain_interpreter()
     inheritance = warming.warm(plan.preload, plan.warmup, interpreter, crowd.count)
     folders.freeze()

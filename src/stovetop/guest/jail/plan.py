@@ -15,6 +15,9 @@ WRITABLE = {
 }
 PARTS = "/.stovetop"  # what a slot's folders are put together from
 USER_ID = 1000  # inside a slot
+# With a list for `network`:
+PROXY = ("127.0.0.1", 3128)
+PACKAGES = f"{HOME}/.packages"
 
 # What slots run as on the host when stovetop runs as root. Debian and systemd assign it to no
 # one, unlike `nobody`, whose other processes could signal ours.
@@ -33,6 +36,7 @@ class Plan(NamedTuple):
     files: dict[str, str]  # written as Latin-1, which carries any bytes through JSON
     workspace: str | None
     private_network: bool
+    proxied: bool
     preload: list[str]
     warmup: str
     disk: int
