@@ -4,6 +4,7 @@ import ast
 import contextlib
 import errno
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -15,7 +16,7 @@ import trustme
 from stovetop import BuildError, Pool, Sandbox
 from support import sites
 from support.daemon import LISTEN, until
-from support.machine import python, system_program
+from support.machine import descendants, python, system_program, watching
 
 TALK = """
 import socket, ssl
@@ -354,14 +355,20 @@ def test_a_slot_that_was_paused_or_reset_has_its_proxy_and_its_own_name(listed, 
                 assert lease.id in caplog.messages[-1]
 
 
-def test_a_daemon_puts_each_refusal_in_the_audit_log_for_that_token_alone(start, site):
-    config = f'[tokens.a]\n[tokens.b]\n[pools.p]\nsize = 1\nnetwork = ["localhost:{site.port}"]'
+@pytest.mark.parametrize("replaced", [False, True], ids=["first slot", "replaced slot"])
+def test_a_daemon_puts_each_refusal_in_the_audit_log_for_that_token_alone(start, site, replaced):
+    config = f'[tokens.a]\n[tokens.b]\n[pools.p]\nsize = 0\nnetwork = ["localhost:{site.port}"]'
     daemon = start(LISTEN + config)
     with daemon.connect(daemon.token("a")) as client, client.claim("p") as lease:
+        if replaced:
+            _, parent, *_ = jail = descendants(daemon.process.pid)
+            with watching(jail) as running:
+                os.kill(parent, signal.SIGKILL)
+                assert running(patience=30) == 0
         for host in ("localhost", "127.0.0.1"):
             assert "Refused" in curl(lease, f"http://me:secret@{host}:{site.port}/secret")
-    (claim,), events = daemon.events(kind="claim"), daemon.events(kind="network_refused")
-    about = {"pool": "p", "token": "a", "lease": lease.id, "slot": claim["slot"]}
+    (end,), events = daemon.events(kind="release"), daemon.events(kind="network_refused")
+    about = {"pool": "p", "token": "a", "lease": lease.id, "slot": end["slot"]}
     assert [about.items() <= event.items() for event in events] == [True, True]
     assert f"localhost:{site.port} resolves to" in events[0]["reason"]
     assert "secret" not in str(events)

@@ -64,6 +64,7 @@ class LiveLease:
         self.on_end: Callable[[str], None] | None = None  # told once, with the reason
         self.is_frozen = False
         self._entry = entry
+        self._terms: Terms | None = None
         self._released: str | None = None
         self._replaced: asyncio.Event | None = None  # while its slot is being replaced
         entry.on_end = self._tell_end
@@ -124,6 +125,7 @@ class LiveLease:
 
     def keep(self, terms: Terms | None) -> None:
         """With `terms`, a lease that can outlive this process does."""
+        self._terms = terms
         if (live := self._entry.live) and (live.place or live.is_shared) and not self.ended:
             live.keep(self.holder(terms))
             self.place = live.place
@@ -241,7 +243,7 @@ class LiveLease:
         self._replaced = replaced = asyncio.Event()
         self._claim = Claim(self._engine.loop.time(), deadline)
         try:
-            assignment = self._request.assignment(lambda: self.holder(None))
+            assignment = self._request.assignment(lambda: self.holder(self._terms))
             self._entry = await self._engine.acquire(self._claim, assignment, dead=self._entry)
             self._entry.on_end = self._tell_end
         finally:
