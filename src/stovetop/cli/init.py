@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import sysconfig
+import tempfile
 from pathlib import Path
 
 from ..config import search
@@ -48,7 +49,15 @@ _TAIL = """\
 
 def main(args: argparse.Namespace) -> int:
     path = Path(args.config or search.NAME).absolute()
-    content = _HEAD + "".join(f"{line}\n" for line in _pool(path.parent)) + _TAIL
+    if args.sources:
+        _convert([Path(source) for source in args.sources], path)
+    else:
+        _create(path, _HEAD + "".join(f"{line}\n" for line in _pool(path.parent)) + _TAIL)
+        stdio.note(f"wrote {path}. Next: stovetop up && stovetop run -c 'print(6 * 7)'")
+    return 0
+
+
+def _create(path: Path, content: str) -> None:
     try:
         file = path.open("x", encoding="utf-8")
     except FileExistsError:
@@ -61,8 +70,41 @@ def main(args: argparse.Namespace) -> int:
     except OSError:
         path.unlink()
         raise
-    stdio.note(f"wrote {path}. Next: stovetop up && stovetop run -c 'print(6 * 7)'")
-    return 0
+
+
+def _convert(sources: list[Path], path: Path) -> None:
+    from ..config.convert import convert
+
+    try:
+        content, remarks, todos = convert(sources, path.parent)
+        _check(content)
+    except ConfigError as error:
+        raise ConfigError(stdio.plain(str(error))) from None
+    _create(path, content)
+    for remark in remarks:
+        stdio.note(remark)
+    first = f"see to the {todos} marked TODO, then " if todos else ""
+    stdio.note(stdio.plain(f"wrote {path}. Next: {first}stovetop doctor && stovetop up"))
+
+
+def _check(content: str) -> None:
+    """As a daemon would load it."""
+    from ..config import file, settings, sizing
+    from ..sizing.choice import choose
+
+    with tempfile.TemporaryDirectory() as folder:
+        (trial := Path(folder, search.NAME)).write_text(content, encoding="utf-8")
+        try:
+            for name, pool in file.read(trial).pools.items():
+                if (table := sizing.read(pool.settings)).policy:
+                    with settings.within(f"pool {name!r}: sizing"):
+                        choose(table, pool.settings)
+        except ConfigError as error:
+            cause = str(error).removeprefix(f"{trial}: ")
+            raise ConfigError(
+                f"nothing was written, since it would not load: {cause}. Change the setting that "
+                "this comes from, and convert again"
+            ) from None
 
 
 def _pool(folder: Path) -> list[str]:

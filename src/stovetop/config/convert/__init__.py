@@ -1,0 +1,95 @@
+"""Another warm pool's configuration as a `stovetop.toml`. docs/converting.md has the mappings."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ...errors import ConfigError
+from . import agentcube, bernstein, gemba, hortator, sources, spelling
+from .draft import Draft, comment
+from .node import Node
+from .sources import Source
+
+
+class Conversion(NamedTuple):
+    content: str
+    remarks: list[str]  # one printable line each
+    todos: int
+
+
+def convert(paths: Sequence[Path], folder: Path) -> Conversion:
+    """For a file in `folder`."""
+    draft, found = Draft(folder), sources.read(paths)
+    rest = list(found)
+
+    def take(fits: Callable[[Node], bool]) -> list[Source]:
+        taken = [source for source in rest if fits(source.document)]
+        rest[:] = [source for source in rest if source not in taken]
+        return taken
+
+    if registries := take(_is_gembas):
+        found += _convert_gemba(draft, registries)
+    agentcube.convert(draft, [document for _, document in take(agentcube.fits)])
+    for path, document in take(bernstein.fits):
+        bernstein.convert(draft, document, path)
+    maps: list[Node | None] = [document for _, document in take(hortator.is_config_map)]
+    if maps or any(hortator.is_values(document) for _, document in rest):
+        values = take(lambda each: hortator.is_values(each) or hortator.is_override(each))
+        for config_map in maps or [None]:
+            hortator.convert(draft, [document for _, document in values], config_map)
+    for path in {source.path for source in rest} - {s.path for s in found if s not in rest}:
+        raise ConfigError(
+            f"{path}: has nothing that can be converted; give Bernstein's bernstein.yaml, Gemba's "
+            "pool.toml, Hortator's Helm values or ConfigMap, or AgentCube's CodeInterpreter or "
+            "SandboxHotPool"
+        )
+    return _finish(draft, found, rest)
+
+
+def _is_gembas(document: Node) -> bool:
+    return gemba.has_pools(document) or gemba.has_agents(document)
+
+
+def _convert_gemba(draft: Draft, given: list[Source]) -> list[Source]:
+    """Returns the files that it has read besides."""
+    more: list[Source] = []
+
+    def only(name: str, fits: Callable[[Node], bool]) -> Source | None:
+        fitting = [source for source in given if fits(source.document)]
+        if len(fitting) > 1:
+            raise ConfigError(f"{fitting[0].path} and {fitting[1].path}: give only one {name}")
+        if not fitting:
+            more.extend(fitting := sources.beside(given[0].path, name))
+        return next((source for source in fitting if fits(source.document)), None)
+
+    pools, agents = only("pool.toml", gemba.has_pools), only("agents.toml", gemba.has_agents)
+    if not pools:
+        raise ConfigError(f"{given[0].path}: has Gemba's agents and no pools; name pool.toml too")
+    gemba.convert(draft, pools.document, pools.path, agents.document if agents else None)
+    return more
+
+
+def _finish(draft: Draft, found: list[Source], foreign: list[Source]) -> Conversion:
+    names = ", ".join(dict.fromkeys(str(source.path) for source in found))
+    lines = [*comment(f"Converted by `stovetop init` from {names}."), *draft.lines()]
+    remarks = []
+    for source in found:
+        origin = source.document.origin
+        if source in foreign:
+            left = ["all of it: it is not a pool's configuration"]
+        else:
+            left = list(_left_out(source.document))
+        if left:
+            lines += ["", *comment(f"Not carried over from {origin}:")]
+            lines += [line for each in left for line in comment(f"- {each}")]
+            remarks += [f"not carried over: {origin}: {each}" for each in left]
+    remarks = [spelling.printable(remark) for remark in (*remarks, *draft.notes, *draft.todos)]
+    return Conversion("".join(f"{line}\n" for line in lines), remarks, len(draft.todos))
+
+
+def _left_out(document: Node) -> Iterator[str]:
+    """By name alone: a value may be a secret."""
+    by_reason: dict[str, list[str]] = {}
+    for path, reason in document.unread():
+        by_reason.setdefault(reason, []).append(path or "all of it")
+    return (f"{', '.join(paths)}: {reason}" for reason, paths in by_reason.items())

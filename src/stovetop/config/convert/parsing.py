@@ -1,0 +1,78 @@
+"""From a file's bytes to plain data, whether it is TOML, JSON or YAML."""
+
+import json
+import re
+import tomllib
+from pathlib import Path
+
+from ...errors import ConfigError
+from .. import text
+
+_MAX_BYTES = 4 * 2**20
+_COMMENTS = r"(?:\s|#[^\n]*+)*+"
+_TOML_START = _COMMENTS + r"""(\[\[? *[\w"']|[\w"'.-]+[ \t]*=)"""
+
+
+def read(path: Path) -> list[object]:
+    """Its documents."""
+    content = _content(path)
+    try:
+        if re.match(_TOML_START, content):
+            return [_toml(content)]
+        if re.match(r'\s*(\[\s*)?\{\s*"', content):
+            try:
+                return [
+                    json.loads(content, object_pairs_hook=_table, parse_int=str, parse_float=str)
+                ]
+            except json.JSONDecodeError:
+                pass  # YAML's flow style begins the same way.
+        return yaml(content)
+    except RecursionError:
+        raise ConfigError("is nested too deeply for a configuration") from None
+
+
+def yaml(content: str) -> list[object]:
+    try:
+        from . import yaml_tree
+    except ImportError:
+        raise ConfigError("reading YAML needs PyYAML: pip install 'stovetop[yaml]'") from None
+    try:
+        return yaml_tree.documents(content)
+    except ConfigError as error:
+        if "{{" not in content:
+            raise
+        raise ConfigError(
+            f"{error}. If this is a Helm template, give the chart's values instead, or what "
+            "`helm template` prints"
+        ) from None
+
+
+def _content(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(f"cannot be read: {error.strerror}") from None
+    if len(data) > _MAX_BYTES:
+        raise ConfigError("is over 4 MiB; give only the part that configures the pool")
+    chunks = iter([data])
+    lines = list(text.lines(lambda: next(chunks, b""), _MAX_BYTES))
+    if garbled := [number for number, line in enumerate(lines, 1) if text.is_garbled(line)]:
+        raise ConfigError(f"line {garbled[0]}: {text.NOT_UTF8}")
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _toml(content: str) -> object:
+    try:
+        return tomllib.loads(content)
+    except ValueError as error:
+        raise ConfigError(f"is not valid TOML: {error}") from None
+
+
+def _table(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    table: dict[str, object] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ConfigError(f"the key {key[:100]!r} is there twice; keep one")
+        table[key] = value
+    return table
