@@ -2,6 +2,7 @@ import re
 import sys
 
 from stovetop.config import file
+from support import repos
 
 
 def test_it_fits_the_folder_and_never_overwrites(stovetop, tmp_path):
@@ -31,3 +32,20 @@ def test_in_an_empty_folder_it_runs_and_its_comments_are_settings(stovetop, tmp_
     path.write_text(re.sub(r"(?m)^# (?=\w+ =|\[)", "", path.read_text()))
     config = file.read(path)
     assert config.limits.max_slots and config.pools["default"].template.network == "host"
+
+
+def test_a_converted_pool_serves_and_is_never_overwritten(stovetop, has_git, tmp_path):
+    repo = repos.repository(tmp_path / "repo")
+    source = "warm_pool: {roles: [qa]}\nworktree_setup: {setup_command: echo 42 > made}\n"
+    (repo / "bernstein.yaml").write_text(source)
+    done = stovetop("init", "--from", "repo/bernstein.yaml")
+    assert (done.returncode, done.stdout) == (0, b"")
+    assert stovetop("run", "-p", "qa", "--", "cat", "made").stdout == b"42\n"
+    (tmp_path / "stovetop.toml").write_text("# mine")
+    again = stovetop("init", "--from", "repo/bernstein.yaml")
+    assert again.returncode == 2 and (tmp_path / "stovetop.toml").read_text() == "# mine"
+
+
+def test_a_missing_source_is_named_without_steering_the_terminal(stovetop):
+    done = stovetop("init", "--from", "\x1b[2J.yaml")
+    assert done.returncode == 2 and b"\\x1b[2J.yaml: cannot be read" in done.stderr
