@@ -365,6 +365,11 @@ def test_names_and_values_stay_text(run):
     assert (made.text + made.said).replace("\n", "").isprintable()
 
 
+def test_a_key_that_is_there_twice_in_an_unrelated_resource_does_no_harm(run):
+    made = run(CONFIG_MAP + "---\nkind: Role\nmetadata: {name: r, labels: {a: b, a: c}}")
+    assert made.settings.size == 3 and made.tells("Role r")
+
+
 def test_anchors_merges_and_other_encodings_are_read(run):
     content = "base: &b {max_slots: 9, roles: [a]}\r\nwarm_pool:\r\n  <<: *b\r\n  max_slots: 2\r\n"
     settings = run(content.encode("utf-16")).settings
@@ -375,13 +380,17 @@ BOMB = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n i
 BAD = {
     "has no settings": "# nothing\n",
     "nothing that can be converted": "[pools.a]\nsize = 1",
-    "line 2: the key 'max_slots' is there twice": "warm_pool: {max_slots: 1,\n  max_slots: 2}",
+    "max_slots: is there twice, again on line 2": "warm_pool: {max_slots: 1,\n  max_slots: 2}",
     "the key 'a' is there twice": '{"a": 1, "a": 2}',
     "aliases written out": BOMB,
     "too deep": "warm_pool: &a [*a]",
     "nested too deeply": "a: " + "[" * 700,
     "is not read": "warm_pool: !!python/object/apply:os.getcwd []",
     "helm template": "warmPool:\n  size: {{ .Values.size }}",
+    "Line 1 has a no-break space": "goal:\u00a0Tidy\ncli: x",
+    "Line 2 is indented with a tab": "warm_pool:\n\tmax_slots: 1",
+    "Markdown fence": "```toml\n[pool.a.b]\n```",
+    "in the kind 'AgentRuntime'": "kind: AgentRuntime",
     "is not valid TOML": "[pool]\nsize = ",
     "not UTF-8": b"goal: caf\xe9",
     "control character": "goal: \x01",

@@ -1,6 +1,6 @@
 """Another warm pool's configuration as a `stovetop.toml`. docs/converting.md has the mappings."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +9,11 @@ from . import agentcube, bernstein, gemba, hortator, sources, spelling
 from .draft import Draft, comment
 from .node import Node
 from .sources import Source
+
+_SOURCES = (
+    "Bernstein's bernstein.yaml, Gemba's pool.toml, Hortator's Helm values or ConfigMap, or "
+    "AgentCube's CodeInterpreter or SandboxHotPool"
+)
 
 
 class Conversion(NamedTuple):
@@ -27,22 +32,21 @@ def convert(paths: Sequence[Path], folder: Path) -> Conversion:
         rest[:] = [source for source in rest if source not in taken]
         return taken
 
-    if registries := take(_is_gembas):
-        found += _convert_gemba(draft, registries)
-    agentcube.convert(draft, [document for _, document in take(agentcube.fits)])
-    for path, document in take(bernstein.fits):
+    if gembas := take(_is_gembas):
+        found += _convert_gemba(draft, gembas)
+    agentcube.convert(draft, [source.document for source in take(agentcube.fits)])
+    for path, document, _ in take(bernstein.fits):
         bernstein.convert(draft, document, path)
-    maps: list[Node | None] = [document for _, document in take(hortator.is_config_map)]
-    if maps or any(hortator.is_values(document) for _, document in rest):
+    maps: list[Node | None] = [source.document for source in take(hortator.is_config_map)]
+    if maps or any(hortator.is_values(source.document) for source in rest):
         values = take(lambda each: hortator.is_values(each) or hortator.is_override(each))
         for config_map in maps or [None]:
-            hortator.convert(draft, [document for _, document in values], config_map)
-    for path in {source.path for source in rest} - {s.path for s in found if s not in rest}:
-        raise ConfigError(
-            f"{path}: has nothing that can be converted; give Bernstein's bernstein.yaml, Gemba's "
-            "pool.toml, Hortator's Helm values or ConfigMap, or AgentCube's CodeInterpreter or "
-            "SandboxHotPool"
-        )
+            hortator.convert(draft, [source.document for source in values], config_map)
+    used = {source.path for source in found if source not in rest}
+    for path, document, _ in rest:
+        if path not in used:
+            kind = f" in the kind {document['kind'].value!r:.100}" if document.has("kind") else ""
+            raise ConfigError(f"{path}: has nothing that can be converted{kind}; give {_SOURCES}")
     return _finish(draft, found, rest)
 
 
@@ -73,12 +77,12 @@ def _finish(draft: Draft, found: list[Source], foreign: list[Source]) -> Convers
     names = ", ".join(dict.fromkeys(str(source.path) for source in found))
     lines = [*comment(f"Converted by `stovetop init` from {names}."), *draft.lines()]
     remarks = []
-    for source in found:
-        origin = source.document.origin
-        if source in foreign:
-            left = ["all of it: it is not a pool's configuration"]
-        else:
-            left = list(_left_out(source.document))
+    used = [source.document for source in found if source not in foreign]
+    parts = [(document.origin, _left_out(document)) for document in used]
+    for path in dict.fromkeys(source.path for source in foreign):
+        labels = ", ".join(source.label for source in foreign if source.path == path)
+        parts.append((str(path), [f"{labels}: it is not a pool's configuration"]))
+    for origin, left in parts:
         if left:
             lines += ["", *comment(f"Not carried over from {origin}:")]
             lines += [line for each in left for line in comment(f"- {each}")]
@@ -87,9 +91,9 @@ def _finish(draft: Draft, found: list[Source], foreign: list[Source]) -> Convers
     return Conversion("".join(f"{line}\n" for line in lines), remarks, len(draft.todos))
 
 
-def _left_out(document: Node) -> Iterator[str]:
+def _left_out(document: Node) -> list[str]:
     """By name alone: a value may be a secret."""
     by_reason: dict[str, list[str]] = {}
     for path, reason in document.unread():
         by_reason.setdefault(reason, []).append(path or "all of it")
-    return (f"{', '.join(paths)}: {reason}" for reason, paths in by_reason.items())
+    return [f"{', '.join(paths)}: {reason}" for reason, paths in by_reason.items()]

@@ -67,9 +67,7 @@ def convert(draft: Draft, document: Node, path: Path, registry: Node | None) -> 
         if (persona := node.text()) not in pools:
             pool = draft.pool(persona, "agent")
             pools[persona] = [pool.name]
-            pool.note(
-                f"{node.path} names this persona, which had no pool; assign its tasks by hand"
-            )
+            pool.todo(f"give it a size, or assign its tasks by hand; only {node.path} names it")
             pool.set("size", 0)
             _pool(draft, pool, Node(None, document.origin, "pool.SCOPE.PERSONA"), shared)
         if len(pools[persona]) > 1:
@@ -173,6 +171,8 @@ def _command(draft: Draft, pool: Table, name: str, agent: Node | None, top: Path
             binary = os.path.join(os.curdir, draft.relative(top / binary))
         pool.set("command", [binary, *args], agent["binary"].path)
         return
+    if not agent:
+        pool.note(f"no [[agent]] is named {name}, so nothing is known of how it ran")
     pool.todo(
         f"set `command` to one that starts {name} with the Agent Client Protocol, as "
         '["opencode", "acp"] does for OpenCode'

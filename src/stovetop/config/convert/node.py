@@ -8,7 +8,7 @@ import difflib
 import re
 from collections.abc import Iterator
 from decimal import Decimal
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from ...errors import ConfigError
 from ..text import is_garbled
@@ -17,6 +17,12 @@ from . import spelling
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NUMBER = r"[-+]?([0-9]{1,15}(\.[0-9]{0,20})?|\.[0-9]{1,20})(e[-+]?[0-9]{1,2})?"
 _NO_EQUIVALENT = "stovetop has no such setting"
+
+
+class Repeated(NamedTuple):
+    """The value of a key that is there twice. Charts print such keys, so only to read it fails."""
+
+    line: int
 
 
 class Node:
@@ -40,7 +46,9 @@ class Node:
         self._expect(dict, "a table of settings")
         if key not in self._asked:
             self._asked[key] = self._child(key)
-        return self._asked[key]
+        if isinstance((child := self._asked[key]).value, Repeated):
+            child.refuse(f"is there twice, again on line {child.value.line}; keep one")
+        return child
 
     def has(self, *keys: str) -> bool:
         return isinstance(self.value, dict) and any(key in self.value for key in keys)

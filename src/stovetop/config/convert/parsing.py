@@ -11,6 +11,12 @@ from .. import text
 _MAX_BYTES = 4 * 2**20
 _COMMENTS = r"(?:\s|#[^\n]*+)*+"
 _TOML_START = _COMMENTS + r"""(\[\[? *[\w"']|[\w"'.-]+[ \t]*=)"""
+_SLIPS = {
+    "^```": "is a Markdown fence; remove it",
+    r"\{\{(-| *[.$]| +[a-z]+ )": "looks like Helm's; give the values, or `helm template`'s output",
+    "\u00a0": "has a no-break space; type an ordinary one",
+    r"^ *\t(?![^\n]*=)": "is indented with a tab; use spaces",
+}
 
 
 def read(path: Path) -> list[object]:
@@ -39,12 +45,16 @@ def yaml(content: str) -> list[object]:
     try:
         return yaml_tree.documents(content)
     except ConfigError as error:
-        if "{{" not in content:
-            raise
-        raise ConfigError(
-            f"{error}. If this is a Helm template, give the chart's values instead, or what "
-            "`helm template` prints"
-        ) from None
+        raise ConfigError(f"{error}{_likely_cause(content)}") from None
+
+
+def _likely_cause(content: str) -> str:
+    """Parsers report these where they stumble, which may be lines later."""
+    for pattern, cause in _SLIPS.items():
+        if match := re.search(pattern, content, re.MULTILINE):
+            number = content.count("\n", 0, match.start()) + 1
+            return f". Line {number} {cause}"
+    return ""
 
 
 def _content(path: Path) -> str:
@@ -66,7 +76,7 @@ def _toml(content: str) -> object:
     try:
         return tomllib.loads(content)
     except ValueError as error:
-        raise ConfigError(f"is not valid TOML: {error}") from None
+        raise ConfigError(f"is not valid TOML: {error}{_likely_cause(content)}") from None
 
 
 def _table(pairs: list[tuple[str, object]]) -> dict[str, object]:

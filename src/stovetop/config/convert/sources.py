@@ -14,6 +14,7 @@ from .node import Node
 class Source(NamedTuple):
     path: Path
     document: Node
+    label: str  # among the file's documents
 
 
 def read(paths: Sequence[Path]) -> list[Source]:
@@ -32,9 +33,10 @@ def _read(path: Path) -> list[Source]:
         documents = list(_flat(parsing.read(path)))
         if not documents:
             raise ConfigError("has no settings in it; name the file that configures the pool")
+    labelled = [(each, _label(each, number)) for number, each in enumerate(documents, 1)]
     return [
-        Source(path, Node(each, f"{path}{_label(each, number, len(documents))}"))
-        for number, each in enumerate(documents, 1)
+        Source(path, Node(each, f"{path} ({label})" if len(documents) > 1 else str(path)), label)
+        for each, label in labelled
     ]
 
 
@@ -49,8 +51,8 @@ def _flat(documents: list[object]) -> Iterator[object]:
             yield document
 
 
-def _label(document: object, number: int, total: int) -> str:
+def _label(document: object, number: int) -> str:
     match document:
-        case {"kind": str(kind), "metadata": {"name": str(name)}} if total > 1:
-            return f" ({kind[:100]} {name[:100]})"
-    return f" (document {number})" if total > 1 else ""
+        case {"kind": str(kind), "metadata": {"name": str(name)}}:
+            return f"{kind[:100]} {name[:100]}"
+    return f"document {number}"

@@ -9,6 +9,7 @@ from typing import NoReturn
 import yaml
 
 from ...errors import ConfigError
+from .node import Repeated
 
 _CORE = "tag:yaml.org,2002:"
 _TAGS = {
@@ -67,10 +68,8 @@ class _Walk:
                     if not isinstance(table, dict):
                         _refuse(key, "`<<` takes a table, or a list of tables")
                     merged = table | merged
-            elif key.value in own:
-                _refuse(key, f"the key {key.value[:100]!r} is there twice; keep one")
             else:
-                own[key.value] = value
+                own[key.value] = Repeated(key.start_mark.line + 1) if key.value in own else value
         return merged | own
 
 
