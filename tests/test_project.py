@@ -17,8 +17,8 @@ from support.machine import REPO
 SOURCE = REPO / "src/stovetop"
 # From the top down.
 LAYERS = [
-    *("cli", "operator", "server", "client", "dispatch", "simulate", "engine", "backends"),
-    *("store", "sizing", "core", "config", "errors", "guest"),
+    *("cli", "langchain", "operator", "server", "client", "dispatch", "simulate", "engine"),
+    *("backends", "store", "sizing", "core", "config", "errors", "guest"),
 ]
 BACKENDS = {"sandbox", "container", "pod", "worktree", "agent"}
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
@@ -36,8 +36,8 @@ def imports(path):
 
 
 def test_imports_point_down_the_layers_and_the_engine_knows_no_backend():
-    for path in SOURCE.glob("*/**/*.py"):
-        layer = path.relative_to(SOURCE).parts[0]
+    for path in [*SOURCE.glob("*/**/*.py"), *SOURCE.glob("[!_]*.py")]:
+        layer = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
             if top == "stovetop":
                 assert LAYERS.index(rest[0]) >= LAYERS.index(layer), path
