@@ -241,6 +241,12 @@ async def test_a_lease_that_has_ended_is_told_at_each_call_until_the_agent_start
         assert await agent.python("1") == "[value]\n1", "from a pool of its own"
 
 
+async def test_a_lease_that_outlives_its_timeout_is_not_replaced_unasked(tmp_path):
+    async with connected(Daemon(tmp_path, "[pools.a]\nlease_timeout = '100ms'")) as agent:
+        for command in ("sleep 100", "true"):
+            assert "lease_timeout" in await agent.shell(command, fails=True)
+
+
 async def test_a_pool_of_its_own_keeps_one_slot_ready_for_a_fresh_start(repo, tmp_path):
     def slots():
         return set((project.state / "worktrees").glob("*/built"))

@@ -1,5 +1,6 @@
 """The tools as a model reads of them: their arguments, descriptions and hints."""
 
+import math
 from typing import Annotated, Literal, NamedTuple
 
 import msgspec
@@ -9,7 +10,8 @@ from msgspec import Meta
 from ..config.units import show_seconds
 
 Path = Annotated[str, Meta(min_length=1, description="Absolute, or from the working folder.")]
-Timeout = Annotated[float, Meta(gt=0, description="Seconds after which it is stopped.")]
+Seconds = Annotated[float, Meta(gt=0)]
+Timeout = Annotated[Seconds | None, Meta(description="Seconds after which it is stopped.")]
 Encoding = Annotated[Literal["text", "base64"], Meta(description="base64 is for binary files.")]
 
 
@@ -19,12 +21,12 @@ class Arguments(msgspec.Struct, forbid_unknown_fields=True):
 
 class RunCode(Arguments):
     code: Annotated[str, Meta(description="Python source.")]
-    timeout: Timeout | None = None
+    timeout: Timeout = None
 
 
 class RunCommand(Arguments):
     command: Annotated[str, Meta(description="A command line or a script, for /bin/sh.")]
-    timeout: Timeout | None = None
+    timeout: Timeout = None
 
 
 class ReadFile(Arguments):
@@ -92,11 +94,9 @@ WORKTREE = Wording(
 
 def listed(wording: Wording, timeout: float) -> list[types.Tool]:
     where = wording.where
-    limits = (
-        f"Long output is cut in the middle. The default time-out is {show_seconds(timeout)}."
-        if timeout < float("inf")
-        else "Long output is cut in the middle."
-    )
+    limits = "Long output is cut in the middle."
+    if timeout < math.inf:
+        limits += f" The default time-out is {show_seconds(timeout)}."
     return [
         _tool(
             "run_code",
