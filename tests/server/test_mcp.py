@@ -186,7 +186,7 @@ async def test_the_pages_of_a_long_file_add_up_to_it(agent, content, encoding):
 
 
 async def test_an_image_comes_as_one_and_other_binary_files_are_only_described(agent):
-    await agent.python(PNG)
+    await agent.call("run_code", code=PNG)
     (image,) = await agent.call("read_file", path="picture")
     assert image.mime_type == "image/png"
     assert image.data == await agent.ask("read_file", path="picture", encoding="base64")
@@ -195,6 +195,16 @@ async def test_an_image_comes_as_one_and_other_binary_files_are_only_described(a
     assert "binary file of more than" in await agent.ask("read_file", path="zeros", fails=True)
     assert "caf\ufffd\n[Bytes that are not" in await agent.ask("read_file", path="old")
     assert "has 0 bytes" in await agent.ask("read_file", path="empty")
+
+
+async def test_what_code_displays_comes_back_and_figures_as_images(agent):
+    (figure,) = await agent.call("run_code", code="import matplotlib.pyplot as p; p.plot([1]);")
+    assert figure.mime_type == "image/png" and base64.b64decode(figure.data)[1:4] == b"PNG"
+    assert await agent.python("display(1); 2") == "[displayed]\n1\n[value]\n2"
+    many = f"{PNG}\nfor _ in range(20): PIL.Image.open('picture').show()"
+    *images, cut = await agent.call("run_code", code=many)
+    assert len(images) == 8 and "Only the first 8" in cut.text
+    assert "is not shown" in await agent.python("display({'image/png': 'é'}, raw=True)")
 
 
 async def test_cancelling_a_call_stops_it_and_keeps_the_variables(agent):

@@ -121,7 +121,7 @@ class _Session:
         out, err, timeout = Excerpt(), Excerpt(), request.timeout or self._timeout
         if isinstance(request, RunCode):
             result = await lease.run_code(
-                request.code, timeout=timeout, on_stdout=out.add, on_stderr=err.add
+                request.code, rich=True, timeout=timeout, on_stdout=out.add, on_stderr=err.add
             )
         else:
             result = await lease.exec(

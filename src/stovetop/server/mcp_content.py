@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 MAX_PART = 16_000  # characters of each stream, of a value and of an error
 PAGE = 32_000  # bytes of a file
 MAX_IMAGE = 3 << 20  # Models' APIs refuse more than 5 MB of base64, and then the whole request.
+MAX_IMAGES = 8  # of one call
 _IMAGE = re.compile(
     rb"(?P<png>\x89PNG\r\n\x1a\n)|(?P<jpeg>\xff\xd8\xff)|(?P<gif>GIF8[79]a)|(?P<webp>RIFF....WEBP)",
     re.DOTALL,
@@ -80,14 +81,17 @@ def answer(*parts: str | types.ImageContent, failed: bool = False) -> types.Call
 
 
 def of_result(result: Result, stdout: Excerpt, stderr: Excerpt) -> types.CallToolResult:
+    images, displayed = _displays(result)
     parts = {
         "": stdout,
         "[stderr]\n": stderr,
+        "[displayed]\n": displayed,
         "[value]\n": Excerpt(result.value or ""),
         "[error]\n": Excerpt(result.error or ""),
     }
     shown = [label + text.removesuffix("\n") for label, p in parts.items() if (text := str(p))]
-    return answer("\n".join(shown).strip("\n") or "[no output]", failed=not result.ok)
+    said = ["\n".join(shown)] if any(shown) else []
+    return answer(*([*said, *images] or ["[no output]"]), failed=not result.ok)
 
 
 def of_file(window: Window, as_base64: bool) -> types.CallToolResult:
@@ -114,6 +118,29 @@ def of_file(window: Window, as_base64: bool) -> types.CallToolResult:
     if len(page) < len(data):
         notes.append(f"[Cut: the file has {size}. To read on, use offset {start + len(page)}.]")
     return answer(text, *notes)
+
+
+def _displays(result: Result) -> tuple[list[types.ImageContent | str], Excerpt]:
+    """The images, and the plain text of the rest but for the value, which is among them."""
+    encoded, texts = [], []
+    for formats in result.displays:
+        if image := formats.get("image/png") or formats.get("image/jpeg"):
+            encoded.append(image)
+        elif text := formats.get("text/plain"):
+            texts.append(text)
+    if texts and result.value and texts[-1][:MAX_PART] == result.value[:MAX_PART]:
+        texts.pop()
+    images = [_image(_decoded(each)) for each in encoded[:MAX_IMAGES]]
+    if len(encoded) > MAX_IMAGES:
+        images.append(f"[Only the first {MAX_IMAGES} of {len(encoded)} images are shown.]")
+    return images, Excerpt("\n".join(texts))
+
+
+def _decoded(text: str) -> bytes:
+    try:
+        return base64.b64decode(text)
+    except ValueError:  # Code may display anything.
+        return b""
 
 
 def _page(data: bytes) -> bytes:
