@@ -43,6 +43,12 @@ kubernetes:
 		opencode-linux-$$(node -p process.arch)@1.19.5
 	touch $@
 
+# E2B's SDKs for JavaScript, for tests/sdk.
+.venv/e2b/.ready: | .venv/.ready
+	npm install --silent --ignore-scripts --no-audit --no-fund --prefix .venv/e2b \
+		e2b@2.62.1 @e2b/code-interpreter@2.9.1
+	touch $@
+
 .venv/peer/.ready:
 	$(PYTHON) -m venv .venv/peer
 	.venv/peer/bin/pip install --quiet 'llm-sandbox[docker]==0.3.46'

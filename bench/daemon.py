@@ -1,18 +1,19 @@
 """The daemon beside bubblewrap and plain Python, in one run. docs/performance.md has the method.
 
-python bench/daemon.py [latency] [command] [load]
+python bench/daemon.py [latency] [e2b] [command] [load]
 """
 
 import asyncio
 import contextlib
 import multiprocessing
 import os
+import socket
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from compare import ROUNDS, Row, beside, bubblewrap, kibibytes, main, ms, p99, spawn
@@ -24,10 +25,10 @@ CLIENTS, CLAIMS_A_MINUTE, MINUTES = 16, 6000, 2
 
 
 @contextlib.contextmanager
-def daemon(size: int) -> Iterator[tuple[Client, int, dict[str, str]]]:
+def daemon(size: int, server: str = "") -> Iterator[tuple[Client, int, dict[str, str]]]:
     """A client of a new daemon, that daemon's pid, and the environment that leads to it."""
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "stovetop.toml").write_text(f"[pools.default]\nsize = {size}")
+        Path(folder, "stovetop.toml").write_text(f"{server}[pools.default]\nsize = {size}")
         env = {
             "PATH": os.environ["PATH"],
             "STOVETOP_CONFIG": f"{folder}/stovetop.toml",
@@ -95,6 +96,41 @@ def latency() -> Iterator[Row]:
     ):
         figures = [ms(of(times)) for times in (samples, peer, bare)]
         yield beside(f"daemon: {name}", figures, of(peer) / of(samples), target)
+
+
+def e2b() -> Iterator[Row]:
+    from e2b_code_interpreter import Sandbox
+
+    def timed(first: Callable[[Sandbox], object]) -> float:
+        until_full(client)
+        started = time.perf_counter()
+        with Sandbox.create(api_url=url, sandbox_url=url, api_key=key) as sandbox:
+            printed = first(sandbox)
+            took = time.perf_counter() - started
+        assert printed in ("1\n", ["1\n"]), printed
+        return took
+
+    code: list[float] = []
+    commands: list[float] = []
+    peer: list[float] = []
+    bare: list[float] = []
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    with daemon(20, f'[server]\nlisten = "{address}"\n') as (client, _, env):
+        url, key = f"http://{address}", Path(env["STOVETOP_STATE_DIR"], "token").read_text().strip()
+        for _ in range(ROUNDS):
+            code += [timed(lambda each: each.run_code(CODE).logs.stdout) for _ in range(200)]
+            commands += [timed(lambda each: each.commands.run("echo 1").stdout) for _ in range(60)]
+            until_full(client)
+            peer += [spawn(bubblewrap(), CODE) for _ in range(60)]
+            bare += [spawn([], CODE) for _ in range(60)]
+    for name, of, samples, target in (
+        ("create and run_code, median", statistics.median, code, 2.5),
+        ("create and run_code, p99", p99, code, None),
+        ("create and a command, median", statistics.median, commands, None),
+    ):
+        figures = [ms(of(times)) for times in (samples, peer, bare)]
+        yield beside(f"E2B's SDK: {name}", figures, of(peer) / of(samples), target)
 
 
 def command() -> Iterator[Row]:
@@ -184,4 +220,4 @@ def load() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    main(latency, command, load)
+    main(latency, e2b, command, load)

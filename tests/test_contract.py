@@ -132,6 +132,29 @@ def test_code_keeps_its_state_and_gives_its_last_value(lease):
     assert lease.run_code("").ok
 
 
+def test_each_context_has_its_own_variables_and_its_own_turn(lease):
+    lease.run_code("import os; os.mkfifo('go'); x = 1")
+    with ThreadPoolExecutor() as threads:
+        waiting = threads.submit(lease.run_code, "open('go').read()")
+        assert "NameError" in lease.run_code("open('go', 'w').close(); x", context="other").error
+    assert waiting.result().ok
+    assert not lease.run_code("import os; os._exit(0)", context="other").ok
+    assert lease.run_code("x").value == "1"
+    with pytest.raises(ConfigError, match="a context's name"):
+        lease.run_code("1", context="two words")
+
+
+def test_rich_code_gives_what_it_shows_as_far_as_there_is_room(lease):
+    lease.run_code("class Image(int): _repr_png_ = lambda self: bytes(self)")
+    result = lease.run_code("display(Image(3))\n!echo hi\nImage(4_500_000)", rich=True)
+    small, large = result.displays
+    assert small == {"text/plain": "3", "image/png": "AAAA"} and result.stdout == "hi\n"
+    assert large == {"text/plain": result.value, "image/png": "A" * 6_000_000}
+    result = lease.run_code("Image(7_000_000)", rich=True)
+    assert result.displays == ({"text/plain": "7000000"},) and result.truncated
+    assert "left out" in result.stderr and lease.run_code("Image(3)").displays == ()
+
+
 def test_an_exception_is_a_result_with_only_the_holders_frames(lease):
     result = lease.run_code("def f():\n    return 1 / 0\nprint('before')\nf()")
     assert (result.ok, result.exit_code, result.stdout) == (False, 1, "before\n")

@@ -38,6 +38,10 @@ def until(condition):
     return value
 
 
+def e2b_env(url, key):
+    return {"E2B_API_URL": url, "E2B_SANDBOX_URL": url, "E2B_API_KEY": key}
+
+
 def certify(folder):
     """Write a server's certificate, and return the path of its new authority's."""
     authority = trustme.CA()
