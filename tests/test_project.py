@@ -12,6 +12,7 @@ import pytest
 
 from support import repos
 from support.agents import SCRIPTED
+from support.daemon import LISTEN, e2b_env
 from support.machine import REPO
 
 SOURCE = REPO / "src/stovetop"
@@ -74,6 +75,9 @@ def test_it_runs_from_a_wheel_outside_the_checkout(sandboxes, tmp_path):
 )
 def test_an_example_in_the_manual_prints_what_it_says(start, has_git, tmp_path, example):
     env = start().env if "connect(" in example else None
+    if "e2b" in example:
+        daemon = start(LISTEN)
+        env = daemon.env | e2b_env(daemon.url, daemon.token())
     if "Agent(" in example:
         (agent := tmp_path / "opencode").write_text(f"#!/bin/sh\nexec {shlex.join(SCRIPTED)}\n")
         agent.chmod(0o755)

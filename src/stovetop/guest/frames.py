@@ -17,7 +17,7 @@ _LENGTH = struct.Struct("<I")
 _FD = struct.Struct("i")
 _MAX_FIELDS = 8
 
-FD_SPACE = socket.CMSG_SPACE(8 * _FD.size)
+FD_SPACE = socket.CMSG_SPACE(8 * _FD.size)  # A first FORK can need them all.
 CHUNK = 1 << 20  # the most bytes of a file in one frame
 MAX_DISPLAYS = 8 << 20  # bytes of one call's
 
@@ -33,9 +33,9 @@ FREEZE = 18  # stops every other process of a sandbox
 THAW = 19
 
 # To a process that forks guests.
-START = 7  # the plan, as JSON
+START = 7  # the plan, as JSON; with any socket to the proxy
 NAMESPACES = 8  # answered with the pidfd of a new slot's init
-FORK = 9  # guest id, occasion; with socket, stdout, stderr, and a sandbox's init and cgroups
+FORK = 9  # guest id, occasion; with socket, stdout, stderr, and a sandbox's init, cgroups, proxy
 SIGNAL = 10  # guest id, signal number; answered with SIGNAL once it is sent
 SERVER = 14  # name, and TAKE or BORROW; answered with the socket of that MCP server
 END = 15  # kill every process of the slot; answered by hanging up
