@@ -32,6 +32,11 @@ def tunnel(target):
     sock = dial(b'CONNECT %b HTTP/1.0\\r\\n\\r\\n' % target.encode())
     assert b' 200 ' in sock.recv(99)
     return sock
+def hello(name):
+    context, sent = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), ssl.MemoryBIO()
+    context.check_hostname = False
+    try: context.wrap_bio(ssl.MemoryBIO(), sent, False, name).do_handshake()
+    except ssl.SSLWantReadError: return sent.read()
 """
 
 
@@ -242,16 +247,27 @@ def test_a_tunnel_cannot_ask_by_tls_for_another_host(lease, tls_site, caplog):
     assert not tls_site.seen
 
 
-def test_a_tls_handshake_may_come_in_pieces(lease, tls_site):
+@pytest.mark.parametrize("name", ["a.site.test", None])
+def test_a_tls_handshake_may_come_in_pieces(lease, tls_site, name):
     code = f"""
-sent = ssl.MemoryBIO()
-tls = ssl.create_default_context().wrap_bio(ssl.MemoryBIO(), sent, False, 'a.site.test')
-try: tls.do_handshake()
-except ssl.SSLWantReadError: hello = sent.read()
-sock = tunnel({tls_site.host!r})
-for byte in hello[5:]: sock.sendall(hello[:3] + bytes([0, 1, byte]))
+sock, sent = tunnel({tls_site.host!r}), hello({name!r})
+for byte in sent[5:]: sock.sendall(sent[:3] + bytes([0, 1, byte]))
 sock.recv(1)"""
     assert value(lease, code) == b"\x16"
+
+
+@pytest.mark.parametrize(
+    ("sent", "says"),
+    [
+        (r"hello('a.site.test').replace(b'a.site', b'\xe9.site')", "asks by TLS for another host"),
+        ("hello('a.site.test')[:-1]", "has a TLS handshake that cannot be read"),
+    ],
+    ids=["not ASCII", "cut short"],
+)
+def test_a_bad_tls_handshake_is_refused_and_its_tunnel_named(lease, tls_site, caplog, sent, says):
+    talk = f"talk(b'CONNECT {tls_site.host} HTTP/1.0\\r\\n\\r\\n' + {sent})"
+    assert value(lease, talk).endswith(b"established\r\n\r\n")
+    assert refusals(caplog) == [f"a tunnel to {tls_site.host} {says}"]
 
 
 @pytest.mark.parametrize(

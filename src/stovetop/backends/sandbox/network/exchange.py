@@ -121,9 +121,14 @@ class Exchange:
             await self._forward(request, request.target, target, server)
             return
         self._can_answer = False
-        async with asyncio.timeout(_HEAD_TIME):
-            name, first = await hello.read(client, first)
-        if name and isinstance(target.host, str) and (named := _name(name)) != target.host:
+        try:
+            async with asyncio.timeout(_HEAD_TIME):
+                name, first = await hello.read(client, first)
+        except ValueError:
+            unreadable = f"a tunnel to {target} has a TLS handshake that cannot be read"
+            raise RefusedError(unreadable) from None
+        named = target.host if name is None else _name(name)
+        if isinstance(target.host, str) and named != target.host:
             raise RefusedError(f"a tunnel to {target} asks by TLS for {named}")
         await self._join(server, first, b"")
 
