@@ -302,6 +302,14 @@ def test_a_websocket_passes_and_so_does_the_end_of_one_direction(lease, site):
     assert talk(lease, f"{head}\r\n\r\nping").endswith("websocket\r\n\r\nping")
 
 
+def test_the_body_of_an_upgrade_is_no_second_request(lease, site):
+    """The site, as many do, takes no body with this method, and ignores the upgrade."""
+    body = "GET /hello HTTP/1.1\r\nHost: other.test\r\n\r\n"
+    head = f"HEAD {site.url}/hello HTTP/1.1\r\nHost: x\r\nUpgrade: websocket"
+    talk(lease, f"{head}\r\nContent-Length: {len(body)}\r\n\r\n{body}")
+    assert [(h["Host"], h["Connection"]) for _, h in site.seen] == [(site.host, "close")]
+
+
 def test_a_holder_that_does_not_read_holds_up_the_server_and_release_hangs_up(pool_of):
     with socket.create_server(("127.0.0.1", 0)) as server:
         host = f"127.0.0.1:{server.getsockname()[1]}"

@@ -136,10 +136,8 @@ class Exchange:
         self, request: h11.Request, path: bytes, target: Target, server: Peer
     ) -> None:
         client = self._client
-        # No other upgrade: HTTP/2 would let further requests name any host.
-        upgrades = (b"upgrade", b"websocket") in ((a, b.lower()) for a, b in request.headers)
         host = (b"Host", str(target).removesuffix(":80").encode())
-        headers = [host, *_passed_on(request), *(_WEBSOCKET if upgrades else _CLOSE)]
+        headers = [host, *_passed_on(request), *(_WEBSOCKET if _upgrades(request) else _CLOSE)]
         server.speak_http(h11.CLIENT)
         await server.send(h11.Request(method=request.method, target=path, headers=headers))
         # A server may answer before it has the body, or to ask for it.
@@ -209,6 +207,16 @@ def _name(text: str) -> str:
         return read_name(text)
     except ValueError:
         return "another host"
+
+
+def _upgrades(request: h11.Request) -> bool:
+    """To nothing but a WebSocket: HTTP/2 would let further requests name any host.
+
+    Nor with a body. A server that declines stays open, and might take that for the next request.
+    """
+    headers = {name: value.lower() for name, value in request.headers}
+    has_body = b"transfer-encoding" in headers or headers.get(b"content-length", b"0") != b"0"
+    return headers.get(b"upgrade") == b"websocket" and not has_body
 
 
 def _passed_on(
