@@ -310,6 +310,27 @@ def test_the_body_of_an_upgrade_is_no_second_request(lease, site):
     assert [(h["Host"], h["Connection"]) for _, h in site.seen] == [(site.host, "close")]
 
 
+@pytest.mark.parametrize(
+    "opening",
+    [
+        r"dial(b'GET http://HOST HTTP/1.0\r\n\r\n')",
+        r"dial(b'GET http://HOST HTTP/1.0\r\nUpgrade: websocket\r\n\r\n')",
+        r"dial(b'CONNECT HOST HTTP/1.0\r\n\r\n' + hello(None))",
+    ],
+    ids=["plain", "upgrade", "tunnel"],
+)
+def test_a_client_that_gives_up_on_a_silent_server_frees_its_place(pool_of, monkeypatch, opening):
+    monkeypatch.setattr("stovetop.backends.sandbox.network.proxy._CONNECTIONS", 1)
+    monkeypatch.setattr("stovetop.backends.sandbox.network.exchange._HALF_CLOSED_TIME", 0.05)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        host = f"127.0.0.1:{server.getsockname()[1]}"
+        lease = pool_of(network=[host], warmup=TALK).claim()
+        assert lease.run_code(f"sock = {opening.replace('HOST', host)}").ok
+        with server.accept()[0] as silent:
+            assert silent.recv(1) and lease.run_code("sock.close()").ok
+            assert "Refused" in curl(lease, "-m", "20", "http://other.test")
+
+
 def test_a_holder_that_does_not_read_holds_up_the_server_and_release_hangs_up(pool_of):
     with socket.create_server(("127.0.0.1", 0)) as server:
         host = f"127.0.0.1:{server.getsockname()[1]}"

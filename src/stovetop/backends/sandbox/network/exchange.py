@@ -21,6 +21,7 @@ from .rules import RefusedError
 
 _HEAD_TIME = 30.0
 _IDLE_TIME = 900.0  # A model's API can take ten minutes to begin its answer.
+_HALF_CLOSED_TIME = 30.0
 _LINGER = 2.0
 _MAX_HEADERS = 200
 _URL = re.compile(rb"http://([^/?#]*)/?(.*)", re.IGNORECASE)
@@ -50,6 +51,7 @@ class Exchange:
         self._refuse = refuse
         self._turn = turn
         self._idle = asyncio.timeout(_IDLE_TIME)
+        self._patience = _IDLE_TIME
         self._can_answer = True
 
     async def serve(self) -> None:
@@ -71,9 +73,14 @@ class Exchange:
         """However many connections a slot has, it gets one step in each round of the loop."""
         async with self._turn:
             await asyncio.sleep(0)
-        deadline = asyncio.get_running_loop().time() + _IDLE_TIME
-        if not self._idle.expired() and deadline > (self._idle.when() or 0) + 1:
+        deadline = asyncio.get_running_loop().time() + self._patience
+        if not self._idle.expired() and abs(deadline - (self._idle.when() or 0)) > 1:
             self._idle.reschedule(deadline)
+
+    async def _lose_patience(self) -> None:
+        """A client that sends no more has most likely gone, and its slot needs the place."""
+        self._patience = _HALF_CLOSED_TIME
+        await self._step()
 
     async def _carry_out(self) -> None:
         request = await self._request(b"", "a request is not HTTP, or its head is too large")
@@ -154,8 +161,11 @@ class Exchange:
     async def _upload(self, server: Peer) -> None:
         try:
             await self._client.pass_body(server)
+            if await self._client.has_more():
+                return
         except (OSError, h11.ProtocolError):
             server.finish_writing()  # Or it would wait for the rest.
+        await self._lose_patience()
 
     async def _response(
         self, target: Target, server: Peer
@@ -170,7 +180,12 @@ class Exchange:
         raise _UnreachableError(f"{target} gave no answer in HTTP")
 
     async def _join(self, server: Peer, from_client: bytes, from_server: bytes) -> None:
-        async with _meanwhile(self._client.pass_bytes(server, from_client)) as upward:
+        async def send() -> None:
+            with contextlib.suppress(OSError):
+                await self._client.pass_bytes(server, from_client)
+            await self._lose_patience()
+
+        async with _meanwhile(send()) as upward:
             await server.pass_bytes(self._client, from_server)
             await upward
 

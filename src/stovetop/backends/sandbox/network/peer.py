@@ -7,6 +7,8 @@ from collections.abc import Awaitable, Callable
 
 import h11
 
+from ... import pipes
+
 MAX_HEAD = 32768
 _READ = 65536
 _HEAD_READ = 4096
@@ -30,6 +32,11 @@ class Peer:
         data = await self._loop.sock_recv(self._sock, most)
         await self._step()
         return data
+
+    async def has_more(self) -> bool:
+        """Waits for its next byte or its end, and takes neither."""
+        await pipes.until_ready(self._sock.fileno())
+        return bool(self._sock.recv(1, socket.MSG_PEEK))
 
     async def write(self, data: bytes) -> None:
         await self._loop.sock_sendall(self._sock, data)
