@@ -152,6 +152,12 @@ def test_bernsteins_pool_becomes_worktrees(run, tmp_path):
     assert made.tells("goal") and "TODO" not in made.text + made.said
 
 
+def test_bernsteins_keys_count_even_if_a_paste_lost_their_indentation(run):
+    made = run("warm_pool:\nmax_slots: 7\nslot_ttl_seconds: 120\nroles:\n- api\ngoal: Tidy\n")
+    assert (made.settings.size, seconds(made.settings.ttl)) == (7, 120)
+    assert made.settings.roles == ["api"] and made.tells("indented", "goal")
+
+
 def test_gembas_personas_become_agents_with_its_cascade_and_cap(run, tmp_path):
     made = run(POOL, AGENTS)
     coder, writer = made.config.pools.values()
@@ -389,6 +395,7 @@ BAD = {
     "helm template": "warmPool:\n  size: {{ .Values.size }}",
     "Line 1 has a no-break space": "goal:\u00a0Tidy\ncli: x",
     "Line 2 is indented with a tab": "warm_pool:\n\tmax_slots: 1",
+    "Line 1 has lost its line breaks": "[pool.a.b]size = 2floor = 0.1",
     "Markdown fence": "```toml\n[pool.a.b]\n```",
     "in the kind 'AgentRuntime'": "kind: AgentRuntime",
     "is not valid TOML": "[pool]\nsize = ",

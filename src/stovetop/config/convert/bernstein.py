@@ -8,6 +8,7 @@ from .draft import Draft, Table, looks_secret
 from .node import Node
 
 _SIZE, _TTL = 3, "5m"  # Bernstein's defaults
+_KEYS = ("max_slots", "slot_ttl_seconds", "roles")
 _VARIABLE = r"\$\{[^}]*\}"
 
 
@@ -18,7 +19,7 @@ def fits(document: Node) -> bool:
 def convert(draft: Draft, document: Node, path: Path) -> None:
     pool = draft.pool("worktrees", "worktree")
     draft.set_repo(pool, path)
-    _size(pool, document["warm_pool"])
+    _size(pool, document)
     _setup(pool, document["worktree_setup"])
     sandbox = document["sandbox"]
     sandbox.leave("a worktree is not a sandbox")
@@ -31,9 +32,13 @@ def convert(draft: Draft, document: Node, path: Path) -> None:
     document.leave("it is not about the warm pool")
 
 
-def _size(pool: Table, section: Node) -> None:
-    slots, ttl, roles = section["max_slots"], section["slot_ttl_seconds"], section["roles"]
+def _size(pool: Table, document: Node) -> None:
+    section = document["warm_pool"]
     section.leave("Bernstein's warm pool has no such setting")
+    if not section and document.has("warm_pool") and document.has(*_KEYS):
+        pool.note("warm_pool is empty, so the keys beside it are read as if indented under it")
+        section = document
+    slots, ttl, roles = (section[key] for key in _KEYS)
     if not section:
         pool.todo("raise `size`; without a warm_pool section, every claim starts cold")
         pool.set("size", 0)

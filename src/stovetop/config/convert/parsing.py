@@ -16,6 +16,7 @@ _SLIPS = {
     r"\{\{(-| *[.$]| +[a-z]+ )": "looks like Helm's; give the values, or `helm template`'s output",
     "\u00a0": "has a no-break space; type an ordinary one",
     r"^ *\t(?![^\n]*=)": "is indented with a tab; use spaces",
+    r"^\[\[?[\w.-]+\]\]?\w+ *=": "has lost its line breaks; put each setting on its own line",
 }
 
 
