@@ -31,7 +31,8 @@ def test_in_an_empty_folder_it_runs_and_its_comments_are_settings(stovetop, tmp_
     path = tmp_path / "stovetop.toml"
     path.write_text(re.sub(r"(?m)^# (?=\w+ =|\[)", "", path.read_text()))
     config = file.read(path)
-    assert config.limits.max_slots and config.pools["default"].template.network == "host"
+    assert config.limits.max_slots
+    assert config.pools["default"].template.network == ["example.org"]
 
 
 def test_a_converted_pool_serves_and_is_never_overwritten(stovetop, has_git, tmp_path):

@@ -34,7 +34,7 @@ timeout = "5m"     # for one piece of code or one command
 _TAIL = """\
 # workspace = "."  # show this folder to each slot, copy-on-write; that includes any secrets in it
 #                    After you change it, or packages, run `stovetop up --rebuild`
-# network = "host" # without this, a slot has no network
+# network = ["example.org"] # the hosts that a slot may reach, or "host" for all; by default, none
 
 # [pools.app]      # git worktrees for coding agents: stovetop claim app --branch NAME
 # backend = "worktree"
