@@ -39,6 +39,7 @@ from support.daemon import TLS, Daemon, certify
 from support.machine import descendants
 
 CAP = 100_000
+VALUE = "application/vnd.stovetop.value"
 SETTINGS = {"max_output": CAP, "capabilities": ["shell"]}
 
 
@@ -144,14 +145,27 @@ def test_each_context_has_its_own_variables_and_its_own_turn(lease):
         lease.run_code("1", context="two words")
 
 
+def test_a_download_that_waits_for_its_reader_holds_up_no_other_file(lease):
+    class Copying(io.BytesIO):
+        def write(self, piece):
+            if not self.tell():
+                with ThreadPoolExecutor() as thread:
+                    thread.submit(lease.write_file, "begun", b"yes").result()
+            return super().write(piece)
+
+    lease.write_file("large", bytes(3 << 20))
+    lease.download("large", copy := Copying())
+    assert copy.tell() == 3 << 20 and lease.read_file("begun") == b"yes"
+
+
 def test_rich_code_gives_what_it_shows_as_far_as_there_is_room(lease):
     lease.run_code("class Image(int): _repr_png_ = lambda self: bytes(self)")
     result = lease.run_code("display(Image(3))\n!echo hi\nImage(4_500_000)", rich=True)
     small, large = result.displays
     assert small == {"text/plain": "3", "image/png": "AAAA"} and result.stdout == "hi\n"
-    assert large == {"text/plain": result.value, "image/png": "A" * 6_000_000}
+    assert large == {"text/plain": result.value, "image/png": "A" * 6_000_000, VALUE: ""}
     result = lease.run_code("Image(7_000_000)", rich=True)
-    assert result.displays == ({"text/plain": "7000000"},) and result.truncated
+    assert result.displays == ({"text/plain": "7000000", VALUE: ""},) and result.truncated
     assert "left out" in result.stderr and lease.run_code("Image(3)").displays == ()
 
 

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from stovetop import Pool, Sandbox
+from support.daemon import until
 
 CHART, TABLE = (f"application/vnd.stovetop.{kind}+json" for kind in ("chart", "table"))
 
@@ -41,6 +42,10 @@ def cell(plotting):
         ("import asyncio\nx = await asyncio.sleep(0, 6)\nawait asyncio.sleep(0, x * 7)", "", "42"),
         ("'é'; print(1) or 2;  # silenced", "1\n", None),
         ("1  # not;", "", "1"),
+        ("%%bash -e\necho 0755 \\'\nfalse || exit 0\necho no", "0755 '\n", None),
+        ("d = {'k': 1}; HOME = 2\n!echo {d['k']} {len(d)} '$HOME' {x,y}", "1 1 $HOME x y\n", None),
+        ("!mkdir 'a b'\n%cd 'a b'\n!pwd", "/workspace/a b\n", None),
+        ("import asyncio as a\ntask = a.create_task(a.sleep(0, 1))\nawait task", "", "1"),
     ],
 )
 def test_a_cell_has_a_notebooks_syntax(cell, code, printed, value):
@@ -62,8 +67,20 @@ def test_an_interrupted_await_does_not_go_on_in_the_next_cell(cell):
     assert cell("go.set(); await asyncio.sleep(0); await asyncio.sleep(0)").stdout == ""
 
 
+def test_an_interrupted_cell_draws_nothing_and_leaves_no_command(cell):
+    def interrupt(text):
+        raise InterruptedError
+
+    cell("x = 42; plt.Figure.savefig = lambda *_, **__: __import__('time').sleep(1000)")
+    with pytest.raises(InterruptedError):
+        cell("plt.plot([1])\n!sleep 1000 & echo $! >pid; echo; wait", on_stdout=interrupt)
+    assert cell("x, plt.get_fignums()").value == "(42, [])"
+    until(lambda: not cell.lease.exec("kill -0 $(cat pid)").ok)
+
+
 def test_each_figure_is_shown_once_and_only_by_a_rich_call(cell):
     code = "plt.plot([1]); plt.show(); plt.plot([2]); plt.savefig('a.png'); plt.figure()"
+    code += "; plt.subplots()[0]"
     assert [each["image/png"][:5] for each in cell(code).displays] == ["iVBOR"] * 3
     assert not cell("pass").displays
     assert not cell.lease.run_code("plt.plot([1]); display(1)").displays
@@ -96,6 +113,12 @@ def test_a_table_has_its_columns_as_json(cell):
     [
         ("plt.plot([3, numpy.nan], label='a')", "line", {"points": [[0, 3], [1, None]]}),
         ("plt.scatter([1], [2]); plt.axhline(0)", "scatter", {"points": [[1, 2]]}),
+        ("plt.scatter([1, 3], [2, numpy.nan])", "scatter", {"points": [[1, 2], [None, None]]}),
+        (
+            "pandas.Series([1, 2], pandas.date_range('2030-01-01', periods=2)).plot()",
+            "line",
+            {"points": [["2030-01-01T00:00:00", 1], ["2030-01-02T00:00:00", 2]]},
+        ),
         ("plt.barh(['a', 'b'], [3, 4], label='g')", "bar", {"label": "a", "value": 3}),
         ("pandas.Series({'a': 3}).plot.bar()", "bar", {"label": "a", "value": 3}),
         ("plt.pie([1, 3], labels=['a', 'b'])", "pie", {"label": "a", "angle": 90}),
@@ -104,7 +127,9 @@ def test_a_table_has_its_columns_as_json(cell):
     ],
 )
 def test_a_figure_has_its_data(cell, code, kind, element):
-    chart = json.loads(cell(f"{code};").displays[0][CHART])
+    result = cell(f"{code};")
+    chart = json.loads(result.displays[0][CHART])
+    assert not result.stderr
     assert chart["type"] == kind and element.items() <= chart["elements"][0].items()
 
 

@@ -16,6 +16,8 @@ def test_code_has_its_output_its_value_and_its_count(sandbox):
     assert sandbox.run_code("{'a': [1]}").results[0].json == {"a": [1]}
     assert sandbox.run_code("len('x' * 5)", language="Python").text == "5"
     assert sandbox.run_code("'x' * 9_000_000").text.startswith("'xxx")
+    (large,) = sandbox.run_code("list(range(400_000))").results
+    assert large.is_main_result and len(large.json) == 400_000
 
 
 def test_an_error_has_its_name_and_its_whole_message(sandbox):

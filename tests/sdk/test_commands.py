@@ -52,7 +52,7 @@ def test_much_output_and_input_arrive_whole(sandbox):
 def test_a_command_that_nobody_reads_holds_up_no_other(sandbox):
     flood = sandbox.commands.run("yes", background=True)
     until(lambda: "pipe" in sandbox.commands.run(f"cat /proc/{flood.pid}/wchan").stdout)
-    assert sandbox.files.make_dir("still") and flood.kill()
+    assert sandbox.files.make_dir("still") and flood.kill() and not sandbox.commands.list()
 
 
 def test_a_background_command_outlasts_its_client_and_is_killed_with_its_children(sandbox):
@@ -99,6 +99,7 @@ def test_killing_the_sandbox_ends_the_wait_for_a_command(sandbox):
 
 def test_the_sandbox_goes_on_after_its_holder_kills_the_supervisor(sandbox):
     sandbox.run_code("x = 42")
+    assert sandbox.commands.run("kill $PPID; cat /proc/$PPID/comm").stdout == "supervisor\n"
     with pytest.raises(SandboxException, match="the next request starts another"):
         sandbox.commands.run("kill -9 $PPID; sleep 1000")
     assert sandbox.commands.run("echo back").stdout == "back\n"
@@ -111,8 +112,10 @@ def test_a_terminal_has_a_size_and_takes_ctrl_c(sandbox):
     sandbox.pty.resize(terminal.pid, PtySize(rows=30, cols=100))
     sandbox.pty.send_stdin(terminal.pid, b"sh -c 'stty size; exec sleep 1000'\n")
     read_until(events, "30 100")
+    for _ in range(10):
+        assert sandbox.pause() and sandbox.connect()
     sandbox.pty.send_stdin(terminal.pid, b"\x03")
-    read_until(events, "ready>")
+    assert "Stopped" not in read_until(events, "ready>")
     terminal.disconnect()
     again = sandbox.pty.connect(terminal.pid)
     sandbox.pty.send_stdin(terminal.pid, b"exit\n")

@@ -73,6 +73,8 @@ def test_a_files_errors_name_it(sandbox):
         files.read("/tmp")
     with pytest.raises(SandboxException, match="Read-only"):
         files.write("/usr/x", "")
+    with pytest.raises(InvalidArgumentException, match="into itself"):
+        files.rename("/tmp", "/tmp/a/b")
     with pytest.raises(InvalidArgumentException, match="home folder"):
         files.remove("")
 

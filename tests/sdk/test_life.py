@@ -121,18 +121,21 @@ def test_a_pause_stops_every_process_and_loses_nothing(daemon, sandbox):
     assert states(daemon)["1001"] == "T", "what its holder had stopped was started"
 
 
-def test_code_whose_client_gives_up_during_a_pause_keeps_its_variables(daemon):
+def test_a_pause_costs_no_command_its_time_and_no_interrupted_code_its_variables(daemon):
     async def main():
         sandbox, begun = await AsyncSandbox.create(), asyncio.Event()
         code = "x = 42; print(flush=True); import time; time.sleep(1000)"
         call = asyncio.create_task(sandbox.run_code(code, on_stdout=lambda _: begun.set()))
         await begun.wait()
+        command = await sandbox.commands.run("cat", background=True, stdin=True, timeout=3)
+        await command.disconnect()
         await sandbox.pause()
         call.cancel()
-        # Another's time-out outlasts the grace that interrupted code has.
-        other = await AsyncSandbox.create(timeout=1)
+        # Another's time-out outlasts the command's, and the grace that interrupted code has.
+        other = await AsyncSandbox.create(timeout=3)
         await asyncio.to_thread(until, lambda: other.sandbox_id not in ids())
         await sandbox.connect()
+        assert await command.kill()
         return await sandbox.run_code("x")
 
     assert asyncio.run(main()).text == "42"

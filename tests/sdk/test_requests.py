@@ -13,6 +13,7 @@ STREAM = {"Content_Type": "application/connect+json"}
 JSON = {"Content_Type": "application/json"}
 GZIP = {"Content_Encoding": "gzip"}
 FORM = {"Content_Type": "multipart/form-data; boundary=b"}
+CHARSET = b'Content-Disposition: form-data; name="_charset_"'
 
 
 def frame(message, flags=0):
@@ -69,6 +70,7 @@ def ask(daemon, sandbox):
         ("POST /files?path=x", gzip.compress(bytes(9 << 20), mtime=0), GZIP, 413, "max_upload"),
         ("POST /files", b"--b\r\n\r\nx", FORM, 400, "name the file"),
         ("POST /files", b"nothing", FORM, 400, "malformed"),
+        ("POST /files", b"--b\r\n%s\r\n\r\n%s" % (CHARSET, b"x" * 50), FORM, 400, "malformed"),
         ("POST /process.Process/List", b"", {"Content_Type": "application/proto"}, 501, "JSON"),
         (f"POST {START}", b"", STREAM, 200, "no message"),
         (f"POST {START}", frame({})[:-1], STREAM, 200, "middle of a frame"),

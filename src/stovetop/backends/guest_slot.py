@@ -1,6 +1,5 @@
 """A holder's calls and files, for a slot whose guests serve them."""
 
-import asyncio
 import dataclasses
 import errno
 import functools
@@ -12,18 +11,20 @@ from .channel import Channel, GuestGoneError
 from .file_errors import KILLED, file_error, refuse_oversized
 from .guests import PATIENCE, Guests, Parent
 from .outcome import lost_variables, number
-from .turns import Turns
+from .turns import FileTurns, Turns
 
 
 class GuestSlot:
-    def __init__(self, parent: Parent, commands: int, disk: int | None = None) -> None:
+    def __init__(
+        self, parent: Parent, workspace: str, commands: int, disk: int | None = None
+    ) -> None:
         """`commands` may run at once. `disk` is the room for its files, if that is limited."""
         self.guests = Guests(parent)
         self.env: dict[str, str] = {}  # the claim's, which travels with the first request
         self._disk = disk
         self._code = {"": Turns(1)}  # by context
         self._commands = Turns(commands)
-        self._files = asyncio.Lock()
+        self._files = FileTurns(workspace, commands)
 
     async def run(self, call: Call) -> Result:
         guests = self.guests
@@ -65,12 +66,12 @@ class GuestSlot:
                 if len(chunk) < frames.CHUNK:
                     return
 
-        async with self._files:
+        async with self._files.of(path):
             await self.guests.ask_any(read)
 
     async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
         offset = 0
-        async with self._files:
+        async with self._files.of(path):
             while True:
                 for start in range(0, len(data) or 1, frames.CHUNK):
                     chunk = data[start : start + frames.CHUNK]

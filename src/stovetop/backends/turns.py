@@ -1,10 +1,13 @@
-"""A bound on how many calls run in a slot at once."""
+"""Bounds on how many calls and file transfers run in a slot at once."""
 
 import asyncio
+import contextlib
 import dataclasses
 import math
+import posixpath
 import time
-from collections.abc import Awaitable, Callable
+import weakref
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from ..config.units import show_seconds
 from .calls import TIMED_OUT, Call, Result
@@ -32,6 +35,22 @@ class Turns:
             return await run(call)
         finally:
             self._places.release()
+
+
+class FileTurns:
+    """Those of one path take turns. One whose reader is slow need not hold up all the others."""
+
+    def __init__(self, workspace: str, commands: int) -> None:
+        """Each takes a process, so their number goes by that of the `commands` at once."""
+        self._workspace = workspace
+        self._places = asyncio.Semaphore(max(1, min(4, commands // 2)))
+        self._paths: weakref.WeakValueDictionary[str, asyncio.Lock] = weakref.WeakValueDictionary()
+
+    @contextlib.asynccontextmanager
+    async def of(self, path: str) -> AsyncIterator[None]:
+        whole = posixpath.normpath(posixpath.join(self._workspace, path))
+        async with self._paths.setdefault(whole, asyncio.Lock()), self._places:
+            yield
 
 
 def _never_ran(waited: float) -> Result:

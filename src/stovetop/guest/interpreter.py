@@ -119,6 +119,10 @@ class Interpreter:
                     value = None if result is None else _show(result, strictly=not argv)
                     if displays and value:
                         displays.show(result, value)
+                except KeyboardInterrupt:
+                    if displays:  # To draw them could take longer than the host will wait.
+                        displays.drop_figures()
+                    raise
                 finally:
                     if displays:
                         displays.show_figures()
@@ -174,15 +178,17 @@ def evaluate(
         tree = compile(source, filename, "exec", _ast.PyCF_ONLY_AST, dont_inherit=True)
     lines = [line + "\n" for line in source.split("\n")]
     linecache.cache[filename] = (len(source), None, lines, filename)
-    flags, run = (cells.AWAIT, cells.run) if is_cell else (0, eval)
-    has_value = tree.body and isinstance(tree.body[-1], _ast.Expr)
-    if not has_value or (is_cell and cells.is_silenced(source, tree.body[-1])):
-        return run(compile(tree, filename, "exec", flags, dont_inherit=True), namespace)
-    last = _ast.Expression(tree.body.pop().value)
-    body = compile(tree, filename, "exec", flags, dont_inherit=True)
-    tail = compile(last, filename, "eval", flags, dont_inherit=True)
-    run(body, namespace)
-    return run(tail, namespace)
+    flags, last = cells.AWAIT if is_cell else 0, tree.body[-1] if tree.body else None
+    has_value = isinstance(last, _ast.Expr) and not (is_cell and cells.is_silenced(source, last))
+    tail = _ast.Expression(tree.body.pop().value) if has_value else None
+    parts = [compile(tree, filename, "exec", flags, dont_inherit=True)]
+    if tail:
+        parts.append(compile(tail, filename, "eval", flags, dont_inherit=True))
+    if is_cell and cells.awaits(parts):
+        return cells.run_in_loop(parts, namespace)
+    for part in parts:
+        value = eval(part, namespace)
+    return value
 
 
 def describe(error: BaseException) -> str:

@@ -5,7 +5,7 @@ import base64
 import contextlib
 import functools
 import logging
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from urllib.parse import parse_qs
 
 from aiohttp import web
@@ -164,12 +164,25 @@ class _Lines:
     async def base64(self, stream: str, data: bytes) -> None:
         await self.send({stream: base64.b64encode(data).decode()})
 
-    async def beat(self) -> None:
-        """While a client's input is unread, its hanging up is seen only by a write that fails."""
+
+@contextlib.contextmanager
+def heartbeat(send: Callable[[], Awaitable[None]]) -> Iterator[None]:
+    """While a client's input is unread, its hanging up is seen only by a write that fails.
+
+    And some clients take a quiet stream for a dead one.
+    """
+
+    async def beat() -> None:
         with contextlib.suppress(ConnectionError):
             while True:
                 await asyncio.sleep(_HEARTBEAT)
-                await self.send({})
+                await send()
+
+    heart = asyncio.create_task(beat())
+    try:
+        yield
+    finally:
+        heart.cancel()
 
 
 async def _stream(
@@ -179,15 +192,13 @@ async def _stream(
     wanted = body.stream if isinstance(body.stream, list) else STREAMS
     send = lines.base64 if body.base64 else lines.text
     out, err = (functools.partial(send, name) if name in wanted else None for name in STREAMS)
-    heart = asyncio.create_task(lines.beat())
     try:
-        if not body.base64:
-            return {"result": await run_with_text(lease.live, call, out, err)}
-        call.on_stdout, call.on_stderr = out, err
-        return {"result": await lease.live.run(call)}
+        with heartbeat(lambda: lines.send({})):
+            if not body.base64:
+                return {"result": await run_with_text(lease.live, call, out, err)}
+            call.on_stdout, call.on_stderr = out, err
+            return {"result": await lease.live.run(call)}
     except StovetopError as error:
         if not lines.response.prepared:
             raise
         return {"error": to_fields(error)}
-    finally:
-        heart.cancel()

@@ -10,6 +10,7 @@ from mcp import types
 
 from ..backends.calls import Result
 from ..config.units import show_bytes
+from ..guest.notebook.displays import TEXT, VALUE
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
@@ -126,10 +127,8 @@ def _displays(result: Result) -> tuple[list[types.ImageContent | str], Excerpt]:
     for formats in result.displays:
         if image := formats.get("image/png") or formats.get("image/jpeg"):
             encoded.append(image)
-        elif text := formats.get("text/plain"):
+        elif VALUE not in formats and (text := formats.get(TEXT)):
             texts.append(text)
-    if texts and result.value and texts[-1][:MAX_PART] == result.value[:MAX_PART]:
-        texts.pop()
     images = [_image(_decoded(each)) for each in encoded[:MAX_IMAGES]]
     if len(encoded) > MAX_IMAGES:
         images.append(f"[Only the first {MAX_IMAGES} of {len(encoded)} images are shown.]")

@@ -16,7 +16,7 @@ from .. import SlotLostError, outcome
 from ..calls import Call, Result, Sink, Source, refuse_another_context
 from ..channel import GRACE
 from ..outcome import Outcome
-from ..turns import Turns
+from ..turns import FileTurns, Turns
 from . import PATIENCE, Plan, Start, feeding, files, scripts, shells
 from .feeding import Pipe
 from .keeper import Answer, Keeper
@@ -52,8 +52,8 @@ class Tenancy:
         self._plan = plan
         self._shells = shells.Shells(idle, self._start_shell, self._ask)
         self._contexts = {"": _Context(python)}
-        self._commands = Turns(max(2, plan.processes // 16))
-        self._files = asyncio.Lock()
+        self._commands = Turns(commands := max(2, plan.processes // 16))
+        self._files = FileTurns(plan.workspace, commands)
         self._first: list[Request] = []
         self._unstarted = 0  # processes that were asked for, and have not said hello
         self._notes = ""  # what the next result must tell the holder
@@ -85,13 +85,13 @@ class Tenancy:
 
     async def read_file(self, path: str, sink: Sink) -> None:
         call = Call(on_stdout=files.bounded(sink, path, self._plan.disk))
-        async with self._files:
+        async with self._files.of(path):
             request = await self._transfer(files.reading(path), call)
         files.check(request, path, self._plan.disk, errno.EIO)
 
     async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
         is_first, call = True, Call(timeout=PATIENCE)
-        async with self._files:
+        async with self._files.of(path):
             while True:
                 for start in range(0, len(data) or 1, scripts.INLINE):
                     job = files.writing(path, data[start : start + scripts.INLINE], is_first)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from ...config.sandbox import Sandbox
 from ...guest import frames
+from ...guest.jail.plan import WORKSPACE
 from ...store.worktrees import Holder
 from .. import Assignment, LiveSlot, Order, pipes
 from ..calls import Call, Result
@@ -37,7 +38,7 @@ class SandboxSlot(GuestSlot, LiveSlot):
         build_another: Callable[[], Awaitable[LiveSlot]],
     ) -> None:
         # Each command takes a guest as well as its own processes, and all count against the limit.
-        super().__init__(self, max(2, template.processes // 8), template.disk_bytes())
+        super().__init__(self, WORKSPACE, max(2, template.processes // 8), template.disk_bytes())
         self._jail = jail
         self._init: int | None = init
         self._build_another = build_another

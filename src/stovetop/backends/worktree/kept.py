@@ -123,7 +123,7 @@ class KeptWorktree(LiveSlot):
             self.keeper = Keeper.find(self.folder, most) or Keeper.start(
                 self.folder, self.env, most
             )
-            self._guests = GuestSlot(self.keeper, _COMMANDS_AT_ONCE)
+            self._guests = GuestSlot(self.keeper, self.folder.tree, _COMMANDS_AT_ONCE)
         return self._guests
 
     async def end_processes(self) -> None:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import _ast
 import builtins
+import contextlib
 import functools
 import os
 import re
+import signal
 import sys
 import types
 from typing import Any
@@ -34,15 +36,32 @@ def is_silenced(source: str, last: Any) -> bool:
     return bool(line[last.end_col_offset :].lstrip().startswith(b";"))
 
 
-def run(code: types.CodeType, namespace: dict[str, object]) -> object:
-    value = eval(code, namespace)
-    if not code.co_flags & _COROUTINE:
+def awaits(parts: list[types.CodeType]) -> bool:
+    return any(part.co_flags & _COROUTINE for part in parts)
+
+
+def run_in_loop(parts: list[types.CodeType], namespace: dict[str, object]) -> object:
+    """All of them, since one that does not await may make tasks for the next."""
+    errors = []
+
+    async def run() -> object:
+        value = None
+        try:
+            for part in parts:
+                value = eval(part, namespace)
+                value = await value if awaits([part]) else value
+        except BaseException as error:  # Raised through the loop, it would have the loop's frames.
+            errors.append(error)
         return value
-    task = _loop().create_task(value)
+
+    task = _loop().create_task(run())
     try:
-        return _loop().run_until_complete(task)
+        value = _loop().run_until_complete(task)
     finally:
         task.cancel()  # If it was interrupted, it must not go on during the next cell.
+    if errors:
+        raise errors[0]
+    return value
 
 
 @functools.lru_cache(maxsize=None)
@@ -54,37 +73,41 @@ def _loop() -> Any:
 
 
 def _rewrite(source: str, number: int) -> str:
-    lines = source.split("\n")
+    """With that line, counted from 0, as a call of `_magic` if it is one."""
     if indented := re.match(r"(?:\s*\n)?([ \t]+)\S", source):
         return re.sub(f"(?m)^{indented[1]}", "", source)
+    lines = source.split("\n")
+    if first := re.match(r"\s*%%", source):  # Python may stumble first on any line of its body.
+        number = first[0].count("\n")
     match = re.fullmatch(r"(\s*)(!|%%?\w+)(.*)", "".join(lines[number : number + 1]))
     if not match:
         return source
     indent, name, text = match.groups()
-    end = number + 1
+    end, body = number + 1, None
     if name.startswith("%%"):
-        text, end = "\n".join(lines[end:]), len(lines)
+        end, body = len(lines), "\n".join(lines[end:])
     while text.rstrip().endswith("\\") and end < len(lines):
         text, end = f"{text.rstrip()}\n{lines[end]}", end + 1
     setattr(builtins, _MAGIC, _magic)
     gap = "\n" * (end - number - 1)  # so that later lines keep their numbers
-    lines[number:end] = [f"{indent}{_MAGIC}({name!r}, {text.strip()!r}){gap}"]
+    lines[number:end] = [f"{indent}{_MAGIC}({name!r}, {text.strip()!r}, {body!r}){gap}"]
     return "\n".join(lines)
 
 
-def _magic(name: str, text: str) -> None:
-    if not name.startswith("%%"):
-        caller = sys._getframe(1)
-        text = _expand(text, {**caller.f_globals, **caller.f_locals})
+def _magic(name: str, text: str, body: str | None) -> None:
+    import shlex
+
+    caller = sys._getframe(1)
+    text = _expand(text, {**caller.f_globals, **caller.f_locals})
     if name == "!":
-        _shell(text)
+        _shell("-c", "--", text)
     elif name in ("%%bash", "%%sh"):
-        if code := _shell(text):
+        if code := _shell(*shlex.split(text), "-c", "--", body or ""):
             raise ChildProcessError(f"the {name} cell exited with code {code}")
     elif name == "%pip":
-        _shell(f'"$0" -m pip {text}', sys.executable)
+        _shell("-c", f'"$0" -m pip {text}', sys.executable)
     elif name == "%cd":
-        os.chdir(os.path.expanduser(text or "~"))
+        os.chdir(os.path.expanduser(" ".join(shlex.split(text)) or "~"))
     elif name != "%matplotlib":  # Figures are always shown inline.
         raise NotImplementedError(
             f"there is no {name} here; a cell has !COMMAND, %pip, %cd, %matplotlib and %%bash"
@@ -92,17 +115,28 @@ def _magic(name: str, text: str) -> None:
 
 
 def _expand(text: str, variables: dict[str, object]) -> str:
-    """`{name}` and `$name` stand for Python's variables, where there are such."""
-    return re.sub(
-        r"(?<!\$)\{(\w+)\}|\$(\w+)",
-        lambda match: str(variables.get(match[1] or match[2], match[0])),
-        text,
-    )
+    """`$name` and `{name...}` are Python's if it has that name, and else the shell's."""
+
+    def value(match: re.Match[str]) -> str:
+        is_quoted = match["plain"] and text.count("'", 0, match.start()) % 2
+        name = match["plain"] or match["first"]
+        if (name in variables or (match["whole"] or "").startswith(f"{name}(")) and not is_quoted:
+            with contextlib.suppress(SyntaxError, NameError):
+                return str(eval(match["plain"] or match["whole"], variables))
+        return match[0]
+
+    return re.sub(r"\$(?P<plain>\w+)|(?<!\$)\{(?P<whole>(?P<first>\w+)[^{}]*)\}", value, text)
 
 
-def _shell(script: str, *words: str) -> int:
+def _shell(*words: str) -> int:
     import subprocess
 
     sys.stdout.flush()
     shell = "/bin/bash" if os.path.exists("/bin/bash") else "/bin/sh"
-    return subprocess.call([shell, "-c", "--", script, *words])
+    with subprocess.Popen([shell, *words], start_new_session=True) as process:
+        try:
+            return process.wait()
+        except KeyboardInterrupt:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            raise

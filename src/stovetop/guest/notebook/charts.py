@@ -117,6 +117,7 @@ _KINDS = {"pie": _wedges, "box_and_whisker": _boxes, "bar": _bars, "scatter": _d
 def _series(axes: Any, label: str, points: Any) -> dict[str, object]:
     if len(points) > _MAX_POINTS:
         raise ValueError("too many points")
+    points = sys.modules["numpy"].ma.filled(points, math.nan)
     columns = _places(axes.xaxis, points[:, 0]), _places(axes.yaxis, points[:, 1])
     return {"label": label, "points": list(zip(*columns))}
 
@@ -126,10 +127,13 @@ def _name(artist: Any, word: str, number: int) -> str:
     return label if label and not label.startswith("_") else f"{word} {number}"
 
 
+def _converter(axis: Any) -> str:
+    return type(axis.get_converter() if hasattr(axis, "get_converter") else axis.converter).__name__
+
+
 def _scale(axis: Any) -> str:
-    converter = axis.get_converter() if hasattr(axis, "get_converter") else axis.converter
-    name = type(converter).__name__
-    if "Date" in name:
+    name = _converter(axis)
+    if "Date" in name or "Period" in name:
         return "datetime"
     return "categorical" if "Category" in name else str(axis.get_scale())
 
@@ -138,8 +142,14 @@ def _places(axis: Any, values: Any) -> list[object]:
     numbers = [_number(value) for value in values]
     if _scale(axis) != "datetime":
         return list(numbers)
-    as_date = sys.modules["matplotlib.dates"].num2date
-    return [None if number is None else as_date(number).isoformat() for number in numbers]
+    return [None if number is None else _as_date(axis, number) for number in numbers]
+
+
+def _as_date(axis: Any, number: float) -> object:
+    if "Period" not in _converter(axis):
+        return sys.modules["matplotlib.dates"].num2date(number).isoformat()
+    period = sys.modules["pandas"].Period(ordinal=int(number), freq=axis.freq)
+    return period.to_timestamp().isoformat()
 
 
 def _label_at(axis: Any, place: float) -> str:

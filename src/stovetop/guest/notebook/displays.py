@@ -16,6 +16,7 @@ from ..frames import MAX_DISPLAYS
 from . import charts
 
 TEXT = "text/plain"
+VALUE = "application/vnd.stovetop.value"
 TABLE = "application/vnd.stovetop.table+json"
 CHART = "application/vnd.stovetop.chart+json"
 ERROR = "application/vnd.stovetop.error+json"
@@ -45,8 +46,9 @@ class Displays:
         self._is_cut = False
 
     def show(self, value: object, text: str | None = None) -> None:
-        """`text` is its `repr`, if that is at hand."""
-        self.add({**_formats(value), TEXT: repr(value) if text is None else text})
+        """With `text`, which is its `repr`, it is the cell's own value."""
+        plain = {TEXT: repr(value)} if text is None else {TEXT: text, VALUE: ""}
+        self.add({**_formats(value), **plain})
         if _is_a(value, "matplotlib.figure", "Figure") and "matplotlib.pyplot" in sys.modules:
             sys.modules["matplotlib.pyplot"].close(value)
 
@@ -54,9 +56,14 @@ class Displays:
         if not (pyplot := sys.modules.get("matplotlib.pyplot")):
             return
         try:
-            for number in pyplot.get_fignums():
-                self.show(pyplot.figure(number))
+            for figure in map(pyplot.figure, pyplot.get_fignums()):
+                if len(figure.get_children()) > 1:  # A blank one has only its background.
+                    self.show(figure)
         finally:
+            self.drop_figures()
+
+    def drop_figures(self) -> None:
+        if pyplot := sys.modules.get("matplotlib.pyplot"):
             pyplot.close("all")
 
     def show_error(self, error: BaseException) -> None:
@@ -92,7 +99,7 @@ def _formats(value: Any) -> dict[str, object]:
     formats: dict[str, object] = {}
     if isinstance(value, (list, dict)):
         formats["application/json"] = value
-    if _is_a(value, "pandas", "DataFrame") and value.size <= _MAX_CELLS:
+    if _is_a(value, "pandas", "DataFrame") and value.size <= _MAX_CELLS and value.columns.is_unique:
         formats.update(_if_any(TABLE, lambda: _columns(value)))
     # Asked of the class, since some objects claim to have every attribute.
     for kind, method in _METHODS.items():

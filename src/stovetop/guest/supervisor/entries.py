@@ -63,6 +63,8 @@ def make_folder(path: str) -> dict[str, object]:
 
 def move(source: str, destination: str) -> dict[str, object]:
     os.lstat(source)
+    if destination.startswith(f"{source}/"):
+        raise OSError(errno.EINVAL, "it cannot be moved into itself", source)
     os.makedirs(os.path.dirname(destination), exist_ok=True)
     try:
         os.rename(source, destination)

@@ -7,6 +7,7 @@ one is resumed after any event, so none needs to be told of an exit or of a chan
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import json
 import os
 import select
@@ -19,6 +20,7 @@ from .processes import Processes, Waiting
 from .watches import Watches
 
 _READ = 1 << 16
+_PR_SET_NAME = 15
 
 
 def main(plan: dict[str, Any]) -> NoReturn:
@@ -27,6 +29,9 @@ def main(plan: dict[str, Any]) -> NoReturn:
 
 def supervise(requests: int, answers: int, max_processes: int) -> NoReturn:
     """Until the end of the requests. What it has started goes on."""
+    # A holder's `pkill python` is meant for its own programs.
+    ctypes.CDLL(None).prctl(_PR_SET_NAME, b"supervisor")
+    signal.signal(signal.SIGTERM, lambda *_: None)
     with contextlib.suppress(BrokenPipeError), open(answers, "wb") as sink:
         _Loop(max_processes).serve(requests, sink)
     os._exit(0)

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import signal
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 
 import msgspec
 
@@ -37,15 +37,16 @@ class Command:
         call: Call,
         size: tuple[int, int] | None,
         running: dict[int, "Command"],
+        sleep: Callable[[float], Awaitable[None]],
     ) -> None:
-        """It is in `running` for as long as it does."""
+        """It is in `running` for as long as it does. Its time-out is counted by `sleep`."""
         news: News
         try:
             has_stdin = call.stdin is not None
             self.pid = await self.supervisor.start(call.argv, call.env, call.cwd, has_stdin, size)
             running[self.pid] = self
             async with asyncio.TaskGroup() as group:
-                killer = group.create_task(self._kill_after(call.timeout))
+                killer = group.create_task(self._kill_after(call.timeout, sleep))
                 news = await self._relay()
                 killer.cancel()
         except FileError as error:
@@ -93,8 +94,10 @@ class Command:
             if queue in self._followers:
                 await queue.put(news)
 
-    async def _kill_after(self, timeout: float | None) -> None:
+    async def _kill_after(
+        self, timeout: float | None, sleep: Callable[[float], Awaitable[None]]
+    ) -> None:
         if timeout is not None:
-            await asyncio.sleep(timeout)
+            await sleep(timeout)
             with contextlib.suppress(StovetopError):
                 await self.supervisor.signal(self.pid, signal.SIGKILL)

@@ -6,7 +6,7 @@ Its libraries for Python serve ASGI or WSGI, and need code made from E2B's own d
 import asyncio
 import contextlib
 import struct
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Protocol, TypeVar
 
 import msgspec
@@ -22,7 +22,6 @@ Send = Callable[[object], Awaitable[None]]
 STREAM = "application/connect+json"
 _HEADER = struct.Struct(">BI")  # flags, and the length of what follows
 _LAST = 2
-_HEARTBEAT = 25.0
 
 
 class Reader(Protocol):
@@ -85,23 +84,6 @@ class Stream:
             last = {"error": _error(failure)} if failure else {}
             await self._response.write_eof(_frame(_LAST, last))
         return self._response
-
-
-@contextlib.contextmanager
-def heartbeat(send: Send, message: object) -> Iterator[None]:
-    """So that neither a proxy nor Node takes a quiet stream for a dead one."""
-
-    async def beat() -> None:
-        with contextlib.suppress(ConnectionError):
-            while True:
-                await asyncio.sleep(_HEARTBEAT)
-                await send(message)
-
-    heart = asyncio.create_task(beat())
-    try:
-        yield
-    finally:
-        heart.cancel()
 
 
 def _error(failure: Failure) -> dict[str, str]:

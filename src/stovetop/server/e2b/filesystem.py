@@ -11,7 +11,7 @@ import msgspec
 
 from ...engine.supervisor import Change, Entry, Supervisor
 from ...errors import ConfigError, FileError
-from . import connect
+from .. import calls
 from .connect import Send
 from .failures import NotFoundError
 from .inside import Inside
@@ -84,7 +84,7 @@ async def watch(inside: Inside, send: Send) -> None:
     try:
         supervisor, number = _find(sandbox, await asyncio.shield(starting))
         await send({"start": {}})
-        with connect.heartbeat(send, {"keepalive": {}}):
+        with calls.heartbeat(lambda: send({"keepalive": {}})):
             while True:
                 for change in await supervisor.changes(number, wait=True):
                     await send({"filesystem": _event(change)})

@@ -63,6 +63,10 @@ async def execute(inside: Inside) -> web.StreamResponse:
     async def printed(stream: str, text: str) -> None:
         await response.write(_line(type=stream, text=text, timestamp=time.time_ns()))
 
+    # Node's fetch gives up on a quiet body, while for Python's SDK that is the time-out itself.
+    heart: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
+    if "Sec-Fetch-Mode" in request.headers:
+        heart = calls.heartbeat(lambda: response.write(_line(type="keepalive")))
     with sandbox.lease.calling(call.timeout):
         await response.prepare(request)
         context.count += 1
@@ -72,7 +76,8 @@ async def execute(inside: Inside) -> web.StreamResponse:
         context.calls.add(work)
         work.add_done_callback(context.calls.discard)
         try:
-            await asyncio.wait([work])
+            with heart:
+                await asyncio.wait([work])
         except asyncio.CancelledError:
             sandbox.spawn(sandbox.interrupt(work))
             raise
@@ -160,13 +165,11 @@ def _outcome(work: asyncio.Task[Result]) -> Iterator[bytes]:
     except StovetopError as error:
         yield _line(type="error", name=type(error).__name__, value=str(error), traceback="")
         return
-    shown = [each for each in result.displays if displays.ERROR not in each]
-    of_value = [each for each in shown if each.get(displays.TEXT) == result.value]
-    if result.value is not None and not of_value:  # It was cut.
-        shown += (of_value := [{displays.TEXT: result.value}])
-    for display in shown:
-        is_main = result.value is not None and display is of_value[-1]
-        yield _line(type="result", is_main_result=is_main, **_formats(display))
+    for display in result.displays:
+        if is_main := display.pop(displays.VALUE, None) is not None:
+            display.setdefault(displays.TEXT, result.value or "")  # Whole, it may have had no room.
+        if displays.ERROR not in display:
+            yield _line(type="result", is_main_result=is_main, **_formats(display))
     if not result.ok:
         name, value = _exception(result)
         yield _line(type="error", name=name, value=value, traceback=result.error)

@@ -13,6 +13,7 @@ from ...backends.outcome import describe_exit
 from ...engine import arguments
 from ...engine.supervisor import Output
 from ...errors import ConfigError
+from .. import calls
 from . import connect
 from .command import Command, Config
 from .connect import Send
@@ -86,7 +87,7 @@ async def start(inside: Inside, send: Send) -> None:
     command = Command(sandbox.supervisor, config, asked.tag)
     size = asked.pty.pair() if asked.pty else None
     with command.following() as outputs:
-        sandbox.spawn(command.run(call, size, sandbox.commands))
+        sandbox.spawn(command.run(call, size, sandbox.commands, sandbox.run_for))
         await _follow(command, outputs, send)
 
 
@@ -141,6 +142,7 @@ async def send_signal(inside: Inside) -> object:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_DYING):
                 await command.ended.wait()
+        inside.sandbox.commands.pop(command.pid, None)  # Its last output may wait for a reader.
     return {}
 
 
@@ -153,7 +155,7 @@ def _find(sandbox: Sandbox, about: _About) -> Command:
 
 
 async def _follow(command: Command, outputs: AsyncIterator[Output | None], send: Send) -> None:
-    with connect.heartbeat(send, {"event": {"keepalive": {}}}):
+    with calls.heartbeat(lambda: send({"event": {"keepalive": {}}})):
         async for output in outputs:
             if not output:
                 await send({"event": {"start": {"pid": command.pid}}})

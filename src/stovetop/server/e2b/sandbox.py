@@ -5,6 +5,7 @@ import contextlib
 import math
 import posixpath
 import secrets
+import time
 from collections.abc import Coroutine
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple, TypeVar
@@ -64,6 +65,7 @@ class Sandbox:
         self._changing = asyncio.Lock()
         self._not_paused = asyncio.Event()
         self._not_paused.set()
+        self._paused_at = self._paused_for = 0.0  # the latter in all, until the last resume
         self._tasks: set[asyncio.Task[Any]] = set()
 
     @property
@@ -114,6 +116,13 @@ class Sandbox:
                 raise AbsentError("It is paused; connect to it to resume it")
             await self.resume(max(self.timeout, 300))
 
+    async def run_for(self, seconds: float) -> None:
+        """Wait until it has run for that long, not counting pauses."""
+        until = time.monotonic() - self._paused_for + seconds
+        while (left := until + self._paused_for - time.monotonic()) > 0:
+            await asyncio.sleep(left)
+            await self._not_paused.wait()
+
     async def interrupt(self, call: asyncio.Task[Any]) -> None:
         """Paused code could not heed that, and would be killed with its variables."""
         await self._not_paused.wait()
@@ -146,7 +155,7 @@ class Sandbox:
             except StovetopError:
                 self._not_paused.set()
                 raise
-            self.end_at = now()
+            self.end_at, self._paused_at = now(), time.monotonic()
             self.set_retention(self.retention)
             return True
 
@@ -154,6 +163,7 @@ class Sandbox:
         async with self._changing:
             if was_paused := self.is_paused:
                 await self.lease.live.thaw()
+                self._paused_for += time.monotonic() - self._paused_at
                 self._not_paused.set()
             if was_paused or now() + timedelta(seconds=timeout) > self.end_at:
                 self.set_timeout(timeout)

@@ -72,7 +72,7 @@ async def _write_form(inside: Inside, path: str | None, limit: int) -> list[obje
                 if path and written:  # A signature is for one path.
                     raise ConfigError("the query names one path, and the form has several files")
                 written.append(await _write(inside, path or _name(part), _content(part), limit))
-    except (ValueError, AssertionError, HttpProcessingError) as error:
+    except (ValueError, AssertionError, RuntimeError, HttpProcessingError) as error:
         if isinstance(error, ConfigError):
             raise
         raise ConfigError("the form is malformed or cut short") from None
