@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import binascii
 import contextlib
 import io
 import json
@@ -141,6 +140,8 @@ def _is_a(value: object, module: str, name: str) -> bool:
 
 def _as_text(kind: str, content: object) -> str:
     if isinstance(content, bytes):
+        import binascii
+
         return binascii.b2a_base64(content, newline=False).decode()
     if isinstance(content, str) and not str(kind).endswith("json"):
         return content

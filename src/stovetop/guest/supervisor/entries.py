@@ -5,9 +5,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import functools
-import grp
 import os
-import pwd
 import stat
 
 _MAX_ENTRIES = 50_000  # in one listing
@@ -100,6 +98,9 @@ def set_attributes(path: str, prefix: str, values: dict[str, str]) -> None:
 
 @functools.lru_cache(maxsize=None)
 def _name(number: int, is_group: bool) -> str:
+    import grp
+    import pwd
+
     try:
         return grp.getgrgid(number).gr_name if is_group else pwd.getpwuid(number).pw_name
     except KeyError:

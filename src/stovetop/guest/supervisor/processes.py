@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import binascii
 import contextlib
 import errno
 import fcntl
 import os
 import select
 import struct
-import termios
 from signal import SIGKILL
 from typing import Dict, Generator, TypeVar
 
@@ -69,6 +67,8 @@ class Processes:
 
     def output(self, pid: int) -> Waiting[dict[str, object]]:
         """Some of it. With the last comes the exit code, which is negative for a signal."""
+        import binascii
+
         process = self._find(pid)
         while True:
             has_ended = process.exit_code is not None
@@ -88,6 +88,8 @@ class Processes:
             yield dict.fromkeys(process.outputs.values(), select.POLLIN)
 
     def write(self, pid: int, data: str) -> Waiting[None]:
+        import binascii
+
         process, rest = self._find(pid), memoryview(binascii.a2b_base64(data))
         while process.input is not None:
             with contextlib.suppress(BlockingIOError):
@@ -169,4 +171,6 @@ def _read(fd: int, most: int) -> tuple[bytes, bool]:
 
 
 def _set_size(terminal: int, rows: int, columns: int) -> None:
+    import termios
+
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", rows, columns, 0, 0))
