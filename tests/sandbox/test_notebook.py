@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from stovetop import Pool, Sandbox
+from stovetop import ConfigError, Pool, Sandbox
 from support.daemon import until
 
 CHART, TABLE = (f"application/vnd.stovetop.{kind}+json" for kind in ("chart", "table"))
@@ -59,6 +59,14 @@ def test_a_cells_errors_keep_their_lines_and_plain_code_has_no_magics(cell):
     assert "there is no %timeit here" in run("%timeit 1", rich=True).error
     assert "exited with code 3" in run("%%bash\nexit 3", rich=True).error
     assert "SyntaxError" in run("!ls").error and "SyntaxError" in run("!ls\n1 +", rich=True).error
+
+
+def test_a_lease_has_a_bound_on_its_contexts(cell):
+    for number in range(32):
+        cell("1", context=str(number))
+    with pytest.raises(ConfigError, match="at most 32 named contexts"):
+        cell("1", context="another")
+    assert cell("1", context="0").value == cell("1").value == "1"
 
 
 def test_an_interrupted_await_does_not_go_on_in_the_next_cell(cell):

@@ -48,8 +48,7 @@ def aim(monkeypatch):
 def daemon(_daemon, aim):
     aim(_daemon.url, _daemon.token())
     yield _daemon
-    for lease in _daemon.http("GET", "/api/leases").json["leases"]:
-        _daemon.http("DELETE", f"/api/leases/{lease['id']}")
+    _daemon.release_all()
 
 
 @pytest.fixture

@@ -39,5 +39,4 @@ def _shared(sandboxes, tmp_path_factory):
 def shared(_shared):
     """One daemon for the tests that change nothing but leases."""
     yield _shared
-    for lease in _shared.http("GET", "/api/leases").json["leases"]:
-        _shared.http("DELETE", f"/api/leases/{lease['id']}")
+    _shared.release_all()

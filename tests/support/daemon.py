@@ -181,6 +181,10 @@ class Daemon:
         assert answer.status == 201, answer.body
         return f"/api/leases/{answer.json['id']}"
 
+    def release_all(self):
+        for lease in self.http("GET", "/api/leases").json["leases"]:
+            self.http("DELETE", f"/api/leases/{lease['id']}")
+
     def overview(self):
         return self.http("GET", "/api/pools").json
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -135,14 +134,11 @@ def _around(pools: dict[str, PoolConfig], document: dict[str, Any], path: Path |
 def _parse(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
-            lines = list(text.lines(file.read, sys.maxsize - 1))
+            content = text.whole(file.read)
     except OSError as error:
         raise ConfigError(f"cannot be read: {error.strerror}") from None
-    for number, line in enumerate(lines, 1):
-        if text.is_garbled(line):
-            raise ConfigError(f"line {number}: {text.NOT_UTF8}")
     try:
-        return tomllib.loads("\n".join(lines) + "\n")
+        return tomllib.loads(content)
     except (ValueError, RecursionError) as error:
         raise ConfigError(f"is not valid TOML: {error}") from None
 

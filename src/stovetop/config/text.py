@@ -1,7 +1,10 @@
 """Reading the text files that people write, however their editor saved them."""
 
 import codecs
+import sys
 from collections.abc import Callable, Iterator
+
+from ..errors import ConfigError
 
 _MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first.
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -43,6 +46,15 @@ def lines(read: Callable[[], bytes], limit: int) -> Iterator[str]:
         data = read()
     if line:
         yield line.removeprefix("\ufeff")[: limit + 1]
+
+
+def whole(read: Callable[[], bytes]) -> str:
+    """All of it, with plain line ends, or else an error that names the line."""
+    found = list(lines(read, sys.maxsize - 1))
+    for number, line in enumerate(found, 1):
+        if is_garbled(line):
+            raise ConfigError(f"line {number}: {NOT_UTF8}")
+    return "".join(f"{line}\n" for line in found)
 
 
 def is_garbled(line: str) -> bool:

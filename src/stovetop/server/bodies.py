@@ -23,6 +23,11 @@ def refuse_larger(size: int | None, limit: int, name: str) -> None:
         raise failure("too_large", f"the body is larger than {show_bytes(limit)}, {name}")
 
 
+def is_number(text: str, digits: int = 18) -> bool:
+    """For a query or a header. `int` would also take signs, spaces and other scripts."""
+    return text.isascii() and text.isdecimal() and len(text) <= digits
+
+
 async def read(
     request: web.Request, limit: int, name: str, first_line: bool = False
 ) -> tuple[bytes, bytes]:

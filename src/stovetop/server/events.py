@@ -22,7 +22,7 @@ async def stream(
 ) -> web.StreamResponse:
     """`identify` is asked for every batch, since a reload may have taken the token away."""
     after = request.headers.get("Last-Event-ID") or request.query.get("after")
-    if after is not None and not (after.isascii() and after.isdigit() and len(after) <= 18):
+    if after is not None and not bodies.is_number(after):
         raise ConfigError("after: give an event's id, or 0 for the whole log")
     if (follow := request.query.get("follow", "true")) not in ("true", "false"):
         raise ConfigError("follow: write true or false")

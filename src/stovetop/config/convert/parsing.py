@@ -1,5 +1,6 @@
 """From a file's bytes to plain data, whether it is TOML, JSON or YAML."""
 
+import io
 import json
 import re
 import tomllib
@@ -66,11 +67,7 @@ def _content(path: Path) -> str:
         raise ConfigError(f"cannot be read: {error.strerror}") from None
     if len(data) > _MAX_BYTES:
         raise ConfigError("is over 4 MiB; give only the part that configures the pool")
-    chunks = iter([data])
-    lines = list(text.lines(lambda: next(chunks, b""), _MAX_BYTES))
-    if garbled := [number for number, line in enumerate(lines, 1) if text.is_garbled(line)]:
-        raise ConfigError(f"line {garbled[0]}: {text.NOT_UTF8}")
-    return "".join(f"{line}\n" for line in lines)
+    return text.whole(io.BytesIO(data).read)
 
 
 def _toml(content: str) -> object:

@@ -7,10 +7,10 @@ import asyncio
 import contextlib
 import struct
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import msgspec
-from aiohttp import web
+from aiohttp import StreamReader, web
 
 from ...errors import ConfigError
 from .. import bodies
@@ -22,10 +22,6 @@ Send = Callable[[object], Awaitable[None]]
 STREAM = "application/connect+json"
 _HEADER = struct.Struct(">BI")  # flags, and the length of what follows
 _LAST = 2
-
-
-class Reader(Protocol):
-    async def readexactly(self, n: int, /) -> bytes: ...
 
 
 def decode(text: bytes, kind: type[T]) -> T:
@@ -42,12 +38,12 @@ def refuse_other_encodings(request: web.Request) -> None:
 
 def timeout(request: web.Request) -> float | None:
     text = request.headers.get("Connect-Timeout-Ms", "0")
-    if not (text.isascii() and text.isdecimal() and len(text) <= 10):
+    if not bodies.is_number(text, 10):
         raise ConfigError("Connect-Timeout-Ms must be a number of up to 10 digits")
     return int(text) / 1000 or None
 
 
-async def messages(body: Reader, kind: type[T], limit: int) -> AsyncIterator[T]:
+async def messages(body: StreamReader, kind: type[T], limit: int) -> AsyncIterator[T]:
     while True:
         header = b""
         try:

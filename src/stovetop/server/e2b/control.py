@@ -17,9 +17,9 @@ from ...errors import ConfigError
 from .. import api, bodies
 from ..api import Visit
 from . import connect, creation
-from .creation import DEFAULT_TIMEOUT, Creation, Seconds
+from .creation import Creation, Seconds
 from .failures import NotFoundError, UnsupportedError
-from .sandbox import Sandbox
+from .sandbox import DEFAULT_TIMEOUT, Sandbox
 
 T = TypeVar("T", bound=msgspec.Struct)
 
@@ -160,7 +160,7 @@ def _matching(visit: Visit) -> Iterator[Sandbox]:
 
 
 def _number(text: str, name: str) -> int:
-    if not (text.isascii() and text.isdecimal() and len(text) < 19):
+    if not bodies.is_number(text):
         raise ConfigError(f"{name} must be a whole number")
     return int(text)
 

@@ -15,11 +15,10 @@ from ...errors import ConfigError
 from ...guest.jail.plan import HOME
 from ..access import Caller
 from .failures import UnsupportedError
-from .sandbox import Terms
+from .sandbox import DEFAULT_TIMEOUT, Terms
 
 Seconds = Annotated[int, Meta(ge=0, lt=2**31)]
 
-DEFAULT_TIMEOUT = 300
 _DEFAULT_TEMPLATES = ("base", "code-interpreter-v1")
 _HARMLESS = ("secure", "allowPublicTraffic")  # Every sandbox needs a token, and has no public port.
 

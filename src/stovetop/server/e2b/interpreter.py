@@ -109,9 +109,7 @@ async def list_contexts(inside: Inside) -> web.StreamResponse:
 
 async def restart_context(inside: Inside) -> web.StreamResponse:
     sandbox = inside.sandbox
-    await asyncio.shield(
-        sandbox.spawn(_end(sandbox, _find(sandbox, inside.request.match_info["id"])))
-    )
+    await sandbox.see_through(_end(sandbox, _find(sandbox, inside.request.match_info["id"])))
     return bodies.answer(None)
 
 
@@ -126,7 +124,7 @@ async def remove_context(inside: Inside) -> web.StreamResponse:
         await _end(sandbox, context)
         sandbox.names_in_use.discard(context.name)
 
-    await asyncio.shield(sandbox.spawn(remove()))
+    await sandbox.see_through(remove())
     return bodies.answer(None)
 
 

@@ -21,6 +21,7 @@ from .failures import AbsentError, UnsupportedError
 T = TypeVar("T")
 
 USER = "user"
+DEFAULT_TIMEOUT = 300
 _GRACE = 60.0  # between a sandbox's deadline and that of a lease which outlives this process
 
 
@@ -103,18 +104,18 @@ class Sandbox:
 
     async def pause(self) -> bool:
         """False if it was paused already."""
-        return await asyncio.shield(self.spawn(self._pause()))
+        return await self.see_through(self._pause())
 
     async def resume(self, timeout: float) -> bool:
         """False if it was running, in which case its deadline can only get later."""
-        return await asyncio.shield(self.spawn(self._resume(timeout)))
+        return await self.see_through(self._resume(timeout))
 
     async def wake(self) -> None:
         """Before a request to the sandbox itself."""
         if self.is_paused:
             if not self.terms.auto_resume:
                 raise AbsentError("It is paused; connect to it to resume it")
-            await self.resume(max(self.timeout, 300))
+            await self.resume(max(self.timeout, DEFAULT_TIMEOUT))
 
     async def run_for(self, seconds: float) -> None:
         """Wait until it has run for that long, not counting pauses."""
@@ -140,6 +141,10 @@ class Sandbox:
         self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(forget)
         return task
+
+    async def see_through(self, work: Coroutine[Any, Any, T]) -> T:
+        """Likewise, and wait for it."""
+        return await asyncio.shield(self.spawn(work))
 
     def ended(self) -> None:
         self._set_timer(math.inf)

@@ -37,7 +37,9 @@ def signed_by(request: web.Request, sandboxes: Iterable[Sandbox]) -> Sandbox:
         text = ":".join(parts if until is None else [*parts, until])
         digest = base64.b64encode(hashlib.sha256(text.encode("utf-8", "replace")).digest())
         if hmac.compare_digest(b"v1_" + digest.rstrip(b"="), given):
-            if until is not None and not (_is_number(until) and int(until) >= time.time()):
+            if until is not None and not (
+                bodies.is_number(until, 19) and int(until) >= time.time()
+            ):
                 raise failure("unauthorized", "signature is already expired")
             return sandbox
     raise failure("unauthorized", "the signature is not that of any sandbox")
@@ -129,7 +131,3 @@ def _unzipped(source: Source) -> Source:
         return b""
 
     return more
-
-
-def _is_number(text: str) -> bool:
-    return text.isascii() and text.isdecimal() and len(text) < 20
