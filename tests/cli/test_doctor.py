@@ -15,10 +15,10 @@ DOCTOR = """
 """
 NO_USER_NAMESPACES = """
     import os
-    from stovetop.guest.jail import identity
+    from stovetop.guest.jail import identity, linux
     import stovetop.cli.doctor, stovetop.cli.run, stovetop.backends.sandbox.backend
-    identity.enter_user_namespace()
-    identity.write("/proc/sys/user/max_user_namespaces", b"0")
+    linux.perform(identity.entering_user_namespace())
+    linux.perform([identity.writing("/proc/sys/user/max_user_namespaces", b"0")])
 """
 FILTERED = """
     import errno, pyseccomp

@@ -181,7 +181,9 @@ def evaluate(
     flags, last = cells.AWAIT if is_cell else 0, tree.body[-1] if tree.body else None
     has_value = isinstance(last, _ast.Expr) and not (is_cell and cells.is_silenced(source, last))
     tail = _ast.Expression(tree.body.pop().value) if has_value else None
-    parts = [compile(tree, filename, "exec", flags, dont_inherit=True)]
+    parts = []
+    if tree.body or not tail:
+        parts.append(compile(tree, filename, "exec", flags, dont_inherit=True))
     if tail:
         parts.append(compile(tail, filename, "eval", flags, dont_inherit=True))
     if is_cell and cells.awaits(parts):

@@ -6,12 +6,15 @@ import _signal  # type: ignore[import-not-found]
 import os
 import resource
 import socket
+from collections.abc import Iterator
+from functools import partial
 from typing import NoReturn
 
 from .. import crowd, frames, serve
 from ..interpreter import Interpreter, describe
 from ..warming import Inheritance
 from . import identity, linux, network
+from .linux import Step
 from .plan import WORKSPACE, Plan
 from .root import Folders
 
@@ -31,13 +34,12 @@ class Confinement:
     ) -> None:
         self._plan = plan
         self._namespaces = namespaces
-        self._folders = folders
         self._inheritance = inheritance
         self._interpreter = interpreter
-        self._filter = linux.Filter(bytes.fromhex(plan.guest_filter))
-        self._rlimits = _rlimits(plan)
         # A slot's own /proc is read-only, so a guest sets itself up through the parent's.
-        self._proc = os.open("/proc", os.O_PATH)
+        self._steps = [*_giving_up_privilege(plan, os.open("/proc", os.O_PATH))]
+        loopback = [Step(network.raise_loopback)] if plan.private_network else []
+        self._first_steps = [*folders.mounting_for_slot(), *loopback, *self._steps]
 
     def prime(self) -> None:
         """Let the interpreter fill its caches and specialise its bytecode once, for every fork."""
@@ -53,10 +55,14 @@ class Confinement:
             host = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM, 0, channel)
             host.setblocking(True)
             try:
-                self._confine(slot, cgroups, first)
+                os.setsid()
+                for cgroup in cgroups:
+                    os.write(cgroup, b"0")
+                linux.setns(slot, self._namespaces)
+                linux.perform(self._first_steps if first else self._steps)
                 if door is not None:
                     network.listen_for_host(door)
-                for fd in (slot, *cgroups, *parents, self._proc):
+                for fd in (slot, *cgroups, *parents):
                     os.close(fd)
                 self._inheritance.make_own()
             except OSError as error:
@@ -77,27 +83,6 @@ class Confinement:
         finally:
             os._exit(1)
 
-    def _confine(self, slot: int, cgroups: list[int], first: bool) -> None:
-        os.setsid()
-        for cgroup in cgroups:
-            os.write(cgroup, b"0")
-        linux.setns(slot, self._namespaces)
-        if first:
-            self._folders.mount_for_slot()
-            if self._plan.private_network:
-                network.raise_loopback()
-        os.fchdir(self._proc)
-        identity.write("self/oom_score_adj", b"1000")  # A host short of memory kills slots first.
-        # The slot's other namespaces belong to the parent's user namespace, so even a guest that
-        # regained every capability in this one could not change them.
-        identity.enter_user_namespace(proc=".")
-        os.chdir(WORKSPACE)
-        for limit, values in self._rlimits:
-            resource.setrlimit(limit, values)
-        linux.drop_capabilities()
-        self._filter.load()
-        _signal.pthread_sigmask(_signal.SIG_SETMASK, ())
-
     def _rehearse(self) -> None:
         """Run a request now, so that the holder's first finds its pages already copied."""
         ours, theirs = socket.socketpair()
@@ -107,6 +92,22 @@ class Confinement:
             ours.send(_REHEARSAL)
             serve.answer(theirs, self._interpreter, self._plan.max_processes)
         self._interpreter.calls = 0
+
+
+def _giving_up_privilege(plan: Plan, proc: int) -> Iterator[Step]:
+    yield Step(partial(os.fchdir, proc))
+    # A host that is short of memory kills slots first.
+    yield identity.writing("self/oom_score_adj", b"1000")
+    # The slot's other namespaces belong to the parent's user namespace, so even a guest that
+    # regained every capability in this one could not change them.
+    yield from identity.entering_user_namespace(proc=".")
+    yield Step(partial(os.chdir, WORKSPACE))
+    for limit, values in _rlimits(plan):
+        yield Step(partial(resource.setrlimit, limit, values))
+    yield from linux.dropping_capabilities()
+    yield from linux.filtering(bytes.fromhex(plan.guest_filter))
+    yield Step(partial(_signal.pthread_sigmask, _signal.SIG_SETMASK, ()))
+    yield Step(partial(os.close, proc))
 
 
 def _rlimits(plan: Plan) -> list[tuple[int, tuple[int, int]]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+from functools import partial
 
 from . import linux
 from .plan import UNPRIVILEGED_ID, USER_ID
@@ -37,13 +38,14 @@ def leave_root() -> None:
     linux.set_dumpable()
 
 
-def enter_user_namespace(others: int = 0, proc: str = "/proc") -> None:
+def entering_user_namespace(others: int = 0, proc: str = "/proc") -> list[linux.Step]:
     """Move into a new user namespace, as USER_ID, and into `others`, which it will own."""
-    uid, gid = os.geteuid(), os.getegid()
-    linux.unshare(linux.NEWUSER | others)
-    write(f"{proc}/self/setgroups", b"deny")
-    write(f"{proc}/self/uid_map", b"%d %d 1" % (USER_ID, uid))
-    write(f"{proc}/self/gid_map", b"%d %d 1" % (USER_ID, gid))
+    return [
+        linux.unsharing(linux.NEWUSER | others),
+        writing(f"{proc}/self/setgroups", b"deny"),
+        writing(f"{proc}/self/uid_map", b"%d %d 1" % (USER_ID, os.geteuid())),
+        writing(f"{proc}/self/gid_map", b"%d %d 1" % (USER_ID, os.getegid())),
+    ]
 
 
 def owner_map(uid: int, gid: int) -> int:
@@ -60,8 +62,8 @@ def owner_map(uid: int, gid: int) -> int:
     os.close(entered)
     try:
         process = f"/proc/{os.read(ready, 16).decode()}"
-        write(f"{process}/uid_map", b"%d %d 1" % (uid, UNPRIVILEGED_ID))
-        write(f"{process}/gid_map", b"%d %d 1" % (gid, UNPRIVILEGED_ID))
+        _write(f"{process}/uid_map", b"%d %d 1" % (uid, UNPRIVILEGED_ID))
+        _write(f"{process}/gid_map", b"%d %d 1" % (gid, UNPRIVILEGED_ID))
         return os.open(f"{process}/ns/user", os.O_RDONLY)
     finally:
         os.close(ready)
@@ -69,7 +71,11 @@ def owner_map(uid: int, gid: int) -> int:
         os.waitpid(pid, 0)
 
 
-def write(path: str, data: bytes) -> None:
+def writing(path: str, data: bytes) -> linux.Step:
+    return linux.Step(partial(_write, path, data))
+
+
+def _write(path: str, data: bytes) -> None:
     try:
         fd = os.open(path, os.O_WRONLY)
         try:

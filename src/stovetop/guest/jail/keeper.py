@@ -26,7 +26,7 @@ def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
     try:
         as_root = identity.settle()
         if not as_root:
-            identity.enter_user_namespace()
+            linux.perform(identity.entering_user_namespace())
         linux.unshare(linux.NEWPID)
         pid = os.fork()
         if pid == 0:

@@ -5,6 +5,9 @@ from __future__ import annotations
 import ctypes
 import os
 import struct
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
 
 NEWNS, NEWUTS, NEWIPC = 0x20000, 0x4000000, 0x8000000
 NEWUSER, NEWPID, NEWNET = 0x10000000, 0x20000000, 0x40000000
@@ -25,9 +28,25 @@ _long = ctypes.c_long
 _mount, _unshare, _setns, _capset = _libc.mount, _libc.unshare, _libc.setns, _libc.capset
 _prctl, _syscall = _libc.prctl, _libc.syscall
 _ZERO = _long(0)
-_NO_CAPABILITIES = (struct.pack("Ii", 0x20080522, 0), bytes(24))
 with open("/proc/sys/kernel/cap_last_cap") as _file:
-    _CAPABILITIES = [_long(number) for number in range(int(_file.read()) + 1)]
+    _CAPABILITIES = range(int(_file.read()) + 1)
+
+
+class Step(NamedTuple):
+    """A call whose arguments were made ready beforehand.
+
+    Python writes to every object that it uses, and a fork must copy each page that it writes to.
+    So the warm parent prepares a slot's steps, and a fork only goes down the list.
+    """
+
+    call: Callable[[], object]
+    what: str = ""  # for a C function, which fails by returning -1
+
+
+def perform(steps: Iterable[Step]) -> None:
+    for call, what in steps:
+        if call() == -1:
+            _checked(-1, what)
 
 
 def _checked(result: int, step: str) -> int:
@@ -37,23 +56,30 @@ def _checked(result: int, step: str) -> int:
     return result
 
 
-def _prctl_set(option: int, value: int, step: str) -> None:
-    _checked(_prctl(option, _long(value), _ZERO, _ZERO, _ZERO), step)
+def _setting(option: int, value: int, what: str) -> Step:
+    return Step(partial(_prctl, option, _long(value), _ZERO, _ZERO, _ZERO), what)
+
+
+def unsharing(flags: int) -> Step:
+    return Step(partial(_unshare, flags), "creating namespaces")
 
 
 def unshare(flags: int) -> None:
-    _checked(_unshare(flags), "creating namespaces")
+    perform([unsharing(flags)])
 
 
 def setns(pidfd: int, flags: int) -> None:
     _checked(_setns(pidfd, flags), "joining the slot")
 
 
+def mounting(source: str, target: str, kind: str = "", flags: int = 0, options: str = "") -> Step:
+    paths = os.fsencode(source), os.fsencode(target)
+    call = partial(_mount, *paths, kind.encode(), _long(flags), options.encode())
+    return Step(call, f"mounting {kind or source} on {target}")
+
+
 def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str = "") -> None:
-    result = _mount(
-        os.fsencode(source), os.fsencode(target), kind.encode(), _long(flags), options.encode()
-    )
-    _checked(result, f"mounting {kind or source} on {target}")
+    perform([mounting(source, target, kind, flags, options)])
 
 
 def detach(target: str) -> None:
@@ -118,27 +144,28 @@ def clone_sleeper(namespaces: int) -> tuple[int, object]:
 
 
 def die_with_parent() -> None:
-    _prctl_set(_PR_SET_PDEATHSIG, 9, "setting the parent-death signal")
+    perform([_setting(_PR_SET_PDEATHSIG, 9, "setting the parent-death signal")])
 
 
 def set_dumpable() -> None:
-    _prctl_set(_PR_SET_DUMPABLE, 1, "taking back /proc/self")
+    perform([_setting(_PR_SET_DUMPABLE, 1, "taking back /proc/self")])
 
 
-def drop_capabilities() -> None:
-    for capability in _CAPABILITIES:
-        _checked(_prctl(_PR_CAPBSET_DROP, capability, _ZERO, _ZERO, _ZERO), "dropping capabilities")
-    _checked(_capset(*_NO_CAPABILITIES), "dropping capabilities")
+def dropping_capabilities() -> list[Step]:
+    what = "dropping capabilities"
+    bounds = [_setting(_PR_CAPBSET_DROP, capability, what) for capability in _CAPABILITIES]
+    return [*bounds, Step(partial(_capset, struct.pack("Ii", 0x20080522, 0), bytes(24)), what)]
 
 
-class Filter:
-    """A compiled seccomp filter."""
+class _Program(ctypes.Structure):
+    _fields_ = (("length", ctypes.c_ushort), ("instructions", ctypes.c_char_p))
 
-    def __init__(self, bpf: bytes) -> None:
-        self._bpf = ctypes.create_string_buffer(bpf)
-        self._program = struct.pack("HP", len(bpf) // 8, ctypes.addressof(self._bpf))
 
-    def load(self) -> None:
-        _prctl_set(_PR_SET_NO_NEW_PRIVS, 1, "setting no_new_privs")
-        result = _prctl(_PR_SET_SECCOMP, _long(2), self._program, _ZERO, _ZERO)
-        _checked(result, "loading the seccomp filter")
+def filtering(bpf: bytes) -> list[Step]:
+    """Load a compiled seccomp filter."""
+    program = ctypes.byref(_Program(len(bpf) // 8, bpf))
+    load = partial(_prctl, _PR_SET_SECCOMP, _long(2), program, _ZERO, _ZERO)
+    return [
+        _setting(_PR_SET_NO_NEW_PRIVS, 1, "setting no_new_privs"),
+        Step(load, "loading the seccomp filter"),
+    ]

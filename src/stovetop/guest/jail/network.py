@@ -10,7 +10,7 @@ from .. import frames
 from .plan import PROXY
 
 _SIOCSIFFLAGS = 0x8914
-_LOOPBACK_UP = struct.pack("16sH22x", b"lo", 1)
+_LOOPBACK_UP = bytearray(struct.pack("16sH22x", b"lo", 1))  # `ioctl` is slow to accept bytes.
 _BACKLOG = 1024
 
 

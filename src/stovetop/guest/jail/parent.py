@@ -68,10 +68,10 @@ def _enter_template(plan: Plan, as_root: bool, namespaces: int) -> None:
     if as_root:
         identity.leave_root()
     # A further user namespace locks the read-only mounts, even against warm-up code.
-    identity.enter_user_namespace(namespaces)
+    linux.perform(identity.entering_user_namespace(namespaces))
     linux.die_with_parent()  # A change of user clears this, so it comes after.
     socket.sethostname("sandbox")
-    linux.Filter(bytes.fromhex(plan.parent_filter)).load()
+    linux.perform(linux.filtering(bytes.fromhex(plan.parent_filter)))
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # The anchor holds one per slot.
 

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import os
 import stat
+from collections.abc import Iterator
+from functools import partial
 
 from . import identity, linux
 from .copying import copy_tree
-from .linux import BIND, NODEV, NOEXEC, NOSUID, PRIVATE, RDONLY, REC, REMOUNT
+from .linux import BIND, NODEV, NOEXEC, NOSUID, PRIVATE, RDONLY, REC, REMOUNT, Step, mounting
 from .plan import PARTS, UNPRIVILEGED_ID, WORKSPACE, WRITABLE, Bind, Plan, is_within
 
 _LOWER = f"{PARTS}/lower"  # the user's `workspace` folder
@@ -73,7 +75,9 @@ class Folders:
         ]
 
     def mount_for_warming(self) -> None:
-        self._mount(_SEED)
+        linux.perform([self._store(_SEED)])
+        self._copying = not _holds_xattrs(_SEED)
+        linux.perform(self._layers(_SEED))
         os.chdir(WORKSPACE)
 
     def freeze(self) -> None:
@@ -86,33 +90,34 @@ class Folders:
             if os.listdir(f"{_SEED}/{name}"):
                 self._lowers[name].insert(0, f"{_SEED}/{name}")
 
-    def mount_for_slot(self) -> None:
-        self._mount(_SLOT)
-        linux.mount("devpts", "/dev/pts", "devpts", NOSUID | NOEXEC, "ptmxmode=666,max=32")
+    def mounting_for_slot(self) -> Iterator[Step]:
+        yield self._store(_SLOT)
+        yield from self._layers(_SLOT)
+        yield mounting("devpts", "/dev/pts", "devpts", NOSUID | NOEXEC, "ptmxmode=666,max=32")
         # Read-only, since some of init's files there would change the memory that all inits share.
-        linux.mount("proc", "/proc", "proc", RDONLY | NOSUID | NODEV | NOEXEC)
-        linux.mount(_EMPTY, PARTS, flags=BIND)
+        yield mounting("proc", "/proc", "proc", RDONLY | NOSUID | NODEV | NOEXEC)
+        yield mounting(_EMPTY, PARTS, flags=BIND)
 
-    def _mount(self, store: str) -> None:
-        # One tmpfs behind all of them, so that `disk` bounds their sum.
-        linux.mount("tmpfs", store, "tmpfs", NOSUID | NODEV, self._tmpfs)
-        if store == _SEED:
-            self._copying = not _holds_xattrs(store)
+    def _store(self, store: str) -> Step:
+        """One tmpfs behind all of them, so that `disk` bounds their sum."""
+        return mounting("tmpfs", store, "tmpfs", NOSUID | NODEV, self._tmpfs)
+
+    def _layers(self, store: str) -> Iterator[Step]:
         for name, target in WRITABLE.items():
             upper = f"{store}/{name}"
-            os.mkdir(upper)
+            yield Step(partial(os.mkdir, upper))
             if self._lowers[name] and self._copying:
-                copy_tree(self._lowers[name][0], upper)
+                yield Step(partial(copy_tree, self._lowers[name][0], upper))
             if self._lowers[name] and not self._copying:
-                os.mkdir(upper + ".work")
+                yield Step(partial(os.mkdir, upper + ".work"))
                 lowers = ":".join(self._lowers[name])
                 layers = f"userxattr,lowerdir={lowers},upperdir={upper},workdir={upper}.work"
-                linux.mount("overlay", target, "overlay", NOSUID | NODEV, layers)
+                yield mounting("overlay", target, "overlay", NOSUID | NODEV, layers)
             else:
-                linux.mount(upper, target, flags=BIND)
+                yield mounting(upper, target, flags=BIND)
         for source, target in self._late:
-            _make_mount_point(target, folder=os.path.isdir(source))
-            linux.mount(source, target, flags=BIND | REC)
+            yield Step(partial(_make_mount_point, target, folder=os.path.isdir(source)))
+            yield mounting(source, target, flags=BIND | REC)
 
 
 def _holds_xattrs(folder: str) -> bool:
