@@ -6,7 +6,7 @@ home)` returns a Backend. It must pass tests/test_contract.py.
 
 import enum
 import importlib
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -133,12 +133,14 @@ class LiveSlot(Protocol):
     async def thaw(self) -> None:
         return
 
-    async def assign(self, assignment: Assignment) -> None:
+    def assign(self, assignment: Assignment) -> Awaitable[None] | None:
         """Make the slot its holder's. This is on the claim's path, so it must be quick.
 
-        ConfigError means that the claim is at fault, and the slot is as good as before.
+        It may be a coroutine, which costs the claim a timer. ConfigError means that the claim is
+        at fault, and the slot is as good as before.
         """
         self.resume(assignment)
+        return None
 
     def resume(self, assignment: Assignment) -> None:
         """The part of `assign` that a lease which another process granted still needs."""
@@ -198,12 +200,13 @@ class LiveSlot(Protocol):
 class Backend(Protocol):
     sharing: Sharing | None = None
 
-    async def vet(self, assignment: Assignment) -> None:
+    def vet(self, assignment: Assignment) -> Awaitable[None] | None:
         """Raise ConfigError for a claim that no slot could serve, before it waits for one."""
         if assignment.branch is not None or assignment.start is not None:
             raise ConfigError(
                 "this pool's slots are not worktrees, and only a worktree has a branch"
             )
+        return None
 
     async def build(self, order: Order) -> LiveSlot:
         """Make a slot, leaving nothing behind if that fails or is cancelled."""

@@ -5,8 +5,8 @@ import contextlib
 import math
 import os
 import random
-from collections.abc import AsyncIterator, Callable, Coroutine
-from typing import TYPE_CHECKING, Any
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import TYPE_CHECKING
 
 from .. import backends
 from ..backends import Assignment, Backend, Ending, Home, LiveSlot, SlotLostError, Usage
@@ -174,7 +174,8 @@ class Engine:
         """
         self.check_caller()
         if not dead and not claim.pick and not self.core.closed:
-            await self._in_time(claim, self._slots.backend.vet(assignment))
+            if vetting := self._slots.backend.vet(assignment):
+                await self._in_time(claim, vetting)
             if self.before_claim:
                 self.before_claim()
         while True:
@@ -182,7 +183,8 @@ class Engine:
             try:
                 assert entry.live
                 if not entry.ended:
-                    await self._in_time(claim, entry.live.assign(assignment))
+                    if assigning := entry.live.assign(assignment):
+                        await self._in_time(claim, assigning)
                     return entry
             except SlotLostError as lost:
                 if claim.pick:
@@ -286,7 +288,7 @@ class Engine:
     def _is_full(self) -> bool:
         return self.core.tiers.is_full() and not (self.steering and self.steering.is_unsettled())
 
-    async def _in_time(self, claim: Claim, step: Coroutine[Any, Any, None]) -> None:
+    async def _in_time(self, claim: Claim, step: Awaitable[None]) -> None:
         deadline = max(claim.deadline, self.loop.time() + _MIN_TIME)
         try:
             async with asyncio.timeout_at(unless_never(deadline)):

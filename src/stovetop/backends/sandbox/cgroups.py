@@ -22,6 +22,7 @@ _PERIOD = 100_000  # microseconds
 _CPU_SECONDS = 3600  # for each of `cpus`, where CPU can only be limited as a total
 _MAX_SPARE = 64
 _HOST_LEAF = "stovetop.host"
+_OOM_KILLS, _REFUSED_FORKS = re.compile(r"oom_kill (\d+)"), re.compile(r"max (\d+)")
 
 
 class Hierarchy(NamedTuple):
@@ -97,10 +98,11 @@ class Group:
         # A process joins by writing 0 here. In v1, `tasks` spares it a system-wide lock.
         self.doors = [f"{p.folder}/{'tasks' if p.version == 1 else 'cgroup.procs'}" for p in places]
         self._template = template
+        self._memory = byte_count(template.memory)
         self._oom_kills = self._refused_forks = 0
 
     def create(self) -> None:
-        memory, quota = byte_count(self._template.memory), round(self._template.cpus * _PERIOD)
+        memory, quota = self._memory, round(self._template.cpus * _PERIOD)
         for place in self.places:
             os.mkdir(place.folder)
         self._set("memory", "memory.limit_in_bytes", "memory.max", memory)
@@ -119,7 +121,7 @@ class Group:
         notes = []
         oom_kills, refused_forks = self._counters()
         if oom_kills > self._oom_kills:
-            notes.append(outcome.out_of_memory(byte_count(self._template.memory)))
+            notes.append(outcome.out_of_memory(self._memory))
         if refused_forks > self._refused_forks and "`processes`" not in said:
             notes.append(
                 f"The slot reached its limit of {self._template.processes} processes and threads. "
@@ -131,7 +133,7 @@ class Group:
     def is_as_new(self) -> bool:
         """Whether this empty group holds nothing that its next slot could notice."""
         used = int(self._get("memory", "memory.usage_in_bytes", "memory.current") or 0)
-        return used < byte_count(self._template.memory) // 64 and self._counters() == (0, 0)
+        return used < self._memory // 64 and self._counters() == (0, 0)
 
     def memory(self) -> int | None:
         """Bytes in use, less the cached files that the kernel can take back."""
@@ -142,10 +144,8 @@ class Group:
         return max(0, int(used) - sum(map(int, cached))) if used else None
 
     def _counters(self) -> tuple[int, int]:
-        oom = re.search(
-            r"oom_kill (\d+)", self._get("memory", "memory.oom_control", "memory.events")
-        )
-        forks = re.search(r"max (\d+)", self._get("pids", "pids.events", "pids.events"))
+        oom = _OOM_KILLS.search(self._get("memory", "memory.oom_control", "memory.events"))
+        forks = _REFUSED_FORKS.search(self._get("pids", "pids.events", "pids.events"))
         return int(oom[1]) if oom else 0, int(forks[1]) if forks else 0
 
     def _path(self, controller: str, v1: str | None, v2: str | None) -> str | None:
