@@ -43,7 +43,7 @@ def pool(request, kind, docker, tmp_path_factory):
     template = Container(
         **keys,
         env={"odd.name": "1"},
-        processes=256 if kind == "gvisor" else 64,
+        processes=64,
         runtime="runsc" if kind == "gvisor" else None,
     )
     with pytest.MonkeyPatch.context() as patch:
@@ -117,6 +117,14 @@ def test_a_call_finds_room_in_a_slot_that_is_full_of_processes(pool):
             assert lease.exec(FILL, timeout=30).ok
             result = lease.exec(["wc", "-c"], stdin=stdin, timeout=10)
             assert result.ok and int(result.stdout) == len(stdin)
+
+
+def test_a_holder_is_refused_processes_beyond_the_limit_and_keeps_its_lease(kind, pool):
+    shell = "dash" if kind == "bash" else "sh"  # Bash would try each fork again for 15 seconds.
+    many = "i=0; while [ $i -lt 99 ]; do sleep 1000 >/dev/null 2>&1 & i=$((i + 1)); echo $i; done"
+    with pool.claim() as lease:
+        assert 32 < int(lease.exec([shell, "-c", many], timeout=60).stdout.split()[-1]) < 64
+        assert lease.exec("true").ok
 
 
 def test_a_command_has_signals_and_a_process_group_of_its_own(pool):

@@ -1,6 +1,7 @@
 """What a container is made with."""
 
 import posixpath
+import re
 from typing import Any
 
 from ...config.container import Container
@@ -9,6 +10,8 @@ from ...config.units import byte_count
 from ..remote import HOME, ROOT, Plan, scripts
 from .image import Found
 
+_GVISOR_THREADS = 32  # for each process in it, of which it was seen to take ten
+_MAX_PIDS = 2**22
 _NOBODY = "65534:65534"
 _ENGINES_OWN = ("/dev/shm", "/dev/mqueue")
 
@@ -60,12 +63,21 @@ def container(template: Container, image: Found, labels: dict[str, str]) -> dict
             "Sysctls": sysctls,
             "Memory": memory,
             "MemorySwap": memory,
-            "PidsLimit": template.processes,
+            **_process_limits(template),
             "CpuPeriod": 100_000,
             "CpuQuota": round(template.cpus * 100_000),
             "LogConfig": {"Type": "none"},
         },
     }
+
+
+def _process_limits(template: Container) -> dict[str, Any]:
+    """To the engine, gVisor's processes are many threads each, and it dies if one is refused."""
+    count = template.processes
+    if not re.search("runsc|gvisor", template.runtime or ""):
+        return {"PidsLimit": count}
+    inside = {"Name": "nproc", "Soft": count, "Hard": count}
+    return {"PidsLimit": min(_GVISOR_THREADS * (count + 32), _MAX_PIDS), "Ulimits": [inside]}
 
 
 def _tmpfs(image: Found) -> list[str]:
