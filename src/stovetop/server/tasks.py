@@ -127,6 +127,8 @@ class Tasks:
 
     def _check_room(self, pool: ServedPool) -> None:
         """For a claim, which counts as a use by hand."""
+        if not _is_of_agents(pool):  # A reload has given it another backend.
+            return
         most, core = self.dispatcher.settings.most, pool.engine.core
         if not (core.table.hot or core.serving.spare or core.table.idle > core.waiting):
             self.dispatcher.make_room()
