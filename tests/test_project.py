@@ -21,13 +21,37 @@ LAYERS = [
     *("cli", "langchain", "operator", "server", "client", "dispatch", "simulate", "engine"),
     *("backends", "store", "sizing", "core", "config", "errors", "guest"),
 ]
-BACKENDS = {"sandbox", "container", "pod", "worktree", "agent"}
+BACKENDS = {
+    path.parent.name
+    for path in SOURCE.glob("backends/*/__init__.py")
+    if "def create(" in path.read_text()
+}
+PURE = {
+    *("array", "bisect", "collections", "contextlib", "dataclasses", "datetime", "enum", "heapq"),
+    *("functools", "itertools", "math", "msgspec", "operator", "random", "statistics", "typing"),
+}
+NEEDED_BY = {
+    "sizing/choice.py": {"inspect", "pkgutil"},  # to load a user's policy
+    "sizing/lstm.py": {"asyncio", "concurrent", "importlib"},  # to train off the event loop
+    "sizing/network.py": {"torch"},
+}
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 
 
+def sources(*folders):
+    found = [path for folder in folders for path in (SOURCE / folder).rglob("*.py")]
+    assert found
+    return found
+
+
+def nodes(path):
+    return ast.walk(ast.parse(path.read_text()))
+
+
 def imports(path):
+    """Each as a list of names. Those in functions, and those for type checkers, count too."""
     package = ["stovetop", *path.relative_to(SOURCE).parent.parts]
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -36,20 +60,60 @@ def imports(path):
             yield from ([*base, *module, alias.name] for alias in node.names)
 
 
-def test_imports_point_down_the_layers_and_the_engine_knows_no_backend():
+def test_imports_point_down_the_layers():
     for path in [*SOURCE.glob("*/**/*.py"), *SOURCE.glob("[!_]*.py")]:
         layer = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
             if top == "stovetop":
-                assert LAYERS.index(rest[0]) >= LAYERS.index(layer), path
-                assert layer not in ("engine", "core") or not BACKENDS & set(rest), path
-            elif layer == "guest":
-                assert top in sys.stdlib_module_names, path
+                assert rest and rest[0] in LAYERS[LAYERS.index(layer) :], (path, rest)
 
 
-def test_the_core_does_no_io():
-    used = {top for path in SOURCE.glob("core/*.py") for top, *_ in imports(path)}
-    assert not used & {"asyncio", "os", "socket", "subprocess", "threading", "time"}
+def test_a_module_that_is_imported_by_its_name_is_in_the_importers_own_folder():
+    """Or in another package. Else it could be of any layer, and no other test would see it."""
+    for path in set(sources(".")) - set(sources("guest")):
+        for node in nodes(path):
+            if isinstance(node, ast.Call) and re.search(
+                r"\b(import_module|__import__)$", ast.unparse(node.func)
+            ):
+                words = ", ".join(map(ast.unparse, node.args))
+                assert re.fullmatch(
+                    r"f?'\.[^.]+(\.\w+\})?', __(name|package)__|'(?!stovetop)\w[\w.]*'", words
+                ), (path, words)
+
+
+def test_the_guest_needs_only_the_standard_library_and_itself():
+    """It is loaded under another name, so it cannot say `stovetop`."""
+    for path in sources("guest"):
+        assert not re.search(r"^ *(from|import) stovetop\b", path.read_text(), re.MULTILINE), path
+        for top, *rest in imports(path):
+            assert top in sys.stdlib_module_names or [top, *rest[:1]] == ["stovetop", "guest"], path
+
+
+def test_no_backend_imports_another_but_for_agents_which_live_in_worktrees():
+    used = {
+        (path.relative_to(SOURCE).parts[1], names[2])
+        for path in sources("backends")
+        for names in imports(path)
+        if names[1:2] in (["backends"], ["config"]) and names[2:] and names[2] in BACKENDS
+    }
+    assert {(user, other) for user, other in used if user != other} == {("agent", "worktree")}
+
+
+def test_the_engine_never_asks_which_backend_it_has():
+    for path in sources("engine", "core", "sizing", "simulate"):
+        assert not BACKENDS & {name.lower() for names in imports(path) for name in names}, path
+        for node in nodes(path):
+            assert not (isinstance(node, ast.Constant) and node.value in BACKENDS), path
+            if isinstance(node, ast.Attribute):
+                assert not ast.unparse(node).endswith("template.backend"), path
+
+
+def test_the_core_and_the_policies_do_no_io_and_read_no_clock():
+    for path in sources("core", "sizing"):
+        used = {top for top, *_ in imports(path)} - {"stovetop", "__future__"}
+        assert used <= PURE | NEEDED_BY.get(str(path.relative_to(SOURCE)), set()), path
+        called = {ast.unparse(node.func) for node in nodes(path) if isinstance(node, ast.Call)}
+        assert not [name for name in called if re.search(r"^(open|print)$|\.(now|today)$", name)]
 
 
 def test_it_runs_from_a_wheel_outside_the_checkout(sandboxes, tmp_path):
