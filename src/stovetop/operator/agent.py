@@ -18,7 +18,7 @@ _RETRY = 1.0
 _LAST_LOOK = 1.0  # at an agent that is past its deadline, and may have ended before it
 
 
-class Ending(NamedTuple):
+class Exit(NamedTuple):
     exit_code: int | None
     timed_out: bool
     result: str | None
@@ -32,7 +32,7 @@ async def start(lease: LiveLease, command: Sequence[str], task: Object) -> str |
     return None if done.ok else done.stderr.strip() or done.error
 
 
-async def follow(lease: LiveLease, deadline: float) -> Ending:
+async def follow(lease: LiveLease, deadline: float) -> Exit:
     """`deadline` is by the event loop's clock."""
     while True:
         left = max(_LAST_LOOK, deadline - asyncio.get_running_loop().time())
@@ -45,7 +45,7 @@ async def follow(lease: LiveLease, deadline: float) -> Ending:
     text = result[:_MAX_RESULT].decode(errors="replace")
     text += "\n[cut at 32 KiB]" * (len(result) > _MAX_RESULT)
     exit_code = int(code) if code.strip().isdigit() and len(code) < 5 else None
-    return Ending(exit_code, waited.timed_out, text or None, errors.decode(errors="replace"))
+    return Exit(exit_code, waited.timed_out, text or None, errors.decode(errors="replace"))
 
 
 async def _run(

@@ -7,8 +7,8 @@ from typing import Any
 import msgspec
 
 from ..backends.pod.api import Object
-from ..backends.pod.election import stamp, time_of
 from ..backends.pod.slot import PodSlot
+from ..backends.pod.times import stamp, time_of
 from ..config.units import seconds
 from ..engine.live_lease import LiveLease, Request
 from ..errors import LeaseEndedError, PoolClosedError, StovetopError

@@ -7,8 +7,8 @@ import msgspec
 
 from ..backends.pod.api import Object
 from ..backends.pod.backend import PodBackend
-from ..backends.pod.election import stamp
 from ..backends.pod.replicas import Replicas
+from ..backends.pod.times import stamp
 from ..server.served_pool import ServedPool
 from .resources import Condition, PoolStatus, respelt
 

@@ -9,7 +9,8 @@ from collections.abc import Coroutine
 from typing import Any
 
 from ..backends.pod.api import VOLUMES, Object
-from ..backends.pod.election import TERM, time_of
+from ..backends.pod.election import TERM
+from ..backends.pod.times import time_of
 from ..errors import ConfigError
 from ..server.leases import Leases
 from .attempt import CALLER, Attempt

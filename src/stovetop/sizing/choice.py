@@ -15,6 +15,7 @@ from .seasonal import Seasonal
 from .utilization import Utilization
 
 DEFAULT_MAX_SIZE = 100
+_OWN_KEYS = ("policy", "observe_only", "schedule")  # The rest of the table is the policy's.
 POLICIES: dict[str, Callable[..., Policy]] = {
     "base_stock": BaseStock,
     "seasonal": Seasonal,
@@ -29,7 +30,7 @@ def choose(sizing: Sizing, settings: PoolSettings) -> tuple[str, Policy]:
     if isinstance(given, str | type):
         policy = _make(_find(given) if isinstance(given, str) else given, sizing.options, settings)
     else:
-        refuse_unknown(sizing.options, ("policy", "observe_only", "schedule"))
+        refuse_unknown(sizing.options, _OWN_KEYS)
         policy = given
     if not callable(getattr(policy, "target", None)):
         raise ConfigError(f"policy: {given!r} is not one, since it has no method `target`")
@@ -62,7 +63,7 @@ def _make(kind: Callable[..., object], options: dict[str, Any], settings: PoolSe
     try:
         takes = inspect.signature(kind).parameters
         if not any(each.kind is each.VAR_KEYWORD for each in takes.values()):
-            refuse_unknown(options, ["policy", "observe_only", "schedule", *takes])
+            refuse_unknown(options, [*_OWN_KEYS, *takes])
         return kind(**{key: value for key, value in of_pool.items() if key in takes} | options)
     except ConfigError:
         raise

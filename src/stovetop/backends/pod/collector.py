@@ -9,9 +9,10 @@ from collections.abc import Callable
 
 from ...errors import StovetopError
 from .api import LEASES, PODS, VOLUMES, Api, Kind, Object
-from .election import TERM, time_of
+from .election import TERM
 from .ledger import dispose_of_volume
 from .record import POOL, Record, note, seconds_in
+from .times import time_of
 
 log = logging.getLogger("stovetop")
 

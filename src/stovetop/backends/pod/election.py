@@ -5,7 +5,6 @@ Nothing that must never happen twice rests on it: two leaders for a moment only 
 
 import asyncio
 import contextlib
-import datetime
 import math
 import time
 from collections.abc import Callable
@@ -13,20 +12,11 @@ from collections.abc import Callable
 from ...errors import StovetopError
 from .api import LEASES, Api, ApiError, Object
 from .mirror import Mirror
+from .times import stamp
 
 TERM = 10  # seconds for which a silent leader is believed
 _RENEWAL = 3.0
-_LAST_DAY = 2.5e11  # of those that have a year of four digits
 _HANDOVER = 1.0  # how long a leader that resigns waits for another to take over
-
-
-def stamp(when: float, whole: bool = False) -> str:
-    layout = "%Y-%m-%dT%H:%M:%SZ" if whole else "%Y-%m-%dT%H:%M:%S.%fZ"
-    return datetime.datetime.fromtimestamp(min(when, _LAST_DAY), datetime.UTC).strftime(layout)
-
-
-def time_of(text: str | None) -> float:
-    return datetime.datetime.fromisoformat(text).timestamp() if text else 0.0
 
 
 class Election:

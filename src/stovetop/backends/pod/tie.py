@@ -79,7 +79,7 @@ class Tie:
         self.disconnect()
         self.is_sound = False
         stream = await self._exec(scripts.keeper_argv())
-        box = self.box = Box(stream, self._start, plan, lambda cause: self._cut(box, cause))
+        box = self.box = Box(stream, self._start, plan, lambda _: self._cut(box))
         if self.gone:
             self.disconnect()
         tenancy = await box.open(shell_count=1)
@@ -91,7 +91,7 @@ class Tie:
         if box:
             box.keeper.lose(cause)
 
-    async def let_go(self, deletes_idle: bool, reason: str = "") -> None:
+    async def let_go(self, deletes_idle: bool, reason: str) -> None:
         """Delete the pod if it is ours alone, or of no use to anyone."""
         async with self._moving:
             own = [each for each in (self._maybe, self.standing) if each and not each.is_anyones]
@@ -151,7 +151,7 @@ class Tie:
         except StovetopError as error:
             raise SlotLostError(str(error)) from None
 
-    def _cut(self, box: Box, cause: str) -> None:
+    def _cut(self, box: Box) -> None:
         if box is self.box:
             self.on_cut("the connection to its pod was lost")
 

@@ -98,12 +98,12 @@ class Draft:
                 yield from ("", table.header, *table.lines)
 
 
-def comment(text: str, indent: str = "") -> list[str]:
+def comment(text: str) -> list[str]:
     return textwrap.wrap(
         spelling.printable(text),
         _WIDTH,
-        initial_indent=f"# {indent}",
-        subsequent_indent=f"# {indent}  ",
+        initial_indent="# ",
+        subsequent_indent="#   ",
         break_long_words=False,
         break_on_hyphens=False,
     )
