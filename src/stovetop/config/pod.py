@@ -28,8 +28,12 @@ class Pod(Limited, frozen=True, kw_only=True):
 
     backend: ClassVar[str] = "pod"
     is_in_cluster: ClassVar[bool] = True
-    # A build may have to wait for a new node, and then for its image.
-    pool_defaults: ClassVar[Mapping[str, Any]] = {"build_timeout": "10m", "claim_timeout": "10m"}
+    pool_defaults: ClassVar[Mapping[str, Any]] = {
+        # A build may have to wait for a new node, and then for its image.
+        "build_timeout": "10m",
+        "claim_timeout": "10m",
+        "max_builds": 32,  # The cluster does the work, and a fan-out must not start in waves.
+    }
 
     image: str = ""
     namespace: str | None = None
