@@ -175,7 +175,7 @@ def _command(draft: Draft, pool: Table, name: str, agent: Node | None, top: Path
         pool.note(f"no [[agent]] is named {name}, so nothing is known of how it ran")
     pool.todo(
         f"set `command` to one that starts {name} with the Agent Client Protocol, as "
-        '["opencode", "acp"] does for OpenCode'
+        '["opencode", "acp"] does for OpenCode; docs/agents.md has those of others'
     )
     pool.set("command", [TODO])
 
