@@ -147,6 +147,7 @@ def test_a_task_is_written_to_a_warm_pod_and_its_volume_outlives_that(cluster, h
     ).items()
 
     until(lambda: cluster.names(VOLUMES, here.namespace, status="kept") == {warm})
+    assert cluster.names(VOLUMES, here.namespace, task="t") == {warm}
     assert not cluster.get("pods", here.namespace, warm)
     cluster.create("pods", here.namespace, plain_pod("reader", ["cat", "/v/memory/inbox"], warm))
     logs = until(
@@ -156,6 +157,21 @@ def test_a_task_is_written_to_a_warm_pod_and_its_volume_outlives_that(cluster, h
     cluster.delete("pods", here.namespace, "reader")
     until(lambda: not cluster.get(VOLUMES, here.namespace, warm))
     until(lambda: "volumeKeptUntil" not in here.task("t"))
+
+
+def test_a_task_that_cannot_be_written_to_its_pod_gets_another(cluster, here):
+    here.add_pool(tasks=AGENT)
+    here.pool(available=1)
+    (spoilt,) = cluster.names("pods", here.namespace)
+    spoil = ["sh", "-c", "mkdir /inbox/task.json && chmod 0 /inbox/task.json"]
+    cluster.kubectl("-n", here.namespace, "exec", spoilt, "--", *spoil)
+    here.add_task("t", env={"SCRIPT": "sleep 1000"})
+
+    def elsewhere():
+        return {here.task("t", "Running")["pod"]} - {spoilt}
+
+    pods = until(elsewhere)
+    until(lambda: cluster.names("pods", here.namespace, task="t") == pods)
 
 
 def test_each_way_that_a_task_can_end_is_in_its_status(cluster, here):

@@ -14,6 +14,7 @@ from ..engine.live_lease import LiveLease
 from ..errors import DaemonError
 
 _MAX_RESULT = 32768
+_NOT_DELIVERED = 75  # as task.sh exits
 _RETRY = 1.0
 _LAST_LOOK = 1.0  # at an agent that is past its deadline, and may have ended before it
 
@@ -25,11 +26,20 @@ class Exit(NamedTuple):
     errors: str  # the end of its stderr
 
 
-async def start(lease: LiveLease, command: Sequence[str], task: Object) -> str | None:
-    """Returns why it could not, if the pod is to blame. To cancel this would kill the agent."""
+class NotStartedError(Exception):
+    """The pod is to blame. Unless that `is_certain`, the agent may have started all the same."""
+
+    def __init__(self, done: Result) -> None:
+        super().__init__(done.stderr.strip() or done.error)
+        self.is_certain = done.exit_code == _NOT_DELIVERED
+
+
+async def start(lease: LiveLease, command: Sequence[str], task: Object) -> None:
+    """To cancel this would kill the agent."""
     starting = _run(lease, ["start", *command], PATIENCE, json.dumps(task).encode())
     done, _, _ = await asyncio.shield(unattended(starting))
-    return None if done.ok else done.stderr.strip() or done.error
+    if not done.ok:
+        raise NotStartedError(done)
 
 
 async def follow(lease: LiveLease, deadline: float) -> Exit:

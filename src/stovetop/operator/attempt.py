@@ -63,6 +63,11 @@ class Attempt:
                 await self._start(self.lease, pools.policy(place))
                 is_new = False
                 await self._follow(self.lease)
+        except agent.NotStartedError as failure:
+            if is_new and may_retry and failure.is_certain:
+                await self.hold_back("NoPod", str(failure), **dict.fromkeys(_OF_POD))
+            else:
+                await self.refuse("NotStarted", str(failure))
         except RefusedError as refusal:
             await self.refuse(refusal.reason, str(refusal))
         except LeaseEndedError:
@@ -97,6 +102,7 @@ class Attempt:
         await asyncio.gather(
             self._write(phase="Running", reason=None, message=None, **known, **admitted.status()),
             slot.retain_volume(seconds(policy.retain)),
+            slot.label_for(self._about["name"]),
         )
         if self._status.lease != lease.id:
             await slot.retain_volume(0)
@@ -139,8 +145,8 @@ class Attempt:
         told = {key: self._about[key] for key in ("name", "namespace")}
         told |= {key: self._task["spec"].get(key, default) for key, default in _TOLD.items()}
         told |= {"capabilities": self._status.capabilities, "deadline": self._status.deadline}
-        if policy and (why := await agent.start(lease, policy.command, told)):
-            raise RefusedError("NotStarted", why)
+        if policy:
+            await agent.start(lease, policy.command, told)
 
     async def _follow(self, lease: LiveLease) -> None:
         deadline = time_of(self._status.deadline) or math.inf

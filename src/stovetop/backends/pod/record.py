@@ -19,7 +19,7 @@ from . import trouble
 from .api import Object
 
 PREFIX = "stovetop.dev/"
-LABELS = ("pool", "template", "status", "holder")  # All else is an annotation.
+LABELS = ("pool", "template", "status", "holder", "task")  # All else is an annotation.
 POOL, HOLDER = f"{PREFIX}pool", f"{PREFIX}holder"
 
 Status = Literal["reserved", "idle", "warm", "leased", "resetting", "ended"]

@@ -9,8 +9,8 @@ from ...errors import StovetopError
 from ...store.worktrees import Holder, Terms
 from .. import Assignment, Ending, LiveSlot, Order, SlotLostError, TakenError
 from ..calls import Call, Result, Sink, Source
-from . import expiry, record
-from .api import VOLUMES
+from . import expiry, record, spec
+from .api import PODS, VOLUMES
 from .stay import Stay
 from .tie import RELEASED, Standing, Tie
 
@@ -124,6 +124,15 @@ class PodSlot(LiveSlot):
             changes = {"metadata": record.marks(retain=str(seconds))}
             route = VOLUMES.route(self._ledger.namespace, self.volume)
             await self._ledger.api.call("PATCH", route, changes)
+
+    async def label_for(self, task: str) -> None:
+        """For people's sake, so a failure is no matter."""
+        self._never_reset()
+        changes = {"metadata": record.marks(task=spec.label(task))}
+        kinds = (PODS, VOLUMES) if self.volume else (PODS,)
+        routes = [kind.route(self._ledger.namespace, self.name) for kind in kinds]
+        with contextlib.suppress(StovetopError):
+            await asyncio.gather(*(self._ledger.api.call("PATCH", at, changes) for at in routes))
 
     async def run(self, call: Call) -> Result:
         return await self._stay.use(lambda tenancy: tenancy.run(call))

@@ -27,12 +27,12 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:12]
 
 
-def label(pool: str) -> str:
-    """The pool's name as far as Kubernetes allows one, and else a likeness that is unique."""
-    if re.fullmatch(r"[a-z0-9]([a-z0-9-]{0,38}[a-z0-9])?", pool):
-        return pool
-    likeness = re.sub(r"[^a-z0-9]+", "-", pool.lower())[:27].strip("-")
-    return f"{likeness or 'pool'}-{digest(pool)}"
+def label(name: str) -> str:
+    """The name as far as Kubernetes allows one, and else a likeness that is unique."""
+    if re.fullmatch(r"[a-z0-9]([a-z0-9-]{0,38}[a-z0-9])?", name):
+        return name
+    likeness = re.sub(r"[^a-z0-9]+", "-", name.lower())[:27].strip("-")
+    return f"{likeness or 'pool'}-{digest(name)}"
 
 
 def plan(template: Pod, settings: PoolSettings) -> Plan:

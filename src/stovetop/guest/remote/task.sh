@@ -7,7 +7,7 @@ case $1 in
 start) # with task.json as stdin. A second start does nothing.
   shift
   [ ! -e $started ] || exit 0
-  cat >/inbox/.task.$$ && mv /inbox/.task.$$ /inbox/task.json || exit
+  cat >/inbox/.task.$$ && mv /inbox/.task.$$ /inbox/task.json || exit 75
   mkfifo $alive 2>/dev/null
   exec 9<>$alive
   set -C
