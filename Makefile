@@ -20,7 +20,7 @@ demo: .venv/.ready
 	$(BIN)/python examples/warm_and_cold.py
 
 bench: .venv/.ready .venv/peer/.ready .venv/opencode/.ready kubernetes
-	$(BIN)/python bench/sandbox.py
+	SANDLOCK=.venv/peer/bin/python $(BIN)/python bench/sandbox.py
 	$(BIN)/python bench/daemon.py
 	$(BIN)/python bench/worktree.py
 	LLM_SANDBOX=.venv/peer/bin/python $(BIN)/python bench/container.py
@@ -49,9 +49,9 @@ kubernetes:
 		e2b@2.62.1 @e2b/code-interpreter@2.9.1
 	touch $@
 
-.venv/peer/.ready:
+.venv/peer/.ready: Makefile
 	$(PYTHON) -m venv .venv/peer
-	.venv/peer/bin/pip install --quiet 'llm-sandbox[docker]==0.3.46'
+	.venv/peer/bin/pip install --quiet 'llm-sandbox[docker]==0.3.46' sandlock==0.9.0
 	touch $@
 
 .venv/.ready: pyproject.toml

@@ -19,6 +19,7 @@ from stovetop import Pool, Sandbox
 
 CORES = len(os.sched_getaffinity(0))
 ROUNDS = 5  # Ours and the peers take turns, so that a noisy minute falls on all of them.
+READABLE = ("/usr", "/bin", "/lib", "/lib64", "/etc/ld.so.cache", sys.base_prefix, sys.prefix)
 
 
 class Row(NamedTuple):
@@ -34,7 +35,7 @@ class Row(NamedTuple):
 def bubblewrap() -> list[str]:
     command = ["bwrap", "--unshare-all", "--die-with-parent", "--new-session"]
     command += ["--proc", "/proc", "--dev", "/dev", "--tmpfs", "/tmp"]
-    for path in ("/usr", "/bin", "/lib", "/lib64", "/etc/ld.so.cache", sys.base_prefix, sys.prefix):
+    for path in READABLE:
         command += ["--ro-bind-try", path, path]
     return command
 
@@ -89,7 +90,7 @@ def main(*all_parts: Callable[[], Iterator[Row]]) -> None:
     for name in chosen:
         print(f"measuring {name}...", file=sys.stderr)
         rows += parts[name]()
-    show(rows, ("bubblewrap", "python -c"), f"{machine}; limits by {limits}")
+    show(rows, ("bubblewrap, or as named", "python -c"), f"{machine}; limits by {limits}")
 
 
 def show(rows: list[Row], peers: tuple[str, str], caption: str) -> None:

@@ -1,6 +1,6 @@
-"""The sandbox beside bubblewrap and plain Python, in one run. docs/performance.md has the method.
+"""The sandbox beside bubblewrap, sandlock and plain Python. docs/performance.md has the method.
 
-python bench/sandbox.py [latency] [throughput] [memory] [scale]
+SANDLOCK=PYTHON python bench/sandbox.py [latency] [cold] [throughput] [memory] [scale]
 """
 
 import os
@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import sandlock_peer
 from compare import CORES, ROUNDS, Row, beside, bubblewrap, kibibytes, main, ms, p99, rate, spawn
 from stovetop import Pool, Sandbox
 
@@ -42,12 +43,16 @@ def hot_job(pool: Pool, code: str) -> tuple[float, float]:
 
 
 def latency() -> Iterator[Row]:
-    for work, median_target, p99_target in ((PLAIN, 20, 5), (PANDAS, 200, None)):
+    for work, median_target, p99_target in ((PLAIN, 30, 5), (PANDAS, 200, None)):
         ours: list[float] = []
         burst: list[float] = []
         peer: list[float] = []
         bare: list[float] = []
-        with Pool(Sandbox(preload=work.preload), size=20) as pool:
+        locked: list[float] = []
+        with (
+            sandlock_peer.started() as sandlock,
+            Pool(Sandbox(preload=work.preload), size=20) as pool,
+        ):
             for _ in range(ROUNDS):
                 ours += [hot_job(pool, work.code)[1] for _ in range(200)]
                 for _ in range(4):
@@ -56,6 +61,7 @@ def latency() -> Iterator[Row]:
                 pool.wait_ready()
                 peer += [spawn(bubblewrap(), work.code) for _ in range(work.peer_samples)]
                 bare += [spawn([], work.code) for _ in range(work.peer_samples)]
+                locked += sandlock.run(work.code, 1, work.peer_samples).times
         measures: list[tuple[str, Callable[[list[float]], float], list[float], float | None]] = [
             ("first result, median", statistics.median, ours, median_target),
             ("first result, p99", p99, ours, p99_target),
@@ -65,26 +71,46 @@ def latency() -> Iterator[Row]:
         for name, of, samples, target in measures:
             figures = [ms(of(times)) for times in (samples, peer, bare)]
             yield beside(f"{work.name}: {name}", figures, of(peer) / of(samples), target)
+            figures = [figures[0], f"sandlock {ms(of(locked))}", ""]
+            yield beside("", figures, of(locked) / of(samples), None)
+
+
+def cold() -> Iterator[Row]:
+    for work in (PLAIN, PANDAS):
+        ours: list[float] = []
+        peer: list[float] = []
+        with Pool(Sandbox(preload=work.preload), size=0) as pool:
+            job(pool, work.code)  # It starts the warm parent.
+            for _ in range(ROUNDS):
+                ours += [job(pool, work.code, "cold")[1] for _ in range(100)]
+                peer += [spawn(bubblewrap(), work.code) for _ in range(work.peer_samples)]
+        for name, of in (("median", statistics.median), ("p99", p99)):
+            figures = [ms(of(ours)), ms(of(peer)), ""]
+            yield beside(f"{work.name}: cold, {name}", figures, of(peer) / of(ours), None)
 
 
 def throughput() -> Iterator[Row]:
-    for work, target in ((PLAIN, 2.5), (PANDAS, 25)):
+    for work, target in ((PLAIN, 3.5), (PANDAS, 25)):
         medians = _rates(work)
         figures = [f"{median:.1f}/s" for median in medians]
         yield beside(f"{work.name}: sustained jobs", figures, medians[0] / medians[1], target)
+        yield beside("", [figures[0], f"sandlock {figures[3]}", ""], medians[0] / medians[3], None)
 
 
 def _rates(work: Workload) -> list[float]:
     rounds = []
     peer_jobs = work.peer_samples * CORES
-    with Pool(Sandbox(preload=work.preload), size=4 * CORES) as pool:
+    with (
+        sandlock_peer.started() as sandlock,
+        Pool(Sandbox(preload=work.preload), size=4 * CORES) as pool,
+    ):
         for _ in range(ROUNDS):
             # The pool is full at both ends, so each job pays for one build and one destroy.
             pool.wait_ready()
             ours = rate(lambda: job(pool, work.code), 2 * CORES, 250 * CORES, pool.wait_ready)
             peer = rate(lambda: spawn(bubblewrap(), work.code), CORES, peer_jobs, lambda: None)
             bare = rate(lambda: spawn([], work.code), CORES, peer_jobs, lambda: None)
-            rounds.append((ours, peer, bare))
+            rounds.append((ours, peer, bare, sandlock.run(work.code, CORES, peer_jobs).rate))
     return [statistics.median(column) for column in zip(*rounds, strict=True)]
 
 
@@ -140,4 +166,4 @@ def scale() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    main(latency, throughput, memory, scale)
+    main(latency, cold, throughput, memory, scale)
