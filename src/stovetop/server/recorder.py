@@ -1,6 +1,8 @@
 """What happens in one pool, on its way to the audit log, the metrics and the daemon's log."""
 
 import logging
+import math
+import time
 
 from ..core.stats import SizingStats
 from ..store.worktrees import Holder
@@ -10,6 +12,8 @@ from .served_pool import PoolObserver
 
 log = logging.getLogger(__name__)
 
+_WARN_EVERY = 60.0
+
 
 class Recorder(PoolObserver):
     def __init__(self, audit: Audit, metrics: Metrics, pool: str) -> None:
@@ -17,6 +21,7 @@ class Recorder(PoolObserver):
         self._metrics = metrics
         self._pool = pool
         self._last_error: str | None = None
+        self._warned_at = -math.inf
         metrics.add_pool(pool)
 
     def built(self, took: float) -> None:
@@ -25,6 +30,15 @@ class Recorder(PoolObserver):
 
     def claimed(self, tier: str, took: float) -> None:
         self._metrics.claimed(self._pool, tier, took)
+
+    def ran_empty(self) -> None:
+        if (now := time.monotonic()) - self._warned_at >= _WARN_EVERY:
+            self._warned_at = now
+            log.warning(
+                "pool %r ran empty, so claims start cold; raise its `size` or `max_builds` if "
+                "this goes on",
+                self._pool,
+            )
 
     def build_failed(self, error: str) -> None:
         if error != self._last_error:

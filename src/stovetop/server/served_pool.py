@@ -14,6 +14,9 @@ class PoolObserver(Observer):
     def claimed(self, tier: str, took: float) -> None:
         pass
 
+    def ran_empty(self) -> None:
+        """A claim started cold, though the pool was to have slots ready."""
+
     def resized(self, old: int, new: int, reason: str) -> None:
         pass
 
@@ -34,6 +37,9 @@ class ServedPool:
 
     def claimed(self, tier: str, took: float) -> None:
         self.observer.claimed(tier, took)
+        tiers = self.engine.core.tiers
+        if tier == "cold" and tiers.size and not tiers.is_lazy:
+            self.observer.ran_empty()
 
     def keep_ahead(self, count: int) -> None:
         if count != self.ahead:
