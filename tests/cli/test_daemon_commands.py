@@ -35,6 +35,8 @@ def test_claim_exec_release(daemon):
 @pytest.mark.parametrize(
     ("args", "code", "says"),
     [
+        (["claim"], 2, "choose a pool: a, b"),
+        (["run", "-c", "1"], 125, "choose a pool with -p: a, b"),
         (["claim", "q"], 2, "did you mean 'qa'"),
         (["claim", "a", "--needs", "gpu"], 1, "needs 'gpu'"),
         (["claim", "a", "-e", "UNSET"], 2, "not set here"),
@@ -214,6 +216,32 @@ def test_watch_follows_the_pools_on_a_terminal(daemon):
         daemon.http("DELETE", lease)
         watch.send_signal(signal.SIGINT)
         assert watch.wait() == 0
+
+
+def test_a_command_in_the_wrong_folder_names_the_daemon_that_is_up(stovetop, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    (project := tmp_path / "project").mkdir()
+    (config := project / "stovetop.toml").write_text("[defaults]\nsize = 0")
+    assert b"a daemon is up" not in stovetop("status").stderr
+    try:
+        stovetop("up", cwd=project, check=True)
+        for command in ("status", "claim"):
+            lost = stovetop(command)
+            assert lost.returncode == 1 and f"a daemon is up for {config};" in lost.stderr.decode()
+        assert stovetop("status", "--config", config).returncode == 0
+    finally:
+        stovetop("down", "--now", cwd=project)
+
+
+def test_a_task_that_no_route_leads_to_says_so_instead_of_waiting_in_silence(daemon):
+    added = daemon.command("task", "add", "Fix the login")
+    advice = f"stovetop task assign {(name := added.out.strip())} -p POOL"
+    assert added.code == 0 and "default_pool" in added.err and advice in added.err
+    command, options = [*COMMAND, "task", "wait", name], {"cwd": daemon.folder, "env": daemon.env}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as waiting:
+        said = waiting.stderr.readline()
+        daemon.command("task", "cancel", name)
+    assert advice in said and waiting.returncode == 1
 
 
 def test_the_manuals_shell_examples_work(start):

@@ -56,6 +56,7 @@ def test_it_does_not_wait_for_stdin_that_the_code_never_reads(sandboxes):
         (["--timeout", "50ms", "--", "sleep", "1000"], 124, "Timed out after 50 ms"),
         (["--", "no-such-program"], 127, "command not found"),
         (["missing.py"], 125, "missing.py: No such file"),
+        (["print(1)"], 125, "`stovetop run -c CODE`"),
         (["-p", "defualt", "-c", "1"], 125, "did you mean 'default'"),
         (["--timeout", "soon", "-c", "1"], 125, "not a duration"),
         (["--config", "none.toml", "-c", "1"], 125, "none.toml: cannot be read"),

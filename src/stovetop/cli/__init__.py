@@ -5,7 +5,7 @@ import importlib
 import os
 import sys
 
-from ..errors import ConfigError, StovetopError
+from ..errors import ConfigError, DaemonError, StovetopError
 from .parser import OWN_FAILURE, PASS_THROUGH, parse
 
 
@@ -29,14 +29,20 @@ def main(argv: list[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python flushes once more as it exits.
         return 141
     except (StovetopError, OSError) as error:
-        print(f"stovetop: {_explained(error)}", file=sys.stderr)
+        print(f"stovetop: {_explained(error, args.subcommand)}", file=sys.stderr)
+        if isinstance(error, DaemonError):
+            from . import daemons
+
+            daemons.point_to_others(error)
         if args.subcommand in PASS_THROUGH:
             return OWN_FAILURE
         return 2 if isinstance(error, ConfigError) else 1
     return code
 
 
-def _explained(error: Exception) -> object:
+def _explained(error: Exception, subcommand: str) -> object:
+    if isinstance(error, ConfigError) and subcommand in ("claim", "hook"):
+        return str(error).replace("choose a pool with -p", "choose a pool")  # They have no -p.
     if isinstance(error, FileNotFoundError) and not error.filename:
         try:
             os.getcwd()

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 
 from ..client import endpoint, failover
 from ..client.api import Daemon
-from ..client.endpoint import UnreachableError
+from ..client.endpoint import NotConnectedError, UnreachableError
 from ..client.waits import BLOCKING, finish
 from ..config import search, state
 from ..errors import ConfigError, PoolClosedError, StovetopError
@@ -93,6 +94,16 @@ def can_do_without(error: StovetopError) -> bool:
     """Whether a claim failed only because the daemon that `usable` found has since gone down."""
     gone = isinstance(error, UnreachableError | PoolClosedError)
     return gone and not endpoint.urls_from_environment()
+
+
+def point_to_others(error: StovetopError) -> None:
+    """Whoever finds no daemon while one is up is most likely in the wrong folder."""
+    if not isinstance(error, NotConnectedError) or endpoint.urls_from_environment():
+        return
+    with contextlib.suppress(StovetopError, OSError):
+        for folder in state.locked_folders():
+            if (seen := overview(own(folder))) and (path := seen["daemon"]["config"]):
+                stdio.note(f"a daemon is up for {path}; to use it, go there or give --config")
 
 
 def changed(seen: dict[str, Any]) -> str:

@@ -72,7 +72,8 @@ def _what_to_run(code: str | None, rest: list[str]) -> tuple[dict[str, Any], dic
         source = decode_source(content)
     except OSError as error:
         raise ConfigError(
-            f"{rest[0]}: {error.strerror}. To run a command, write: stovetop run -- {rest[0]}"
+            f"{rest[0]}: {error.strerror}. To run a command, write `stovetop run -- CMD`; "
+            "for Python source, `stovetop run -c CODE`"
         ) from None
     except (SyntaxError, UnicodeError):
         raise ConfigError(f"{rest[0]} is not Python source in UTF-8; save it as UTF-8") from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import io
 import json
 import sys
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _TASKS = "/api/tasks"
 _FIELDS = ("id", "title", "kind", "priority", "tags", "files", "dependencies", "pool", "manual")
 _MAX_WARNINGS = 10
+_UNTIL_DECIDED = (0, 0.01, 0.1, 0.5)  # The dispatcher rests between its decisions.
 
 
 def main(args: argparse.Namespace) -> int:
@@ -47,6 +49,9 @@ def _add(daemon: Daemon, args: argparse.Namespace) -> int:
         fields["description"] = "\n".join(text.lines(io.BytesIO(_read("-")).read, sys.maxsize - 1))
     task = finish(daemon.ask("POST", _TASKS, fields))
     print(json.dumps(task) if args.json else task["id"])
+    if not args.pool and not args.manual:
+        with contextlib.suppress(StovetopError):  # It has been added, whatever happens now.
+            _note_if_stuck(daemon, task["id"])
     return 0
 
 
@@ -89,6 +94,7 @@ def _wait(daemon: Daemon, args: argparse.Namespace) -> int:
         finish(daemon.ask("GET", _route(name, "/wait?timeout=0")))
     states = set()
     for name in args.ids:
+        _note_if_stuck(daemon, name)
         left = max(0, deadline - time.monotonic())
         query = "" if args.timeout is None or left > 1e15 else f"?timeout={left:.3f}"
         _report(task := finish(daemon.ask("GET", _route(name, f"/wait{query}"))), args)
@@ -96,6 +102,17 @@ def _wait(daemon: Daemon, args: argparse.Namespace) -> int:
     if states & {"waiting", "running"}:
         stdio.note("the time ran out")
     return int(states != {"done"})
+
+
+def _note_if_stuck(daemon: Daemon, name: str) -> None:
+    """Say so if only a person can start it, since silence would look like work."""
+    for pause in _UNTIL_DECIDED:
+        task = finish(daemon.ask("GET", _route(name, f"/wait?timeout={pause}")))
+        if task["outcome"] != "added":
+            break
+    if task["outcome"] in ("no_pool", "manual_only"):
+        start = f"stovetop task assign {task['id']}" + " -p POOL" * (not task["pool"])
+        stdio.note(stdio.plain(f"{task['id']} waits, since {task['reason']}. To start it: {start}"))
 
 
 def _import(daemon: Daemon, args: argparse.Namespace) -> int:
