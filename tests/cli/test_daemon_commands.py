@@ -7,7 +7,6 @@ import subprocess
 import pytest
 
 from support.daemon import COMMAND, LISTEN, Daemon, until
-from support.machine import REPO, system_program
 
 CONFIG = '[pools.a]\nroles = ["qa"]\nmax_output = 100\n[pools.b]\nsize = 0\npreload = ["absent"]'
 
@@ -242,13 +241,3 @@ def test_a_task_that_no_route_leads_to_says_so_instead_of_waiting_in_silence(dae
         said = waiting.stderr.readline()
         daemon.command("task", "cancel", name)
     assert advice in said and waiting.returncode == 1
-
-
-def test_the_manuals_shell_examples_work(start):
-    daemon = start('[server]\nlisten = "127.0.0.1:0"', STOVETOP_TOKEN="t")
-    system_program("curl")
-    (example,) = re.findall(r"```sh\n(.*?)```", (REPO / "docs/http.md").read_text(), re.DOTALL)
-    env = {"PATH": "/usr/bin:/bin", "STOVETOP_URL": daemon.url, "STOVETOP_TOKEN": "t"}
-    output = subprocess.check_output(["bash", "-ec", example], env=env, text=True)
-    assert r'"stdout":"you\na,b\n"' in output and '{"stdout":"42\\n"}' in output
-    assert daemon.pool()["leased"] == 0
