@@ -72,6 +72,12 @@ def test_a_configuration_loads(tmp_path, page, text):
         Sizer(pool.settings)
 
 
+@examples("toml")
+def test_a_pool_does_not_take_the_name_of_a_role_that_init_writes(page, text):
+    """Readers add these to the file that `init` gave them."""
+    assert not tomllib.loads(text).get("pools", {}).keys() & {"python", "node"}
+
+
 @examples("json")
 def test_the_commands_in_a_json_example_are_accepted(page, text):
     def check(table):
