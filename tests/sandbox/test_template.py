@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 import venv
 
 import pytest
@@ -133,6 +134,21 @@ def test_an_interpreter_in_a_home_folder_shows_nothing_else_of_it(monkeypatch, p
     (tmp_path / ".netrc").touch()
     listing = pool_of(python=tmp_path).claim().exec(["ls", "-A", tmp_path]).stdout.split()
     assert "bin" in listing and ".netrc" not in listing
+
+
+def test_a_whole_interpreter_may_lie_under_tmp(pool_of):
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        os.symlink(sys.base_prefix, prefix := f"{folder}/python")
+        lease = pool_of(python=f"{prefix}/bin/python3.{sys.version_info.minor}").claim()
+        assert lease.run_code("import os; print(os.__file__)").stdout.startswith(prefix)
+
+
+def test_of_the_library_path_only_the_interpreters_own_folder_comes_along(monkeypatch, pool_of):
+    own = os.path.realpath(f"{sys.base_prefix}/lib")
+    monkeypatch.setenv("LD_LIBRARY_PATH", f"/tmp:{own}/:")
+    assert pool_of().claim().exec("echo $LD_LIBRARY_PATH").stdout == f"{own}\n"
+    monkeypatch.setenv("LD_LIBRARY_PATH", "/tmp")
+    assert pool_of().claim().exec("echo $LD_LIBRARY_PATH").stdout == "\n"
 
 
 def test_python_picks_the_systems_interpreter(pool_of):

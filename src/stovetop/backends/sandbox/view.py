@@ -92,6 +92,10 @@ def environment(template: Sandbox, interpreter: str) -> dict[str, str]:
     folders = [os.path.dirname(interpreter), "/usr/local/bin", "/usr/bin", "/bin"]
     path = ":".join(dict.fromkeys([*folders, "/usr/local/sbin", "/usr/sbin", "/sbin"]))
     own = {"PATH": path, "HOME": HOME, "USER": "user", "LOGNAME": "user", "LANG": "C.UTF-8"}
+    # An interpreter that was moved after it was built finds its libpython in no other way.
+    lib = os.path.realpath(os.path.join(os.path.realpath(interpreter), "../../lib"))
+    if lib in map(os.path.realpath, filter(None, os.environ.get("LD_LIBRARY_PATH", "").split(":"))):
+        own["LD_LIBRARY_PATH"] = lib
     if not isinstance(template.network, str):
         from .network.environment import variables
 

@@ -35,8 +35,9 @@ def enter(plan: Plan, as_root: bool) -> None:
         os.makedirs(_NEW + folder)
     for path, content in plan.files.items():
         _make_mount_point(_NEW + path, folder=False)
-        with open(_NEW + path, "w", encoding="latin-1", newline="") as file:
-            file.write(content)
+        # As text, it would import a codec, from an interpreter that may lie under what we covered.
+        with open(_NEW + path, "wb") as file:
+            file.write(content.encode("latin-1"))
     for path, to in plan.links.items():
         os.makedirs(os.path.dirname(_NEW + path), exist_ok=True)
         os.symlink(to, _NEW + path)
