@@ -14,6 +14,7 @@ from support import repos
 from support.agents import SCRIPTED
 from support.daemon import LISTEN, e2b_env
 from support.machine import REPO
+from support.manual import PAGES
 
 SOURCE = REPO / "src/stovetop"
 # From the top down.
@@ -35,7 +36,6 @@ NEEDED_BY = {
     "sizing/lstm.py": {"asyncio", "concurrent", "importlib"},  # to train off the event loop
     "sizing/network.py": {"torch"},
 }
-PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 
 
 def sources(*folders):

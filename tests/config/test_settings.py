@@ -6,14 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stovetop import Agent, AsyncPool, ConfigError, Container, Pod, Sandbox
-from stovetop.config.dispatch import DispatchSettings
-from stovetop.config.server import Limits, ServerSettings, TokenSettings
+from stovetop import AsyncPool, ConfigError, Container, Sandbox
 from stovetop.config.settings import PoolKeys, PoolSettings
-from stovetop.config.sizing import ScheduleSettings
 from stovetop.config.units import byte_count, seconds
 from stovetop.config.worktree import Worktree
-from support.machine import REPO
 
 
 def test_durations_and_sizes_read_as_people_write_them():
@@ -109,15 +105,3 @@ def test_paths_are_fixed_when_the_template_is_made(monkeypatch, tmp_path):
 
 def test_the_typed_keywords_are_the_pool_settings():
     assert tuple(PoolKeys.__annotations__) == PoolSettings.__struct_fields__
-
-
-def test_the_manual_lists_every_key():
-    listed = re.findall(r"^\| `(\w+)` \|", (REPO / "docs/configuration.md").read_text(), re.M)
-    kinds = (PoolSettings, Sandbox, Container, Pod, Worktree, ServerSettings, Limits, TokenSettings)
-    keys = [
-        key
-        for kind in (*kinds, ScheduleSettings, DispatchSettings)
-        for key in kind.__struct_fields__
-    ]
-    keys += set(Agent.__struct_fields__) - set(Worktree.__struct_fields__)
-    assert sorted(listed) == sorted(["backend", *keys])
