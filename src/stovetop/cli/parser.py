@@ -182,6 +182,9 @@ def _down(sub: argparse.ArgumentParser) -> None:
 
 def _status(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--watch", action="store_true", help="keep it up to date, until Ctrl-C")
+    sub.add_argument(
+        "--web", action="store_true", help="open the dashboard in a browser, until Ctrl-C"
+    )
     _json(sub, "it as JSON")
 
 

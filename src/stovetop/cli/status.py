@@ -28,9 +28,13 @@ def main(args: argparse.Namespace) -> int:
     try:
         first = finish(failover.first_answer(named))
     except UnreachableError as error:
-        if daemons.can_do_without(error):
+        if daemons.can_do_without(error) and not args.web:
             _show_without_daemon(args)
         raise
+    if args.web:
+        from . import status_web
+
+        return status_web.main([daemon.endpoint for daemon in named], args.json)
     views = _changes(named, first) if args.watch else iter([first])
     with contextlib.suppress(KeyboardInterrupt):  # It is how a watch is meant to end.
         if args.json:

@@ -1,5 +1,6 @@
 """`/metrics`. docs/daemon.md lists them."""
 
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, get_args
 
@@ -12,6 +13,7 @@ from ..core.stats import Stats
 from ..core.table import Tier
 from ..sizing.sizer import Cause
 from .access import Caller
+from .dashboard.series import Series
 from .pools import Pools
 from .served_pool import ServedPool
 
@@ -45,6 +47,7 @@ class Metrics:
         self.build_time = self._histogram("build", "From nothing to a ready slot.")
         self.reset_time = self._histogram("reset", "From a release until its reset has ended.")
         self.cleanup_time = self._histogram("cleanup", "From a slot's end until it is gone.")
+        self.series: dict[str, Series] = {}  # by pool
 
     def add_pool(self, name: str) -> None:
         """A series must be seen at zero, or its first rise is missed."""
@@ -59,6 +62,7 @@ class Metrics:
         times = (self.build_time, self.reset_time, self.cleanup_time)
         for metric in (self.cold_starts, self.cost, *times):
             metric.labels(name)
+        self.series.setdefault(name, Series(name, self.claim_time))
 
     def claimed(self, pool: str, tier: str, took: float) -> None:
         self.claims.labels(pool, tier).inc()
@@ -67,8 +71,12 @@ class Metrics:
             self.cold_starts.labels(pool).inc()
 
     def charge(self, pools: Pools, seconds: float) -> None:
+        """Book the time since the last call, to each pool's cost and to its series."""
         for pool in pools.by_name.values():
             self.cost.labels(pool.name).inc(_cost_per_hour(pool) * seconds / 3600)
+            # The engine's own stats would read the disk, to count the slots that are held.
+            stats = pool.engine.core.stats({}, sizing=pool.sizer.stats())
+            self.series[pool.name].read(time.time(), seconds, stats)
 
     async def render(
         self, pools: Pools, caller: Caller, tasks: Mapping[tuple[str, str], int]

@@ -6,12 +6,13 @@ from collections.abc import Awaitable, Callable
 from aiohttp import web
 
 from ..backends.calls import Result
-from ..client.failures import failure
+from ..client.failures import code_of, failure
 from ..dispatch.requests import Imported
 from ..store.journal import Event
 from . import api, bodies, calls, events, openapi, task_api
 from .access import Caller, Gate, refuse_foreign_page
 from .api import Visit
+from .dashboard import page, snapshot
 from .e2b import routes as e2b
 from .messages import (
     ClaimBody,
@@ -46,8 +47,17 @@ async def get_openapi(visit: Visit) -> web.StreamResponse:
     return bodies.answer(openapi_document())
 
 
+async def get_page(visit: Visit) -> web.StreamResponse:
+    return page.index()
+
+
 # fmt: off
 ROUTES: dict[Handler, Operation] = {
+    get_page: Operation(
+        "GET /", "The dashboard", gives={page.HTML: str}),
+    snapshot.get_snapshot: Operation(
+        "GET /api/dashboard", "What the dashboard shows; its fields may change in any release",
+        gives={JSON: dict}),
     api.health: Operation(
         "GET /healthz", "Whether the daemon takes claims", gives={JSON: Health}, access="anyone"),
     api.get_metrics: Operation(
@@ -135,7 +145,11 @@ def application(service: Service, gate: Gate) -> web.Application:
                 raise failure("forbidden", "this can be asked only on the daemon's Unix socket")
             return await handler(Visit(service, request, caller, gate.identify))
         except Exception as error:
-            return bodies.failed(calls.as_ours(error, handler))
+            ours = calls.as_ours(error, handler)
+            wants_page = handler is get_page and page.HTML in request.headers.get("Accept", "")
+            if wants_page and code_of(ours) == "unauthorized":
+                return page.sign_in()
+            return bodies.failed(ours)
 
     async def serve_any_other(request: web.Request) -> web.StreamResponse:
         if e2b.is_meant(request):
@@ -150,6 +164,7 @@ def application(service: Service, gate: Gate) -> web.Application:
         app.router.add_route(operation.method, path, route)
         if operation.access == "anyone":  # Some load balancers check with HEAD.
             app.router.add_route("HEAD", path, route)
+    page.add_files(app.router)
     e2b.Face(service, gate).add_to(app.router)
     app.router.add_route("*", r"/{rest:[\s\S]*}", serve_any_other)
     return app
