@@ -14,7 +14,7 @@ from ..client.endpoint import UnreachableError
 from ..client.waits import finish
 from ..config import search, state
 from . import daemons
-from .stdio import plain
+from .layout import cell, hanging
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -55,9 +55,13 @@ def on_disk(folder: str) -> list[dict[str, Any]]:
 
 
 def describe(worktree: dict[str, Any]) -> str:
+    return hanging(_worktree(worktree))
+
+
+def _worktree(worktree: dict[str, Any]) -> str:
     branch = f" on {worktree['branch']}" if worktree["branch"] else ""
     reason = f": {worktree['reason']}" if worktree["reason"] else ""
-    return plain(f"{worktree['state']:6} {worktree['path']}{branch}{reason}")
+    return f"{worktree['state']:6} {worktree['path']}{branch}{reason}"
 
 
 def _show_without_daemon(args: argparse.Namespace) -> None:
@@ -101,12 +105,12 @@ def _render(view: dict[str, Any]) -> "RenderableType":
     from rich.text import Text
 
     if "error" in view:
-        return Text(plain(view["error"]), "red")
+        return Text(hanging(view["error"]), "red")
     numbers = (Column(name, justify="right", no_wrap=True) for name in ("size", *_COUNTS, "hits"))
     table = Table(Column("pool", overflow="fold"), "backend", *numbers, box=None, pad_edge=False)
     for pool in view["pools"]:
-        table.add_row(*(Text(plain(cell)) for cell in _cells(pool)))
-    return Group(table, *(Text(plain(line), style) for line, style in _remarks(view)))
+        table.add_row(*(Text(cell(text)) for text in _cells(pool)))
+    return Group(table, *(Text(hanging(line), style) for line, style in _remarks(view)))
 
 
 def _cells(pool: dict[str, Any]) -> list[str]:
@@ -132,7 +136,7 @@ def _remarks(view: dict[str, Any]) -> Iterator[tuple[str, str]]:
         if pool["why_short"]:
             yield f"{pool['name']} is short: {pool['why_short']}", "yellow"
     for worktree in view.get("worktrees", ()):
-        yield describe(worktree), "yellow" if worktree["state"] == "held" else ""
+        yield _worktree(worktree), "yellow" if worktree["state"] == "held" else ""
     if about := view["daemon"]:
         for warning in about["warnings"]:
             yield warning, "red"

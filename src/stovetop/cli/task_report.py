@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 
 from . import stdio
+from .layout import cell, hanging
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -27,17 +28,17 @@ def show_list(tasks: list[dict[str, Any]]) -> None:
 def summary(task: dict[str, Any]) -> str:
     outcome = "" if task["outcome"] == task["state"] else f" ({task['outcome']})"
     reason = f": {task['reason']}" if task["reason"] else ""
-    lines = [f"{task['id']} {task['state']}{outcome}{reason}"]
+    lines = [hanging(f"{task['id']} {task['state']}{outcome}{reason}", 4)]
     if task["answers"]:
-        lines.append(f"To go on: stovetop task answer {task['id']} {'|'.join(task['answers'])}")
-    return stdio.plain("\n  ".join("\n".join(lines).split("\n")))
+        lines.append(f"  To go on: stovetop task answer {task['id']} {'|'.join(task['answers'])}")
+    return "\n".join(lines)
 
 
 def detail(task: dict[str, Any]) -> str:
-    lines = [task["title"], summary(task), ""]
+    lines = [cell(task["title"]), summary(task), ""]
     lines += (f"{name:13}{_cell(task[name])}" for name in _DETAILS if task[name] not in (None, []))
     if task["description"]:
-        lines += ["", task["description"]]
+        lines += ["", "  " + hanging(task["description"].expandtabs(4))]
     if task["scores"]:
         lines += ["", "Scores now:" if task["state"] == "waiting" else "Scores at dispatch:"]
         lines += (line for score in task["scores"] for line in _score(score))
@@ -45,9 +46,9 @@ def detail(task: dict[str, Any]) -> str:
         lines += ["", "Transcript:"]
     for entry in task["transcript"]:
         when = time.strftime("%H:%M:%S", time.localtime(entry["time"]))
-        text = entry["text"].strip().replace("\n", "\n" + " " * 23)
+        text = hanging(entry["text"].strip().expandtabs(4), 23)
         lines.append(f"  {when}  {entry['kind']:11}{text}")
-    return stdio.plain("\n".join(lines).expandtabs(4))
+    return stdio.plain("\n".join(lines))
 
 
 def _score(score: dict[str, Any]) -> Iterator[str]:
@@ -65,4 +66,4 @@ def _score(score: dict[str, Any]) -> Iterator[str]:
 
 def _cell(value: object) -> str:
     text = ", ".join(value) if isinstance(value, list) else "-" if value is None else str(value)
-    return stdio.plain(text).replace("\n", " ")
+    return cell(text)

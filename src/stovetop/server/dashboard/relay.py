@@ -24,7 +24,7 @@ from . import page
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
-_PATIENCE = 3.0
+_PATIENCE = 2.0  # and as much again for a sign of life, which is within the page's own
 _NO_KEY = "this page needs a link that has not been used. Run `stovetop status --web` for one"
 
 
@@ -90,8 +90,8 @@ async def _guarded(request: web.Request, handler: Handler) -> web.StreamResponse
         return await handler(request)
     except StovetopError as error:
         # At a 401 the page would ask for a token, and the relay takes none.
-        is_ours = code_of(error) == "unauthorized"
-        return bodies.failed(failure("forbidden", str(error)) if is_ours else error)
+        is_refused = code_of(error) == "unauthorized"
+        return bodies.failed(failure("forbidden", str(error)) if is_refused else error)
 
 
 def _shown(request: web.Request, *known: str) -> str:

@@ -15,6 +15,7 @@ export class Failure extends Error {
 }
 
 export const hasToken = () => "token" in sessionStorage;
+export const isRelayed = () => "key" in localStorage;
 export const signIn = (token) => sessionStorage.setItem("token", token);
 export const signOut = () => sessionStorage.removeItem("token");
 

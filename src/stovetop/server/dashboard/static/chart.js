@@ -7,18 +7,18 @@ const SIZE = 1000;
 
 /**
  * `lines` are [{ name, of(point) }], where `of` gives null for no value; a line's name is also its
- * class in the style sheet. `view` has the `points`, the times `from` and `to`, the point that is
- * `picked`, and `pick(time)`.
+ * class in the style sheet. `summary` stands for the legend while no point is picked. `view` has
+ * the `points`, the times `from` and `to`, the point that is `picked`, and `pick(time)`.
  */
-export function chart({ title, lines, show, stacked, top, least = 0, empty }, view) {
+export function chart({ title, lines, show, axis, stacked, summary, empty }, view) {
   const { points, from, to, picked } = view;
   const height = (point, place) =>
     stacked ? sum(lines.slice(0, place + 1).map((line) => line.of(point))) : lines[place].of(point);
   const heights = lines.map((_, place) => points.map((point) => height(point, place)));
   const known = heights.flat().filter((value) => value !== null);
-  top ??= roundUp(Math.max(least, ...known));
+  const { marks, share } = axis(known);
   const x = (time) => (((time - from) / (to - from)) * SIZE).toFixed(1);
-  const y = (value) => ((1 - value / top) * SIZE).toFixed(1);
+  const y = (value) => ((1 - share(value)) * SIZE).toFixed(1);
   const spots = heights.map((values) =>
     values.map((value, at) => (value === null ? null : `${x(points[at].time)},${y(value)}`)),
   );
@@ -37,7 +37,8 @@ export function chart({ title, lines, show, stacked, top, least = 0, empty }, vi
   return h("figure", { key: title, class: "chart" },
     h("figcaption", null,
       h("span", { class: "title" }, title),
-      known.length > 0 && legend(lines, show, shown, stacked && !picked)),
+      h("span", { class: "legend" },
+        summary && !picked ? summary : known.length > 0 && legend(lines, show, shown))),
     h("div", { class: "plot", onpointermove: point, onpointerdown: point },
       h("svg", frame,
         h("path", { class: "grid", d: `M0,0H${SIZE}M0,${SIZE / 2}H${SIZE}M0,${SIZE}H${SIZE}` }),
@@ -45,19 +46,35 @@ export function chart({ title, lines, show, stacked, top, least = 0, empty }, vi
         picked && h("path", { class: "cursor", d: `M${x(picked.time)},0V${SIZE}` })),
       !known.length && h("p", null, empty)),
     known.length > 0 &&
-      h("div", { class: "scale" }, [show(top), show(top / 2), 0].map((v) => h("span", null, v))),
+      h("div", { class: "scale" }, marks.map((mark) => h("span", null, mark && show(mark)))),
     h("div", { class: "times" },
       h("span", null, `${age(to - from)} ago`),
       h("span", null, picked ? `at ${clock(picked.time)}` : "now")));
 }
 
-/** The latest slots have their figures above the chart, and a mean would contradict them. */
-function legend(lines, show, point, isBare) {
-  const item = ({ name, of }) =>
+/** An axis from zero, to a number whose half is round too. */
+export function linear(values) {
+  const most = Math.max(0, ...values) || 2;
+  const power = 10 ** Math.floor(Math.log10(most));
+  const top = [1, 2, 4, 6, 8, 10].find((step) => step * power >= most * (1 - 1e-9)) * power;
+  return { marks: [top, top / 2, 0], share: (value) => value / top };
+}
+
+/** An axis for values that differ a thousandfold, as hot and cold claims do. */
+export function logarithmic(values) {
+  const powers = values.filter(Boolean).map(Math.log10);
+  const top = Math.ceil(Math.max(-3, ...powers));
+  const half = Math.ceil((top - Math.min(top - 1, ...powers)) / 2);
+  const share = (value) => Math.max(0, 1 - (top - Math.log10(value)) / (2 * half));
+  return { marks: [0, 1, 2].map((step) => 10 ** (top - step * half)), share };
+}
+
+/** Four names would not fit. */
+function legend(lines, show, point) {
+  return lines.map(({ name, of }) =>
     h("span", { class: `mark ${name}`, title: name },
       lines.length > 1 && lines.length < 4 && `${name} `,
-      h("b", null, show(point && of(point))));
-  return !isBare && h("span", { class: "legend" }, lines.map(item));
+      h("b", null, show(point && of(point)))));
 }
 
 function stroke(spots) {
@@ -72,12 +89,6 @@ function dots(spots) {
 
 function band(upper, lower) {
   return upper.length ? `M${[...upper, ...[...lower].reverse()].join("L")}Z` : "";
-}
-
-/** To a number whose half is round too. */
-function roundUp(value) {
-  const power = 10 ** Math.floor(Math.log10(value));
-  return [1, 2, 4, 6, 8, 10].find((step) => step * power >= value * (1 - 1e-9)) * power;
 }
 
 const sum = (values) => values.reduce((a, b) => a + b, 0);

@@ -1,6 +1,6 @@
 // The page as a whole.
 
-import { hasToken, useLink } from "./api.js";
+import { hasToken, isRelayed, useLink } from "./api.js";
 import { h, patch } from "./dom.js";
 import { escalations } from "./escalations.js";
 import { clock, sentence } from "./format.js";
@@ -53,7 +53,7 @@ function away({ message }, data) {
     h("b", null, "The daemon does not answer. "),
     data && `This is how it was at ${clock(data.time)}. `,
     "The page keeps trying. ",
-    message ? `${sentence(message)}.` : "If you have ended stovetop status --web, run it again.");
+    message ? `${sentence(message)}.` : isRelayed() && "If `status --web` has ended, run it again.");
 }
 
 function warnings({ daemon, draining }) {

@@ -1,6 +1,6 @@
 // A card for each pool: its slots now, why it is short, and its charts.
 
-import { chart } from "./chart.js";
+import { chart, linear, logarithmic } from "./chart.js";
 import { h } from "./dom.js";
 import { count, percent, plural, rate, sentence, took } from "./format.js";
 import { section } from "./lists.js";
@@ -26,12 +26,17 @@ function card(pool, data) {
       h("dt", { class: STATES.includes(name) && "mark" }, name),
       h("dd", null, count(pool[name])));
   const rare = ["held", "waiting"].filter((name) => pool[name]);
+  // A busy pool is filling every other moment, which must not move the page.
+  const isFilling = pool.why_short === "it is filling";
   return h("article", { key: pool.name, class: "card pool", "aria-label": `Pool ${pool.name}` },
     h("header", null,
-      h("div", null, h("h3", null, pool.name), h("p", { class: "quiet" }, about(pool))),
+      h("div", null,
+        h("h3", null, pool.name),
+        isFilling && h("span", { class: "badge" }, "filling"),
+        h("p", { class: "quiet" }, about(pool))),
       h("dl", { class: "figures" }, [...rare, ...STATES].map(figure))),
     charts(pool, data),
-    pool.why_short && shortage(pool),
+    pool.why_short && !isFilling && shortage(pool),
     pool.sizing && h("p", { class: "quiet" }, sizing(pool.sizing)),
     pool.members?.length > 0 && h("ul", { class: "members" }, pool.members.map(member)));
 }
@@ -50,9 +55,7 @@ function about(pool) {
   return parts.filter(Boolean).join(" · ");
 }
 
-/** A busy pool is filling every other moment. That is no news, and must not move the page. */
 function shortage(pool) {
-  if (pool.why_short === "it is filling" && pool.hot) return null;
   const tone = pool.why_short.startsWith("builds are failing") ? "bad" : "warn";
   return h("p", { class: `remark ${tone}` }, h("b", null, "Short: "), pool.why_short);
 }
@@ -98,19 +101,22 @@ function charts(pool, data) {
     onpointerleave: (event) => event.pointerType === "mouse" && pick(),
   };
   const view = { points, from, to, picked, pick };
-  return h("div", props, kinds(points).map((kind) => chart(kind, view)));
+  return h("div", props, kinds(pool, points).map((kind) => chart(kind, view)));
 }
 
-function kinds(points) {
+function kinds(pool, points) {
   const empty = "No claims in this time";
   const hits = { name: "hits", of: (point) => (point.claims ? point.hits / point.claims : null) };
   const hasForecast = points.some((point) => point.forecast !== null);
   const demand = (hasForecast ? ["demand", "forecast"] : ["demand"]).map(line);
+  const latency = ["median", "p99"].map(line);
+  const summary = `${count(STATES.reduce((all, name) => all + pool[name], 0))} in all`;
+  const whole = (values) => linear([2, ...values]);
   return [
-    { title: "Slots", lines: STATES.map(line), show: count, stacked: true, least: 2 },
-    { title: "Hit rate", lines: [hits], show: percent, top: 1, empty },
-    { title: "Claim latency", lines: ["median", "p99"].map(line), show: took, least: 1e-4, empty },
-    { title: "Claims", lines: demand, show: rate, least: 0.01 },
+    { title: "Slots", lines: STATES.map(line), show: count, axis: whole, stacked: true, summary },
+    { title: "Hit rate", lines: [hits], show: percent, axis: () => linear([1]), empty },
+    { title: "Claim latency", lines: latency, show: took, axis: logarithmic, empty },
+    { title: "Claims", lines: demand, show: rate, axis: linear },
   ];
 }
 
