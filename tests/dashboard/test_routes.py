@@ -3,10 +3,15 @@
 import contextlib
 import http.client
 import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from support.browser import status_web
 from support.daemon import Answer, until
+from support.machine import REPO
 
 
 def ask(link, method, target, secret=None, **headers):
@@ -95,3 +100,12 @@ def test_the_relay_reaches_a_daemon_elsewhere_as_its_token(daemon):
 def test_with_no_daemon_it_says_how_to_start_one(daemon, tmp_path):
     ran = daemon.command("status", "--web", STOVETOP_STATE_DIR=str(tmp_path))
     assert (ran.code, ran.out) == (1, "") and "stovetop up" in ran.err
+
+
+def test_the_wheel_holds_the_pages_files(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=REPO, check=True, capture_output=True)
+    static = "stovetop/server/dashboard/static"
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        packed = {Path(name).name for name in wheel.namelist() if name.startswith(static)}
+    assert packed == {file.name for file in (REPO / "src" / static).iterdir()}
