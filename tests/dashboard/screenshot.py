@@ -48,11 +48,10 @@ def main(folder):
     with Crew(folder, POOLS + agent_pool(repo, size=2)) as daemon, chromium(folder) as browser:
         daemon.start().add("ask('Run the migration')", "Add an index on orders", pool="coder")
         with status_web(daemon) as web, ThreadPoolExecutor() as background:
-            page = browser.new_page(viewport={"width": 1280, "height": 720})
-            background.submit(load, daemon, 125)
-            time.sleep(121)
+            page = browser.new_page(viewport={"width": 1280, "height": 740})
             page.goto(web.link)
-            page.get_by_role("button", name="Deny").wait_for()
+            background.submit(load, daemon, 130)
+            time.sleep(122)
             shot = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
             shot.save(REPO / "docs/dashboard.png", optimize=True)
 

@@ -56,7 +56,7 @@ export function chart({ title, lines, show, axis, stacked, summary, empty }, vie
 export function linear(values) {
   const most = Math.max(0, ...values) || 2;
   const power = 10 ** Math.floor(Math.log10(most));
-  const top = [1, 2, 4, 6, 8, 10].find((step) => step * power >= most * (1 - 1e-9)) * power;
+  const top = [1, 2, 3, 4, 6, 8, 10].find((step) => step * power >= most * (1 - 1e-9)) * power;
   return { marks: [top, top / 2, 0], share: (value) => value / top };
 }
 
