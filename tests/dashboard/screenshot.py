@@ -1,6 +1,5 @@
 """Retake docs/dashboard.png: PYTHONPATH=tests .venv/bin/python tests/dashboard/screenshot.py"""
 
-import io
 import itertools
 import math
 import random
@@ -8,8 +7,6 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-
-from PIL import Image
 
 from support import repos
 from support.agents import Crew, agent_pool
@@ -52,8 +49,7 @@ def main(folder):
             page.goto(web.link)
             background.submit(load, daemon, 130)
             time.sleep(122)
-            shot = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
-            shot.save(REPO / "docs/dashboard.png", optimize=True)
+            page.screenshot(path=REPO / "docs/dashboard.png")
 
 
 if __name__ == "__main__":

@@ -130,7 +130,11 @@ def test_a_wrong_token_is_told_and_a_limited_one_sees_only_its_own(daemon, visit
     expect(region(page, "Pools").get_by_role("heading", level=3)).to_have_text(["main"])
     assert other not in page.content()
     assert alice not in str([page.url, page.asked, page.context.storage_state()])
+    page.context.set_offline(True)
+    expect(page.get_by_role("alert")).to_have_text(re.compile(r"keeps trying\.\s*$"))
     page.get_by_role("button", name="Sign out").click()
+    expect(region(page, "Leases")).to_be_hidden()
+    page.context.set_offline(False)
     expect(page.get_by_label("Token")).to_have_value("")
     assert own not in page.content() and not page.evaluate("sessionStorage.length")
 

@@ -1,9 +1,7 @@
 """What the page shows besides `/api/pools`, in one answer whose size has a bound."""
 
-import heapq
-import itertools
+import operator
 import time
-from collections import Counter
 from typing import get_args
 
 import msgspec
@@ -19,6 +17,7 @@ from .series import POINTS, STEPS, Point
 
 # Claims wait while an answer is made, and a daemon may have any number of tasks.
 _MAX_LISTED = 500
+_QUEUE = ("blocked", "running", "waiting")
 
 
 class Snapshot(msgspec.Struct):
@@ -30,7 +29,7 @@ class Snapshot(msgspec.Struct):
     lease_count: int
     blocked: list[TaskView]
     tasks: list[TaskView]
-    task_counts: dict[State, int]
+    task_counts: dict[str, int]
 
 
 async def get_snapshot(visit: Visit) -> web.StreamResponse:
@@ -40,7 +39,11 @@ async def get_snapshot(visit: Visit) -> web.StreamResponse:
     refuse_unknown([window], STEPS, "window")
     refuse_unknown([state] if state else [], get_args(State), "state")
     pools, leases = filter(caller.may_use, service.pools.by_name), service.leases.visible_to(caller)
-    tasks = [task for task in service.tasks.board.tasks.values() if caller.sees(task.token)]
+    tasks: dict[str, list[Task]] = {name: [] for name in get_args(State)}
+    for task in service.tasks.board.tasks.values():
+        if caller.sees(task.token):
+            tasks[task.state].append(task)
+    listed = [task for name in ([state] if state else _QUEUE) for task in _first(tasks[name])]
     snapshot = Snapshot(
         time=time.time(),
         token=None if caller.on_socket else caller.token,
@@ -48,23 +51,20 @@ async def get_snapshot(visit: Visit) -> web.StreamResponse:
         series={pool: service.metrics.series[pool].points(window) for pool in pools},
         leases=[_brief(lease.view()) for lease in leases[:_MAX_LISTED]],
         lease_count=len(leases),
-        blocked=[service.tasks.view(task) for task in _first(tasks, "blocked")],
-        tasks=[service.tasks.view(task) for task in _first(tasks, state)],
-        task_counts=dict(Counter(task.state for task in tasks)),
+        blocked=[service.tasks.view(task) for task in _first(tasks["blocked"])],
+        tasks=[service.tasks.view(task) for task in listed[:_MAX_LISTED]],
+        task_counts={name: len(found) for name, found in tasks.items() if found},
     )
     response = bodies.answer(snapshot)
     response.headers["Cache-Control"] = "no-store"
     return response
 
 
-def _first(tasks: list[Task], state: str | None) -> list[Task]:
-    if not state:
-        queue = itertools.chain(*(_first(tasks, s) for s in ("blocked", "running", "waiting")))
-        return list(itertools.islice(queue, _MAX_LISTED))
-    found = [task for task in tasks if task.state == state]
-    if state in ENDED:
-        return heapq.nlargest(_MAX_LISTED, found, key=lambda task: task.ended_at or 0)
-    return heapq.nsmallest(_MAX_LISTED, found, key=lambda task: task.priority)
+def _first(tasks: list[Task]) -> list[Task]:
+    """Of some that are in one state."""
+    if tasks and tasks[0].state in ENDED:
+        return sorted(tasks, key=lambda task: task.ended_at or 0, reverse=True)[:_MAX_LISTED]
+    return sorted(tasks, key=operator.attrgetter("priority"))[:_MAX_LISTED]
 
 
 def _brief(lease: LeaseView) -> LeaseView:

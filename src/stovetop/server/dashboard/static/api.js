@@ -15,7 +15,7 @@ export class Failure extends Error {
 }
 
 export const hasToken = () => "token" in sessionStorage;
-export const isRelayed = () => "key" in localStorage;
+export const isRelayed = () => localStorage.getItem("key") !== null;
 export const signIn = (token) => sessionStorage.setItem("token", token);
 export const signOut = () => sessionStorage.removeItem("token");
 

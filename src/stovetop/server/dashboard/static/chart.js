@@ -33,14 +33,14 @@ export function chart({ title, lines, show, axis, stacked, summary, empty }, vie
     const box = event.currentTarget.getBoundingClientRect();
     view.pick(from + ((event.clientX - box.left) / box.width) * (to - from));
   };
-  const frame = { viewBox: `0 0 ${SIZE} ${SIZE}`, preserveAspectRatio: "none", "aria-hidden": true };
+  const viewBox = `0 0 ${SIZE} ${SIZE}`;
   return h("figure", { key: title, class: "chart" },
     h("figcaption", null,
       h("span", { class: "title" }, title),
       h("span", { class: "legend" },
         summary && !picked ? summary : known.length > 0 && legend(lines, show, shown))),
     h("div", { class: "plot", onpointermove: point, onpointerdown: point },
-      h("svg", frame,
+      h("svg", { viewBox, preserveAspectRatio: "none", "aria-hidden": true },
         h("path", { class: "grid", d: `M0,0H${SIZE}M0,${SIZE / 2}H${SIZE}M0,${SIZE}H${SIZE}` }),
         lines.map(draw),
         picked && h("path", { class: "cursor", d: `M${x(picked.time)},0V${SIZE}` })),

@@ -22,7 +22,8 @@ export function patch(parent, children) {
 }
 
 function patchChildren(parent, children) {
-  const old = new Map([...parent.childNodes].map((node) => [described.get(node)?.id ?? node, node]));
+  const idOf = (node) => described.get(node)?.id ?? node;
+  const old = new Map([...parent.childNodes].map((node) => [idOf(node), node]));
   const nodes = [];
   // One that is left out keeps its number, so that its siblings stay who they are.
   children.flat(Infinity).forEach((child, place) => {

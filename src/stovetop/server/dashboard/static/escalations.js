@@ -20,10 +20,13 @@ export function escalations({ blocked, task_counts: counts }) {
   const all = state.showsAllBlocked;
   const onclick = () => set({ showsAllBlocked: !all });
   const told = h("span", { role: "status", class: state.told?.tone }, state.told?.text);
-  const title = blocked.length ? `Waiting for you: ${count(counts.blocked)}` : "Nothing waits for you";
+  const title = blocked.length
+    ? `Waiting for you: ${count(counts.blocked)}`
+    : "Nothing waits for you";
   return section("escalations", title, told,
     blocked.slice(0, all ? undefined : FIRST).map(card),
-    blocked.length > FIRST && h("button", { key: "all", onclick }, all ? "Show fewer" : "Show all"));
+    blocked.length > FIRST &&
+      h("button", { key: "all", onclick }, all ? "Show fewer" : "Show all"));
 }
 
 function card(task) {

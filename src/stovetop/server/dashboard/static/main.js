@@ -53,7 +53,7 @@ function away({ message }, data) {
     h("b", null, "The daemon does not answer. "),
     data && `This is how it was at ${clock(data.time)}. `,
     "The page keeps trying. ",
-    message ? `${sentence(message)}.` : isRelayed() && "If `status --web` has ended, run it again.");
+    message ? `${sentence(message)}.` : isRelayed() && "If status --web has ended, run it anew.");
 }
 
 function warnings({ daemon, draining }) {

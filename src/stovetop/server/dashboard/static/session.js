@@ -29,6 +29,7 @@ export function signIn(token) {
 
 export function signOut() {
   api.signOut();
+  set({ data: null, told: null });
   refresh();
 }
 

@@ -18,7 +18,7 @@ export function tasks(data) {
     set({ taskState });
     refresh();
   };
-  const hint = ["The queue is empty. ", h("code", null, "stovetop task add TITLE"), " adds a task."];
+  const hint = ["The queue is empty. ", h("code", null, "stovetop task add TITLE"), " adds one."];
   return section("tasks", "Tasks",
     choice("Tasks to list", ["", ...ENDED].map(option), state.taskState, choose),
     table({
