@@ -29,7 +29,9 @@ def main(argv: list[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python flushes once more as it exits.
         return 141
     except (StovetopError, OSError) as error:
-        print(f"stovetop: {_explained(error, args.subcommand)}", file=sys.stderr)
+        from .stdio import note
+
+        note(str(_explained(error, args.subcommand)))
         if isinstance(error, DaemonError):
             from . import daemons
 

@@ -33,7 +33,8 @@ def write(fd: int, data: bytes) -> None:
 
 
 def note(message: str) -> None:
-    print(f"stovetop: {message}", file=sys.stderr)
+    """A message may quote a branch, a file's name or a log."""
+    print(f"stovetop: {plain(message.expandtabs(4))}", file=sys.stderr)
 
 
 def plain(text: str) -> str:
