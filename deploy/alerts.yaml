@@ -66,6 +66,30 @@ groups:
             Over 10% of the claims on pool {{ $labels.pool }} wait for a build. Raise its size or
             max_builds, or announce fan-outs; `stovetop simulate` gives the numbers.
 
+      - alert: StovetopColdStartsFrequent
+        expr: >-
+          60 * rate(stovetop_cold_starts_total[5m]) > 10
+          and max_over_time(stovetop_size_target_declared[5m]) > 0
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: >-
+            Over ten claims a minute on pool {{ $labels.pool }} start cold. Raise its size or
+            max_builds.
+
+      - alert: StovetopHitsSlow
+        # A hot slot needs no build, so this is the daemon's own slowness, or its cluster's.
+        expr: >-
+          increase(stovetop_claim_duration_seconds_bucket{tier="hot",le="0.1"}[10m])
+          < ignoring (le)
+          0.99 * (increase(stovetop_claim_duration_seconds_count{tier="hot"}[10m]) >= 100)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Over 1% of the hot claims on pool {{ $labels.pool }} take more than 100 ms. Give the
+            machine more processor time, or share the load among several daemons.
+
       - alert: StovetopPoolClamped
         expr: stovetop_size_target_effective < stovetop_size_target_declared
         for: 30m

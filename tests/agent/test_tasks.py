@@ -45,9 +45,11 @@ def test_permissions_are_answered_by_kind_as_the_pool_says(crew, repo):
     assert said(daemon.done(script, pool="deny"))[-1] == "reject_once cancelled"
 
     name = daemon.add(script)
-    assert daemon.settled(name)["answers"] == ["allow", "always", "deny"]
-    assert daemon.do("answer", name, answer="deny").json["state"] == "running"
+    assert (first := daemon.settled(name))["answers"] == ["allow", "always", "deny"]
+    to_first = {"answer": "deny", "question": first["reason"]}
+    assert daemon.do("answer", name, **to_first).json["state"] == "running"
     assert daemon.settled(name)["answers"] == ["always", "deny"]
+    assert "asks another question" in daemon.do("answer", name, **to_first).message
     assert "answer always or deny" in daemon.do("answer", name, answer="allow").message
     daemon.do("answer", name, answer="always")
     assert said(daemon.settled(name)) == ["reject_once allow_always"]

@@ -21,6 +21,7 @@ CLAIMS = 'stovetop_claims_total{tier="%s"}'
 FAILURES = 'stovetop_claim_failures_total{code="%s"}'
 RESETS = 'stovetop_resets_total{outcome="%s"}'
 OUTCOMES = 'stovetop_task_outcomes_total{outcome="%s"}'
+QUICK = 'stovetop_claim_duration_seconds_bucket{tier="hot",le="0.1"}'
 DECLARED = "stovetop_size_target_declared"
 # For each alert: series that set it off, and then changes of which each is enough to quiet it.
 # "4+1" starts at 4, and rises by 1 each minute.
@@ -45,6 +46,15 @@ CASES = {
         {CLAIMS % "warm": "0+20"},
         {CLAIMS % "hot": "0+0"},
         {DECLARED: "0+0"},
+    ],
+    "StovetopColdStartsFrequent": [
+        {"stovetop_cold_starts_total": "0+11", DECLARED: "3+0"},
+        {"stovetop_cold_starts_total": "0+9"},
+        {DECLARED: "0+0"},
+    ],
+    "StovetopHitsSlow": [
+        {QUICK: "0+98", 'stovetop_claim_duration_seconds_count{tier="hot"}': "0+100"},
+        {QUICK: "0+100"},
     ],
     "StovetopPoolClamped": [
         {DECLARED: "5+0", "stovetop_size_target_effective": "3+0"},
@@ -105,6 +115,8 @@ def test_each_alert_fires_for_its_trouble_and_is_quiet_without(tmp_path):
 
 def test_the_alerts_name_only_what_the_daemon_exports(daemon):
     daemon.http("POST", "/api/pools/main/claims", {"needs": ["gpu"]})
+    daemon.wait_for("main", why_short=None)
+    daemon.claim("main")
     daemon.done(pool="coder")
     daemon.run("raise ValueError", pool="coder")
     exported = daemon.metrics(daemon.token())

@@ -92,10 +92,12 @@ class Requests:
         attempt = self._dispatcher.attempts.get(task.id)
         return attempt.talk.question.answers if attempt and attempt.talk.question else []
 
-    def answer(self, task: Task, answer: Answer) -> None:
+    def answer(self, task: Task, answer: Answer, question: str | None) -> None:
         if not (answers := self.answers(task)):
             instead = "; retry or cancel it" * (task.outcome in finishing.ESCALATIONS)
             raise _wrong_state(task, f"its agent has asked nothing{instead}")
+        if question not in (None, task.reason):
+            raise _wrong_state(task, "its agent now asks another question; read that first")
         if answer not in answers:
             raise ConfigError(f"the agent does not offer that; answer {' or '.join(answers)}")
         self._dispatcher.attempts[task.id].talk.answer(answer)

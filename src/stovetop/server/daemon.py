@@ -105,7 +105,7 @@ async def _tick(service: Service, folder: Folder, listeners: Listeners) -> None:
         started = loop.time()
         await listeners.tend(started)
         await asyncio.sleep(_TICK)
-        service.metrics.charge(service.pools, loop.time() - started)
+        service.metrics.sample(service.pools, loop.time() - started)
     log.error("the state folder %s was removed", folder.path)
     service.stop()
 

@@ -19,6 +19,7 @@ from .served_pool import ServedPool
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _STATES = ("hot", "warm", "building", "leased", "held")
+_POOLS_FAULTS = ("timed_out", "build_failed", "no_isolation", "busy", "unavailable", "internal")
 _SECONDS = [step * 10.0**power for power in range(-4, 3) for step in (1, 2.5, 5)]
 
 
@@ -53,6 +54,8 @@ class Metrics:
         """A series must be seen at zero, or its first rise is missed."""
         for tier in get_args(Tier):
             self.claims.labels(name, tier)
+        for code in _POOLS_FAULTS:
+            self.claim_failures.labels(name, code)
         for direction in ("up", "down"):
             self.resizes.labels(name, direction)
         for cause in get_args(Cause):
@@ -70,7 +73,7 @@ class Metrics:
         if tier == "cold":
             self.cold_starts.labels(pool).inc()
 
-    def charge(self, pools: Pools, seconds: float) -> None:
+    def sample(self, pools: Pools, seconds: float) -> None:
         """Book the time since the last call, to each pool's cost and to its series."""
         for pool in pools.by_name.values():
             self.cost.labels(pool.name).inc(_cost_per_hour(pool) * seconds / 3600)
@@ -143,12 +146,12 @@ def _values(pool: ServedPool, stats: Stats, usage: Usage) -> dict[str, float]:
         "size_target_effective": stats.size,
         "claims_waiting": stats.waiting,
         "utilization_ratio": pool.engine.core.table.utilization(),
-        "memory_bytes": usage.memory,
         "cost_per_hour": _cost_per_hour(pool),
-        "cpu_seconds_total": usage.cpu,
         "build_failures_total": stats.build_failures,
         "evictions_total": pool.engine.core.evictions,
     }
+    if not pool.config.template.is_in_cluster:  # Its use is not measured, and 0 would be untrue.
+        values["memory_bytes"], values["cpu_seconds_total"] = usage.memory, usage.cpu
     if sizing := stats.sizing:
         values["sizing_target"], values["sizing_expected_claims"] = sizing.target, sizing.expected
         values["sizing_forecast_claims_per_second"] = sizing.forecast

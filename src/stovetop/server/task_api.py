@@ -80,7 +80,7 @@ async def assign_task(visit: Visit) -> web.StreamResponse:
 
 async def answer_task(visit: Visit) -> web.StreamResponse:
     body = await bodies.small(visit.request, AnswerBody)
-    visit.service.tasks.requests.answer(task := _task(visit), body.answer)
+    visit.service.tasks.requests.answer(task := _task(visit), body.answer, body.question)
     return _view(visit, task)
 
 

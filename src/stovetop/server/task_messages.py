@@ -17,6 +17,7 @@ class AssignBody(msgspec.Struct, forbid_unknown_fields=True):
 
 class AnswerBody(msgspec.Struct, forbid_unknown_fields=True):
     answer: Answer
+    question: str | None = None  # the task's `reason`, as whoever answers has read it
 
 
 class TaskView(msgspec.Struct, kw_only=True):

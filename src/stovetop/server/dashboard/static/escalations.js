@@ -37,7 +37,8 @@ function card(task) {
     return h("button", { key: label, class: look, "aria-disabled": !isIdle, onclick }, label);
   };
   const answer = (name) =>
-    button(ANSWERS[name], "answer", { answer: name }, name === "allow" && "primary");
+    button(ANSWERS[name], "answer", { answer: name, question: task.reason },
+      name === "allow" && "primary");
   const isQuestion = task.outcome === "needs_permission";
   const trouble = TROUBLES[task.outcome] ?? sentence(words(task.outcome));
   // Another question is another card, so that a key that was meant for the last cannot answer it.
