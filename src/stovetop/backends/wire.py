@@ -67,6 +67,7 @@ class Wire:
         self.closed = True
         self._loop.remove_reader(self._sock.fileno())
         self._drop_outbox()
+        _close_all(self._inbox_fds)
         self._sock.close()
         self._on_close()
 

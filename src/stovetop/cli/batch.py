@@ -74,7 +74,7 @@ async def _run_all(leasing: Leasing, fd: int, report: Report) -> None:
             for key in job.ignored:
                 if key not in ignored and len(ignored) < 10:
                     ignored.add(key)
-                    report.note(f"stovetop: line {number}: ignoring the key {key!r}")
+                    report.note(f"stovetop: line {number}: ignoring the key {key!r:.200}")
             await places.acquire()
             group.create_task(run(job, place))
         report.end()

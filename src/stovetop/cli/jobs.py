@@ -76,8 +76,8 @@ def _ignored(keys: dict[str, Any]) -> list[str]:
     others = [key for key in keys if key not in _KEYS]
     missing = [key for key in _KEYS if key not in keys]
     for key in others:
-        if nearest := difflib.get_close_matches(key.strip().lower(), missing, n=1, cutoff=0.75):
-            raise ConfigError(f"unknown key {key!r}; did you mean {nearest[0]!r}?")
+        if nearest := difflib.get_close_matches(key.strip()[:100].lower(), missing, 1, 0.75):
+            raise ConfigError(f"unknown key {key!r:.200}; did you mean {nearest[0]!r}?")
     return others
 
 
@@ -96,7 +96,8 @@ def _files(files: object) -> dict[str, bytes]:
     if not isinstance(files, dict):
         raise ConfigError('files must map paths to contents, as in {"in.txt": "text"}')
     return {
-        arguments.path(path): _content(value, f"file {path!r}") for path, value in files.items()
+        arguments.path(path): _content(value, f"file {path!r:.200}")
+        for path, value in files.items()
     }
 
 

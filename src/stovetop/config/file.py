@@ -24,6 +24,7 @@ _TEMPLATES: dict[str, type[Template]] = {
 }
 _TABLES = ("server", "limits", "tokens", "dispatch", "defaults", "pools")
 _NO_DEFAULT = ("backend", "namespace", "kubeconfig", "context", "roles")  # for an operator
+_MAX_DEPTH = 50
 _PATHS = ("tls_cert", "tls_key", "secret_file")
 
 
@@ -138,9 +139,21 @@ def _parse(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise ConfigError(f"cannot be read: {error.strerror}") from None
     try:
-        return tomllib.loads(content)
+        document = tomllib.loads(content)
     except (ValueError, RecursionError) as error:
         raise ConfigError(f"is not valid TOML: {error}") from None
+    _refuse_unwieldy(document, ())
+    return document
+
+
+def _refuse_unwieldy(value: object, keys: tuple[object, ...]) -> None:
+    """Dotted keys and hexadecimal numbers get past the limits that Python's reader has."""
+    if len(keys) > _MAX_DEPTH or (isinstance(value, int) and abs(value) > 1e300):
+        place = ".".join(map(str, keys[:6]))
+        raise ConfigError(f"{place:.200}: is nested too deeply, or is too long a number")
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            _refuse_unwieldy(item, (*keys, key))
 
 
 def _table(parent: dict[str, Any], key: str, prefix: str = "") -> dict[str, Any]:

@@ -17,17 +17,22 @@ _SPAN = rf"{_NUMBER}\s*(ms|s|m|h|d)\s*"
 
 def seconds(value: float | str) -> float:
     """Read a number of seconds, or text such as "500ms", "1h30m" or "never" (infinity)."""
+    span = -1.0
     if isinstance(value, str):
         text = value.strip().lower()
         if text == "never":
             return math.inf
         if re.fullmatch(_NUMBER, text):
-            return float(text)
-        if re.fullmatch(f"(?:{_SPAN})+", text):
-            return sum(float(count) * _SECONDS[unit] for count, unit in re.findall(_SPAN, text))
-    elif isinstance(value, int | float) and not isinstance(value, bool) and value >= 0:
-        return float(value) if value < 1e15 else math.inf
-    raise ValueError(f'{value!r} is not a duration; write seconds, "500ms", "30s", "5m" or "never"')
+            span = float(text)
+        elif re.fullmatch(f"(?:{_SPAN})+", text):
+            span = sum(float(count) * _SECONDS[unit] for count, unit in re.findall(_SPAN, text))
+    elif isinstance(value, int | float) and not isinstance(value, bool):
+        span = value
+    if span >= 0:
+        return float(span) if span < 1e15 else math.inf
+    raise ValueError(
+        f'{value!r:.200} is not a duration; write seconds, "500ms", "30s", "5m" or "never"'
+    )
 
 
 def unless_never(span: float | None) -> float | None:
@@ -41,11 +46,13 @@ def byte_count(value: int | str) -> int:
     if isinstance(value, str):
         match = re.fullmatch(rf"{_NUMBER}\s*([a-z]*)", value.strip().lower())
         if match and match[2] in _BYTES:
-            count = round(float(match[1]) * _BYTES[match[2]])
+            whole, _, part = match[1].partition(".")
+            unit = _BYTES[match[2]]
+            count = int(whole or 0) * unit + round(float(f"0.{part}") * unit)
     elif isinstance(value, int) and not isinstance(value, bool):
         count = value
     if not 0 <= count < 2**62:
-        raise ValueError(f'{value!r} is not a size; write bytes, "512MiB" or "2GB"')
+        raise ValueError(f'{value!r:.200} is not a size; write bytes, "512MiB" or "2GB"')
     return count
 
 

@@ -131,6 +131,11 @@ def _converted(record: object, kind: type[Any]) -> Any:
         raise ConfigError(str(error)[:500]) from None
 
 
+def _is_later(moment: datetime.datetime | None, now: float) -> bool:
+    # Not by its timestamp, which a moment with no zone lacks near the year 1.
+    return moment is not None and moment > datetime.datetime.fromtimestamp(now, moment.tzinfo)
+
+
 def _spec(issue: _Issue, now: float) -> Spec:
     if not issue.id:
         raise ConfigError("id cannot be empty")
@@ -142,7 +147,7 @@ def _spec(issue: _Issue, now: float) -> Spec:
     is_ready = (
         issue.status == "open"
         and issue.issue_type not in _NO_WORK
-        and not (issue.defer_until and issue.defer_until.timestamp() > now)
+        and not _is_later(issue.defer_until, now)
         and not any(kind in _OTHER_GATES for _, kind in links)
     )
     spec = Spec(

@@ -7,7 +7,6 @@ import io
 import re
 import sys
 import zlib
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
@@ -17,6 +16,7 @@ from . import times
 
 SAMPLE = 200  # rows, from which a table's shape is judged
 _MAX_LINE = 1 << 20
+_MAX_COLUMNS = 1 << 14  # as in a spreadsheet
 _SEPARATORS = "\t;|,"
 _OTHER_KINDS = {
     b"PK\3\4": "a spreadsheet or a zip file",
@@ -24,9 +24,9 @@ _OTHER_KINDS = {
     b"PAR1": "a Parquet file",
     b"SQLi": "a database",
 }
-_RULE_OR_FOOTER = re.compile(r"[-+=|: ]*-[-+=|: ]*|\([0-9]+ rows?( affected)?\)|```\w*")
+_RULE_OR_FOOTER = re.compile(r"[+=|: ]*-[-+=|: ]*|\([0-9]+ rows?( affected)?\)|```\w*")
 # A date and its time of day are one cell, in a table that spaces separate.
-_SPACED_CELL = re.compile(rf"\S+[-/.]\S+ +{times.CLOCK.pattern}(?<! )(?= |$)|\S+", re.IGNORECASE)
+_SPACED_CELL = re.compile(rf"\S{{1,30}}[-/.]\S{{1,30}} +{times.CLOCK.pattern}(?= |$)|\S+", re.I)
 
 
 class Table(NamedTuple):
@@ -44,11 +44,14 @@ def load(path: str) -> Table:
         raise ConfigError("it is empty")
     if found[0][1].lstrip().startswith(("{", "[{", '["')) or found[0][1].strip() == "[":
         raise ConfigError("this is JSON; export it as CSV, with a column of times")
-    if declared := re.fullmatch(r'"?sep=(.)"?', found[0][1], re.IGNORECASE):
+    if declared := re.fullmatch(r'"?sep=([^"])"?', found[0][1], re.IGNORECASE):
         separator, found = declared[1], found[1:]
     else:
         separator = _separator([line for _, line in found[:SAMPLE]])
     records = list(_records(found, separator))
+    for number, cells in records:
+        if len(cells) > _MAX_COLUMNS:
+            raise ConfigError(f"line {number} has {len(cells):,} columns; give each time a row")
     first = next((n for n, (_, cells) in enumerate(records) if _is_data(cells)), None)
     if first is None:
         raise ConfigError("it has no row with a time, such as 2025-01-31T09:30:00Z or Unix time")
@@ -99,12 +102,18 @@ def _separator(lines: list[str]) -> str | None:
             return None
         if all(len(tail) == 3 for tail in tails) and any(tail[0] == "0" for tail in tails):
             return None
+    fitting = {}
     for separator in _SEPARATORS:
         with contextlib.suppress(csv.Error):
-            widths = Counter(len(row) > 1 for row in csv.reader(lines, delimiter=separator))
-            if widths[True] >= widths[False]:
+            rows = list(csv.reader(lines, delimiter=separator))
+            if 2 * sum(len(row) > 1 for row in rows) >= len(rows):
+                fitting[separator] = rows[-20:]
+    if len(fitting) > 1:  # A column of text, such as browsers' names, may be full of another.
+        for separator, rows in fitting.items():
+            timed = (any(_is_time(cell.strip()) for cell in row[:_MAX_COLUMNS]) for row in rows)
+            if 2 * sum(timed) >= len(rows):
                 return separator
-    return "," if '"' in lines[-1] else None
+    return next(iter(fitting), "," if '"' in lines[-1] else None)
 
 
 def _records(

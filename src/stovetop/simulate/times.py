@@ -10,6 +10,7 @@ from ..errors import ConfigError
 
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0}
 NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,2})?")
+_DIGIT, _MARKS = re.compile(r"\d"), re.compile(r"[-/.,]")
 _EPOCH = 1e8, 4.2e9  # from 1973 to 2103
 _SPREADSHEET = 36_526, 55_000  # from 2000 to 2050, in days from 1900
 _UNIT_WORDS = {
@@ -22,13 +23,14 @@ _UNIT_WORDS = {
     "d": "days?",
 }
 _LATEST = 2e11  # Python's dates end soon after.
+# Spaces belong to what follows them, or a padded cell could be matched in countless ways.
 _CLOCK = (
-    r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}(?:[.,][0-9]+)?))?\s*(?:([ap])\.?m\.?)?"
-    r"\s*(z|utc|gmt)?\s*([+-][0-9]{2}(?::?[0-9]{2})?)?\s*(?:utc)?"
+    r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}(?:[.,][0-9]+)?))?(?:\s*([ap])\.?m\.?)?"
+    r"(?:\s*(z|utc|gmt))?(?:\s*([+-][0-9]{2}(?::?[0-9]{2})?))?(?:\s*utc)?"
 )
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
 _MOMENT = re.compile(
-    rf"\[?(?:[a-z]{{3}},? (?=.*[a-z]{{3}}.*:))?(.*?)(?:[\s,@t:]+{_CLOCK})?\]?", re.I
+    rf"\[?(?:[a-z]{{3}},? (?=.*[a-z]{{3}}.*:))?(.*?)(?:[\s,@t:]+{_CLOCK}\s*)?\]?", re.I
 )
 _COMPACT = re.compile(r"20[0-9]{6}(?:[0-9]{2}){0,3}")  # 202501310930
 _DATES = (
@@ -51,7 +53,7 @@ class UnreadableError(Exception):
 
 def is_date(text: str) -> bool:
     """Whether it is a date, with or without a time of day. A plain number is not."""
-    if NUMBER.fullmatch(text):
+    if NUMBER.fullmatch(text) or not _DIGIT.search(text):
         return False
     for order in DATE_ORDERS:
         with contextlib.suppress(ValueError):
@@ -183,10 +185,10 @@ def _moment(text: str, order: str | None) -> datetime.datetime:
     date, hour, minute, second, half, utc, offset = match.groups()
     hours = int(hour or 0) if not half else int(hour) % 12 + 12 * (half.lower() == "p")
     seconds = _number(second or "0")
-    if seconds >= 61:
-        raise ValueError(text)
     zone = _offset(offset or "+00") if offset or utc else None
     moment = _date(date, order).replace(hour=hours, minute=int(minute or 0), tzinfo=zone)
+    if seconds >= (59 if moment.year == datetime.MAXYEAR else 61):  # No date follows that year.
+        raise ValueError(text)
     return moment + datetime.timedelta(seconds=seconds)
 
 
@@ -197,7 +199,9 @@ def _offset(text: str) -> datetime.tzinfo | None:
 
 @functools.lru_cache(1024)
 def _date(text: str, order: str | None) -> datetime.datetime:
+    marks = _MARKS.findall(text)
     for pattern in (*_DATES, *DATE_ORDERS.get(order or "", ())):
-        with contextlib.suppress(ValueError):
-            return datetime.datetime.strptime(text, pattern)
+        if _MARKS.findall(pattern) == marks:  # strptime is slow, and keeps only five patterns.
+            with contextlib.suppress(ValueError):
+                return datetime.datetime.strptime(text, pattern)
     raise ValueError(text)

@@ -194,9 +194,11 @@ def _exception(result: Result) -> tuple[object, object]:
 
 def _parsed(text: str) -> object:
     try:
-        return msgspec.json.decode(text)
+        value = msgspec.json.decode(text)
+        json.dumps([[[value]]])  # What can just be read may be too deep to write inside a line.
     except (msgspec.DecodeError, RecursionError):
         return None
+    return value
 
 
 def _line(**fields: object) -> bytes:
