@@ -54,6 +54,17 @@ def test_a_wrong_route_or_method_says_so(shared):
         assert shared.http("GET", f"/api/events?{query}").status == 400
 
 
+def test_a_flag_that_is_neither_true_nor_false_is_refused_and_nothing_is_done(shared):
+    lease = shared.claim("main")
+    for route in (
+        "POST /api/shutdown?now=1",
+        "POST /api/reload?rebuild=",
+        f"DELETE {lease}?warm=y",
+    ):
+        assert "write true or false" in shared.http(*route.split()).message
+    assert shared.http("GET", lease).status == shared.http("GET", "/healthz").status == 200
+
+
 texts = st.text(st.sampled_from("a1 =/\0é\udcff\ud800"), max_size=4)
 values = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | texts,

@@ -188,17 +188,18 @@ async def write_file(visit: Visit) -> web.StreamResponse:
 
 
 async def reload(visit: Visit) -> web.StreamResponse:
-    visit.service.reload(rebuild=visit.request.query.get("rebuild") == "true")
+    visit.service.reload(rebuild=bodies.flag(visit.request, "rebuild"))
     await visit.service.reloaded()
     return web.Response(status=204)
 
 
 async def shut_down(visit: Visit) -> web.StreamResponse:
-    visit.service.stop(now=visit.request.query.get("now") == "true")
+    visit.service.stop(now=bodies.flag(visit.request, "now"))
     return web.Response(status=204)
 
 
 async def _release(visit: Visit, force: bool) -> list[str]:
+    warm = bodies.flag(visit.request, "warm")
     try:
         lease = await visit.lease()
     except LeaseEndedError as error:
@@ -207,7 +208,7 @@ async def _release(visit: Visit, force: bool) -> list[str]:
         if saved is None and code_of(error) != "lease_ended":
             raise
         return saved or []
-    return await lease.live.release(force, warm=visit.request.query.get("warm") == "true")
+    return await lease.live.release(force, warm=warm)
 
 
 def _view(visit: Visit, pool: ServedPool) -> PoolView:

@@ -28,6 +28,14 @@ def is_number(text: str, digits: int = 18) -> bool:
     return text.isascii() and text.isdecimal() and len(text) <= digits
 
 
+def flag(request: web.Request, name: str) -> bool:
+    """Of the query. Any other word is refused, since `now=1` must not pass for false."""
+    given = set(request.query.getall(name, ["false"]))
+    if given not in ({"true"}, {"false"}):
+        raise ConfigError(f"{name}: write true or false")
+    return "true" in given
+
+
 async def read(
     request: web.Request, limit: int, name: str, first_line: bool = False
 ) -> tuple[bytes, bytes]:

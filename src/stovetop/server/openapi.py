@@ -3,21 +3,24 @@
 import re
 from collections.abc import Mapping
 from importlib.metadata import version
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import msgspec
 
+from ..store.tasks import State
 from .messages import FailureAnswer
 
 JSON = "application/json"
 
 _TEXT, _FLAG = {"type": "string"}, {"type": "string", "enum": ["true", "false"]}
+_STATES = {"type": "array", "items": {"type": "string", "enum": list(get_args(State))}}
+_NULL = {"type": "null"}
 _ID = {"type": "integer", "minimum": 0}
 _PARAMETERS: dict[str, tuple[str, Mapping[str, object], str]] = {
     "name": ("path", _TEXT, "A pool or a role; - stands for the only pool, or `default`."),
     "id": ("path", _TEXT, "A lease, or the name of a worktree's folder."),
     "task": ("path", _TEXT, "A task's id."),
-    "state": ("query", _TEXT, "Only tasks in this state. It may be repeated."),
+    "state": ("query", _STATES, "Only tasks in this state. It may be repeated."),
     "timeout": ("query", _TEXT, "Answer after this long, whatever its state. Default: never."),
     "path": ("query", _TEXT, "A file in the slot. A relative path starts at the workspace."),
     "after": ("query", _ID, "Start after this event. Default: replay the last 100."),
@@ -60,6 +63,8 @@ def document(operations: Mapping[str, Operation]) -> dict[str, Any]:
         kinds, ref_template="#/components/schemas/{name}"
     )
     schemas = dict(zip(kinds, made, strict=True)) | {bytes: {"format": "binary", **_TEXT}}
+    for kind in {o.takes[JSON] for o in operations.values() if JSON in o.takes}:
+        _allow_null(components[kind.__name__])
 
     def content(types: Mapping[str, type]) -> dict[str, Any]:
         by_type = {name: {"schema": schemas[kind]} for name, kind in types.items()}
@@ -88,6 +93,14 @@ def document(operations: Mapping[str, Operation]) -> dict[str, Any]:
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
         },
     }
+
+
+def _allow_null(body: dict[str, Any]) -> None:
+    """In a request, null stands for a key that is left out."""
+    for key, schema in body["properties"].items():
+        if key not in body["required"] and _NULL not in schema.get("anyOf", ()):
+            default = {"default": schema.pop("default")} if "default" in schema else {}
+            body["properties"][key] = {"anyOf": [schema, _NULL], **default}
 
 
 def _parameter(name: str) -> dict[str, object]:

@@ -1,6 +1,9 @@
 """The JSON of `/api/tasks`. docs/tasks.md explains it."""
 
+from typing import Annotated
+
 import msgspec
+from msgspec import Meta
 
 from ..backends.agent.turn import Answer
 from ..store.tasks import Entry, Score, Spec, State
@@ -9,6 +12,9 @@ from .messages import Name
 
 class TaskBody(Spec, kw_only=True, forbid_unknown_fields=True):
     """Only `title` is needed."""
+
+    # `intake` checks it, in its own words.
+    priority: Annotated[int, Meta(extra_json_schema={"minimum": 0, "maximum": 4})] = 2
 
 
 class AssignBody(msgspec.Struct, forbid_unknown_fields=True):
