@@ -83,6 +83,7 @@ def test_another_users_file_is_not_picked_up_unasked(path):
         (b"[pools.a]\nroles = 'qa'", "pool 'a': roles: Expected `array`"),
         (b"[pools.a]\nroles = ['b']\n[pools.b]", "roles: 'b' already leads to pool 'b'"),
         (b"[defaults]\nroles = ['r']\n[pools.a]\n[pools.b]", "'r' already leads to pool 'a'"),
+        ("[pools.a]\nsize =\xa01".encode(), "(at line 2, column 7); the character there, U+00A0"),
         (SAMPLE.encode(), "choose a pool with -p: one, two"),
     ],
     ids=lambda value: value[:30],

@@ -141,9 +141,20 @@ def _parse(path: Path) -> dict[str, Any]:
     try:
         document = tomllib.loads(content)
     except (ValueError, RecursionError) as error:
-        raise ConfigError(f"is not valid TOML: {error}") from None
+        raise ConfigError(f"is not valid TOML: {error}{_look_alike(content, error)}") from None
     _refuse_unwieldy(document, ())
     return document
+
+
+def _look_alike(content: str, error: Exception) -> str:
+    """Text that is pasted from a page can have spaces and quotes that only look like ASCII's."""
+    if place := re.search(r"at line (\d+), column (\d+)\)$", str(error)):
+        found = content.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not found.isascii():
+            return (
+                f"; the character there, U+{ord(found):04X}, is not ASCII; retype it, or quote it"
+            )
+    return ""
 
 
 def _refuse_unwieldy(value: object, keys: tuple[object, ...]) -> None:
