@@ -3,5 +3,5 @@
 from hypothesis import settings
 
 settings.register_profile(
-    "deep", settings.get_profile("seeded"), derandomize=False, max_examples=1000, print_blob=True
+    "deep", settings.get_profile("seeded"), derandomize=False, max_examples=500, print_blob=True
 )

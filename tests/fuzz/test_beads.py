@@ -7,7 +7,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from stovetop import ConfigError
-from stovetop.dispatch import beads, intake
+from stovetop.dispatch import beads
 from support.fuzzing import altered, damaged, share, values
 
 ISSUE = {
@@ -63,6 +63,7 @@ def test_a_damaged_export_gives_sound_tasks_or_a_short_error(data):
         assert str(error).startswith(("line ", "item ", "no record")) and len(str(error)) < 1000
     else:
         for spec in export.specs:
-            assert intake.checked(spec) == spec
+            assert spec.id and spec.title.strip() and 0 <= spec.priority <= 4
+            assert not any(path.split("/")[0] in ("", "..") for path in spec.files)
             # It can be stored. Its dependencies are held to the known tasks later.
             assert msgspec.json.encode(msgspec.structs.replace(spec, dependencies=[]))

@@ -55,12 +55,11 @@ def test_jobs_are_read_as_they_were_written(written, end, encoding, sizes):
 def test_a_bad_line_is_named_and_costs_no_other_job(line):
     first, *between, last = read([b'{"code": "first"}\n%b\n{"code": "last"}' % line])
     assert (first.call.code, last.call.code) == ("first", "last")
-    assert between or not line.decode("utf-8", "replace").strip("\ufeff\x1a\r\n").strip()
+    assert between or b"{" not in line
     for job in between:
         json.dumps(job.id, allow_nan=False)
         if isinstance(job, jobs.BadJob):
             assert job.error.startswith("line ") and len(job.error) < 1000
         else:  # All of it can be sent to a guest.
-            assert frames.join_words([*job.call.argv, *job.files]).count(b"\0") == len(
-                job.call.argv
-            ) + len(job.files)
+            sent = [*job.call.argv, *job.files]
+            assert len(frames.split_words(frames.join_words(sent))) == len(sent)

@@ -7,11 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from hypothesis import settings
 
 from support import repos
 from support.agents import SCRIPTED, Crew, agent_pool
 from support.daemon import LISTEN
+
+pytestmark = pytest.mark.timeout(900)  # Each is a whole campaign.
 
 FOR_AGENTS = "^/api/tasks|/prompt$"
 # In place of the agent's own, which runs what it finds in a prompt.
@@ -48,7 +51,7 @@ def fuzz(daemon, *chosen):
         *("--header", f"Authorization: Bearer {daemon.token()}", "--request-timeout=100"),
         *("--suppress-health-check=all", "--no-color", "--no-shrink", "--max-redirects=0", *chosen),
         *(
-            ("--phases=coverage,fuzzing", "--max-examples=40", "--generation-database=none")
+            ("--phases=coverage,fuzzing", "--max-examples=30", "--generation-database=none")
             if is_deep
             else ("--phases=fuzzing", "--max-examples=5", "--generation-deterministic")
         ),

@@ -13,6 +13,7 @@ from .messages import FailureAnswer
 JSON = "application/json"
 
 _TEXT, _FLAG = {"type": "string"}, {"type": "string", "enum": ["true", "false"]}
+_ID_OR_NONE = {"type": "string", "pattern": "^[0-9]{0,18}$"}
 _STATES = {"type": "array", "items": {"type": "string", "enum": list(get_args(State))}}
 _NULL = {"type": "null"}
 _ID = {"type": "integer", "minimum": 0}
@@ -28,7 +29,7 @@ _PARAMETERS: dict[str, tuple[str, Mapping[str, object], str]] = {
     "now": ("query", _FLAG, "With true, end the leases without waiting."),
     "warm": ("query", _FLAG, "With true, a slot that its pool reuses goes to the warm tier."),
     "rebuild": ("query", _FLAG, "With true, roll every pool as if its template had changed."),
-    "Last-Event-ID": ("header", _ID, "As `after`."),
+    "Last-Event-ID": ("header", _ID_OR_NONE, "In place of `after`, unless it is empty."),
     "Idempotency-Key": ("header", _TEXT, "As `idempotency_key` in the body."),
 }
 _ACCESS: dict[str, dict[str, object]] = {
