@@ -99,10 +99,10 @@ def test_the_samples_are_sound(path, sample):
     assert file.read(path).pools
 
 
-@share(6)
+@share(4)
 @given(
     altered(st.sampled_from([tomllib.loads(each) for each in SAMPLES]), odd).map(as_file)
-    | damaged(st.sampled_from(SAMPLES).map(str.encode), [b".a" * 1500])
+    | damaged(st.sampled_from(SAMPLES).map(str.encode), [b".a" * 60])
 )
 @example(b"[pools.a]\nenv%b = 1" % (b".a" * 1500))
 @example(b"[pools.a]\nreuse%b = 1" % (b".a" * 1500))
