@@ -3,11 +3,11 @@
 import asyncio
 import base64
 
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from stovetop.backends.calls import Call
-from stovetop.backends.remote import Plan
+from stovetop.backends.remote import Plan, tenancy
 from stovetop.backends.remote.lane import Lane
 from stovetop.backends.remote.python import Python
 from stovetop.guest import frames
@@ -82,3 +82,12 @@ def test_whatever_an_interpreter_says_is_an_outcome(data, last, rich):
     python, request = on_a_loop(listen([data + last]))
     assert 0 <= python.told(Call(code="1", rich=rich), request).exit_code <= 255
     assert 0 <= python.runner(request) < 2**31
+
+
+@given(words, words)
+@example(b"0", b"0")
+@example(b"ENOENT", b"9" * 4000)
+def test_whatever_a_shell_says_of_a_command_is_an_outcome(failure, status):
+    for said in ([], [[b"fail", failure]]):
+        _, request = on_a_loop(listen([joined([*said, [b"end", NONCE, status]])]))
+        assert 0 <= tenancy._of_command(Call(argv=["true"]), request).exit_code <= 255

@@ -19,6 +19,7 @@ _IN_MESSAGES = (
     errno.ENAMETOOLONG,
     errno.ELOOP,
 )
+_BY_NAME = {name.encode(): code for code, name in errno.errorcode.items()}
 
 
 def reading(path: str) -> bytes:
@@ -47,7 +48,7 @@ def refusal(request: Request) -> tuple[int, bytes] | None:
     """The errno, and what it is about, if a job found that it could not go on."""
     for kind, *words in request.records:
         if kind == b"fail" and words:
-            return getattr(errno, words[0].decode()), b"".join(words[1:])
+            return _BY_NAME.get(words[0], errno.EIO), b"".join(words[1:])
     return None
 
 

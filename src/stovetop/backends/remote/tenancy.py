@@ -307,7 +307,7 @@ def _unless_cut(told: Outcome, pipe: Pipe | None) -> Outcome:
 
 
 def _of_command(call: Call, request: Request) -> Outcome:
-    if not request.status.isdigit():
+    if not request.status.isdigit() or int(request.status) > 255:
         return outcome.of_death(call, "was killed", signal.SIGKILL)
     if refused := files.refusal(request):
         code, about = refused
