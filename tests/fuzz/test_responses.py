@@ -3,10 +3,11 @@
 import socket
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
-from stovetop import DaemonError
+from stovetop import DaemonError, StovetopError
+from stovetop.client.api import Daemon
 from stovetop.client.endpoint import Endpoint
 from stovetop.client.http import Exchange
 from stovetop.client.waits import Waits, finish
@@ -27,14 +28,14 @@ class Feeding(Waits):
         return list(readers)
 
 
-def read(parts):
+def read(parts, body=Exchange.read_all):
     """The status and the body."""
     endpoint, (ours, theirs) = Endpoint("unix:///nonexistent"), socket.socketpair()
     with ours, theirs, Exchange(endpoint, Feeding(theirs, parts)) as exchange:
         ours.setblocking(False)
         endpoint.keep(ours)
         finish(exchange.request("GET", "/"))
-        return exchange.status, finish(exchange.read_all())
+        return exchange.status, finish(body(exchange))
 
 
 @st.composite
@@ -71,3 +72,25 @@ def test_a_damaged_response_is_read_or_is_our_error_however_it_is_split(data, si
             return str(error)
 
     assert outcome(pieces(data, sizes)) == outcome([data])
+
+
+@pytest.mark.parametrize("length", [b"-2", b"+2", b"0_2"])
+def test_a_length_is_only_digits(length):
+    with pytest.raises(DaemonError, match="not HTTP"):
+        read([b"HTTP/1.1 200 OK\r\nContent-Length: %b\r\n\r\nhi" % length])
+
+
+LINES = b'{"stdout": "aGk="}\n{"error": {"code": "invalid", "message": "no"}}\n'
+
+
+@given(damaged(st.just(LINES)))
+@example(b"<html>\n")
+@example(b"[" * 3000 + b"\n")
+def test_damaged_lines_of_a_streamed_call_are_one_of_our_errors(lines):
+    async def sink(data):
+        assert data
+
+    api = Daemon(Endpoint("unix:///nonexistent"), Waits())
+    for body in (api._answer, lambda exchange: api._follow(exchange, [sink])):
+        with pytest.raises(StovetopError):
+            read([b"HTTP/1.1 502 No\r\n\r\n" + lines], body)

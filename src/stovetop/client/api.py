@@ -137,7 +137,7 @@ class Daemon:
             if exchange.status < 300 and isinstance(answer, dict):
                 return answer
             error = failures.from_fields(answer["error"], path)
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, RecursionError):
             cause = f"the answer (HTTP {exchange.status}) is not stovetop's"
             raise self.endpoint.unreachable(cause) from None
         raise error
@@ -145,16 +145,22 @@ class Daemon:
     async def _follow(self, exchange: Exchange, sinks: Sequence[Sink | None]) -> dict[str, Any]:
         unfinished: list[bytes] = []
         event: dict[str, Any] = {}
+        error = None
         while piece := await exchange.read():
             *ends, rest = piece.split(b"\n")
             for end in ends:
-                event, unfinished = json.loads(b"".join([*unfinished, end])), []
-                for name, sink in zip(STREAMS, sinks, strict=False):
-                    if sink and name in event:
-                        await sink(binascii.a2b_base64(event[name]))
+                try:
+                    event, unfinished = {**json.loads(b"".join([*unfinished, end]))}, []
+                    outputs = [binascii.a2b_base64(event.get(name, "")) for name in STREAMS]
+                    error = failures.from_fields(event["error"]) if "error" in event else None
+                except (ValueError, KeyError, TypeError, RecursionError):
+                    raise self.endpoint.unreachable("the answer is not stovetop's") from None
+                for output, sink in zip(outputs, sinks, strict=False):
+                    if sink and output:
+                        await sink(output)
             unfinished.append(rest)
-        if "error" in event:
-            raise failures.from_fields(event["error"])
+        if error:
+            raise error
         if "result" not in event:
             raise self.endpoint.unreachable("the answer ended early")
         result: dict[str, Any] = event["result"]

@@ -159,7 +159,9 @@ class Exchange:
 
     def _number(self, text: bytes, base: int) -> int:
         try:
-            return abs(int(text, base))
+            if not text.strip().isalnum():  # `int` would also take a sign, or a _.
+                raise ValueError
+            return int(text, base)
         except ValueError:
             raise self._endpoint.unreachable("the answer is not HTTP") from None
 
