@@ -4,7 +4,6 @@ import datetime
 import io
 import json
 import re
-import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -89,11 +88,7 @@ def read(data: bytes, now: float) -> Export:
 
 
 def _records(data: bytes) -> Iterator[tuple[str, object]]:
-    lines = list(text.lines(io.BytesIO(data).read, sys.maxsize - 1))
-    for number, line in enumerate(lines, 1):
-        if text.is_garbled(line):
-            raise ConfigError(f"line {number}: {text.NOT_UTF8}")
-    decoder, whole = json.JSONDecoder(), "\n".join(lines)
+    decoder, whole = json.JSONDecoder(), text.whole(io.BytesIO(data).read).removesuffix("\n")
     at, number = 0, 1
     while found := _VALUE.search(whole, at):
         number += whole.count("\n", at, start := found.start())

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 
 from ...config import text
+from ...config.settings import within
 from ...errors import ConfigError
 from ...guest.jail.plan import is_within
 from .. import SlotLostError
@@ -17,7 +18,6 @@ from .repository import Repository
 from .threads import in_thread
 
 _INCLUDE = ".worktreeinclude"
-_MAX_LINE = 8192
 _MAX_WATCHED = 200  # at a claim; any others are looked at in health checks
 
 
@@ -151,12 +151,8 @@ class Copies:
 
 def _as_utf8(path: str) -> bytes:
     """Git would find no pattern in UTF-16, and say nothing."""
-    with open(path, "rb") as file:
-        lines = list(text.lines(file.read, _MAX_LINE))
-    for number, line in enumerate(lines, 1):
-        if text.is_garbled(line):
-            raise ConfigError(f"{path}: line {number}: {text.NOT_UTF8}")
-    return "\n".join(lines).encode()
+    with open(path, "rb") as file, within(path):
+        return text.whole(file.read).encode()
 
 
 def _is_free(target: str) -> bool:
