@@ -2,13 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test test-vm lint demo bench bench-sizing kubernetes crds
+.PHONY: test test-vm soak lint demo bench bench-sizing kubernetes crds
 
 test: .venv/.ready
 	$(BIN)/pytest -q
 
 test-vm: .venv/.ready
 	tests/vm/run
+
+soak: .venv/.ready
+	PYTHONPATH=tests $(BIN)/python -m soak
+	$(BIN)/pytest -q tests/fuzz --hypothesis-profile deep --timeout 900
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

@@ -45,7 +45,8 @@ def test_permissions_are_answered_by_kind_as_the_pool_says(crew, repo):
     assert said(daemon.done(script, pool="deny"))[-1] == "reject_once cancelled"
 
     name = daemon.add(script)
-    assert (first := daemon.settled(name))["answers"] == ["allow", "always", "deny"]
+    first = daemon.settled(name)
+    assert first["answers"] == ["allow", "always", "deny"]
     to_first = {"answer": "deny", "question": first["reason"]}
     assert daemon.do("answer", name, **to_first).json["state"] == "running"
     assert daemon.settled(name)["answers"] == ["always", "deny"]

@@ -57,12 +57,13 @@ def test_a_wrong_route_or_method_says_so(shared):
 def test_a_flag_that_is_neither_true_nor_false_is_refused_and_nothing_is_done(shared):
     lease = shared.claim("main")
     for route in (
-        "POST /api/shutdown?now=1",
-        "POST /api/reload?rebuild=",
+        "POST /api/shutdown?now=please",
+        "POST /api/reload?rebuild=1&rebuild=0",
         f"DELETE {lease}?warm=y",
     ):
         assert "write true or false" in shared.http(*route.split()).message
     assert shared.http("GET", lease).status == shared.http("GET", "/healthz").status == 200
+    assert shared.http("DELETE", f"{lease}?warm=False").status == 204
 
 
 texts = st.text(st.sampled_from("a1 =/\0é\udcff\ud800"), max_size=4)

@@ -10,7 +10,8 @@ def test_a_pool_that_runs_empty_says_so_once_and_one_of_size_0_never(start):
             waiting = threads.submit(client.claim, "a")
             daemon.wait_for("a", waiting=1)
             lease.release()
-            assert (lease := waiting.result()).tier == "cold"
+            lease = waiting.result()
+            assert lease.tier == "cold"
         lease.release()
         client.claim("b").release()
     log = daemon.log.read_text()

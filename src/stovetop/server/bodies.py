@@ -15,6 +15,11 @@ from ..errors import ConfigError, StovetopError
 T = TypeVar("T", bound=msgspec.Struct)
 
 MAX_SMALL = 1 << 20
+# As clients in various languages write them.
+FLAGS = {
+    **dict.fromkeys(("true", "True", "1", "yes"), True),
+    **dict.fromkeys(("false", "False", "0", "no", ""), False),
+}
 _PATIENCE = 30.0
 
 
@@ -29,11 +34,11 @@ def is_number(text: str, digits: int = 18) -> bool:
 
 
 def flag(request: web.Request, name: str) -> bool:
-    """Of the query. Any other word is refused, since `now=1` must not pass for false."""
-    given = set(request.query.getall(name, ["false"]))
-    if given not in ({"true"}, {"false"}):
+    """Of the query. Any other word is refused, since a slip must not pass for false."""
+    given = {FLAGS.get(word) for word in request.query.getall(name, [""])}
+    if given not in ({True}, {False}):
         raise ConfigError(f"{name}: write true or false")
-    return "true" in given
+    return True in given
 
 
 async def read(

@@ -8,11 +8,13 @@ from typing import Any, Literal, NamedTuple, get_args
 import msgspec
 
 from ..store.tasks import State
+from .bodies import FLAGS
 from .messages import FailureAnswer
 
 JSON = "application/json"
 
-_TEXT, _FLAG = {"type": "string"}, {"type": "string", "enum": ["true", "false"]}
+_TEXT = {"type": "string"}
+_FLAG = {**_TEXT, "enum": list(FLAGS)}
 _ID_OR_NONE = {"type": "string", "pattern": "^[0-9]{0,18}$"}
 _STATES = {"type": "array", "items": {"type": "string", "enum": list(get_args(State))}}
 _NULL = {"type": "null"}
@@ -25,7 +27,11 @@ _PARAMETERS: dict[str, tuple[str, Mapping[str, object], str]] = {
     "timeout": ("query", _TEXT, "Answer after this long, whatever its state. Default: never."),
     "path": ("query", _TEXT, "A file in the slot. A relative path starts at the workspace."),
     "after": ("query", _ID, "Start after this event. Default: replay the last 100."),
-    "follow": ("query", _FLAG, "With false, end at the newest event."),
+    "follow": (
+        "query",
+        {**_TEXT, "enum": ["true", "false"]},
+        "With false, end at the newest event.",
+    ),
     "now": ("query", _FLAG, "With true, end the leases without waiting."),
     "warm": ("query", _FLAG, "With true, a slot that its pool reuses goes to the warm tier."),
     "rebuild": ("query", _FLAG, "With true, roll every pool as if its template had changed."),

@@ -8,6 +8,7 @@ import { refresh } from "./session.js";
 import { set, state } from "./state.js";
 
 const FIRST = 5;
+const MAX_QUESTION = 100_000; // A longer one may not fit in a request.
 const ANSWERS = { allow: "Allow", always: "Always allow", deny: "Deny" };
 const TROUBLES = {
   needs_permission: "Its agent asks for permission",
@@ -36,9 +37,9 @@ function card(task) {
     const onclick = (event) => isIdle && event.detail < 2 && act(task, label, action, fields);
     return h("button", { key: label, class: look, "aria-disabled": !isIdle, onclick }, label);
   };
+  const question = task.reason?.length <= MAX_QUESTION ? task.reason : null;
   const answer = (name) =>
-    button(ANSWERS[name], "answer", { answer: name, question: task.reason },
-      name === "allow" && "primary");
+    button(ANSWERS[name], "answer", { answer: name, question }, name === "allow" && "primary");
   const isQuestion = task.outcome === "needs_permission";
   const trouble = TROUBLES[task.outcome] ?? sentence(words(task.outcome));
   // Another question is another card, so that a key that was meant for the last cannot answer it.
