@@ -75,10 +75,10 @@ class Answer(NamedTuple):
 
 
 class Daemon:
-    arguments = ("serve",)
+    launcher, arguments = (), ("serve",)
 
-    def __init__(self, folder, config="", **env):
-        self.folder, self.state = folder, folder / "state"
+    def __init__(self, folder, config="", state=None, **env):
+        self.folder, self.state = folder, state or folder / "state"
         self.path, self.log = folder / "stovetop.toml", folder / "log"
         self.env = {**os.environ, "STOVETOP_STATE_DIR": str(self.state), **env}
         self.socket_url = f"unix://{self.state}/daemon.sock"
@@ -88,9 +88,8 @@ class Daemon:
 
     def start(self):
         with self.log.open("ab") as log:
-            self.process = subprocess.Popen(
-                [*COMMAND, *self.arguments], cwd=self.folder, env=self.env, stderr=log
-            )
+            command = [*self.launcher, *COMMAND, *self.arguments]
+            self.process = subprocess.Popen(command, cwd=self.folder, env=self.env, stderr=log)
         self.url = until(self._answers)["daemon"]["url"]
         return self
 

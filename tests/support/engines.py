@@ -56,20 +56,20 @@ def container_of(lease):
 class PrivateEngine(Engine):
     def __init__(self, kind, folder, cgroups):
         self._command = [Path(__file__).with_name("engine.sh"), kind, folder, *cgroups]
-        self._folder, self._cgroups = folder, cgroups
+        self._folder, self.cgroups = folder, cgroups
         self.host, self.api = f"unix://{folder}/engine.sock", None
 
     def start(self):
         with open(log := self._folder / "log", "ab") as output:
             env = {"PATH": SYSTEM_PATH, "HOME": str(self._folder)}
-            self._process = subprocess.Popen(
+            self.process = subprocess.Popen(
                 self._command, stdin=subprocess.PIPE, stdout=output, stderr=output, env=env
             )
 
-        ENGINES.add(self._process.pid)
+        ENGINES.add(self.process.pid)
 
         def answers():
-            assert self._process.poll() is None, log.read_text()
+            assert self.process.poll() is None, log.read_text()
             with socket.socket(socket.AF_UNIX) as link:
                 return link.connect_ex(f"{self._folder}/engine.sock") == 0
 
@@ -80,17 +80,17 @@ class PrivateEngine(Engine):
         """As a power cut would."""
         if self.api:
             self.api.close()
-        self._process.stdin.close()
+        self.process.stdin.close()
 
         def has_ended():
-            for group in self._cgroups:  # A frozen process cannot die.
+            for group in self.cgroups:  # A frozen process cannot die.
                 for state in group.rglob("freezer.state"):
                     with contextlib.suppress(OSError):
                         state.write_text("THAWED")
-            return self._process.poll() is not None
+            return self.process.poll() is not None
 
         until(has_ended)
-        ENGINES.discard(self._process.pid)
+        ENGINES.discard(self.process.pid)
         (self._folder / "engine.sock").unlink(missing_ok=True)
 
     def restart(self):
@@ -99,7 +99,7 @@ class PrivateEngine(Engine):
 
     def network(self):
         """The path of its network namespace."""
-        return f"/proc/{descendants(self._process.pid)[0]}/ns/net"
+        return f"/proc/{descendants(self.process.pid)[0]}/ns/net"
 
 
 @contextlib.contextmanager
@@ -113,12 +113,16 @@ def docker():
         yield engine
 
 
-@contextlib.contextmanager
-def private(kind):
+def require(kind):
     if os.geteuid() != 0 or not os.path.isdir("/sys/fs/cgroup/memory"):
         lacking(f"needs root and cgroup v1 to start {kind}; or, for Docker, TEST_DOCKER_HOST")
     if not shutil.which("dockerd" if kind == "docker" else kind, path=SYSTEM_PATH):
         lacking(f"needs {kind}")
+
+
+@contextlib.contextmanager
+def private(kind):
+    require(kind)
     with contextlib.ExitStack() as stack:
         # Not under pytest's folder, whose path is too long for a socket's.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=f"stovetop-{kind}-")))
