@@ -1,14 +1,17 @@
 """An engine that is missing, restarts or hangs, and containers and programs that are killed."""
 
 import asyncio
+import contextlib
 import os
 import signal
 import socket
 import ssl
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import trustme
+from docker.errors import APIError
 
 from stovetop import AsyncPool, BuildError, ConfigError, Container, LeaseEndedError, Pool
 from stovetop.backends.container import address, backend  # noqa: F401  for `impatient`
@@ -191,3 +194,41 @@ def test_a_restart_removes_what_a_killed_program_left_and_touches_no_other(docke
             restarted.claim().release()
         assert ids(docker) == others
         docker.api.remove_container(stranger)
+
+
+def test_a_claim_gets_another_container_if_its_own_is_removed_as_it_starts(docker, relay):
+    def remove_it():
+        with contextlib.suppress(ValueError, APIError):  # It is listed before it is complete.
+            (container,) = ids(docker) - before
+            docker.api.remove_container(container, force=True)
+            return container
+
+    before = ids(docker)
+    relay.delays[b"/attach"] = 1
+    with Pool(SHELL, size=0) as pool, ThreadPoolExecutor() as threads:
+        claiming = threads.submit(pool.claim)
+        first = until(remove_it)
+        relay.delays.clear()
+        assert docker.inspect(claiming.result())["Id"] != first
+
+
+def test_a_claim_gets_another_container_if_its_own_is_killed_while_it_warms(docker):
+    def is_warming():
+        with contextlib.suppress(ValueError, APIError):
+            (container,) = ids(docker) - before
+            exec_id = docker.api.exec_create(container, "ls /tmp")
+            return b"warming" in docker.api.exec_start(exec_id) and container
+
+    before = ids(docker)
+    warmup = (
+        "import os, time; open('/tmp/warming', 'w').close()\n"
+        "while not os.path.exists('/tmp/go'): time.sleep(0.01)"
+    )
+    template = Container(image=images.PYTHON, warmup=warmup)
+    with Pool(template, size=0) as pool, ThreadPoolExecutor() as threads:
+        claiming = threads.submit(pool.claim)
+        docker.api.kill(first := until(is_warming))
+        before.add(first)
+        second = until(lambda: (claiming.done() and claiming.result()) or is_warming())
+        docker.api.exec_start(docker.api.exec_create(second, "touch /tmp/go"))
+        assert docker.inspect(claiming.result())["Id"] == second

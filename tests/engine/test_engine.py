@@ -236,12 +236,12 @@ async def test_a_build_that_hangs_is_given_up():
 
 
 @on_virtual_time
-async def test_a_slot_that_dies_while_it_warms_is_destroyed_and_tried_once_more():
+async def test_a_slot_that_dies_while_it_warms_is_destroyed_and_tried_twice_more():
     async with Scripted(size=0) as pool:
         pool.warm_error = SlotLostError("its parent died")
         with pytest.raises(BuildError, match="its parent died"):
             await pool.claim()
-        assert len(pool.slots) == 2
+        assert len(pool.slots) == 3
 
 
 @on_virtual_time

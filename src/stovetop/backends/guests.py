@@ -6,6 +6,7 @@ other contexts go to other guests, one for each request in progress.
 """
 
 import contextlib
+import errno
 from collections.abc import Awaitable, Callable
 from typing import Protocol, TypeVar
 
@@ -19,6 +20,7 @@ T = TypeVar("T")
 PATIENCE = 30.0  # for a guest to start, or to do what runs none of the holder's code
 _TRIES = 3
 _MAX_IDLE = 2
+_REMOVED = (errno.ENOENT, errno.ENODEV)  # Its cgroup may go before the host hears of the death.
 _KEEP_DYING = "its processes keep being killed"
 
 
@@ -143,7 +145,12 @@ class Guests:
     def _fork(self, occasion: bytes) -> Channel:
         if self._closed or self._parent.lost:
             raise self._lost()
-        guest = self._parent.fork(occasion)
+        try:
+            guest = self._parent.fork(occasion)
+        except OSError as error:
+            if error.errno not in _REMOVED:
+                raise
+            raise self._lost("its parent died") from None
         self._all = [old for old in self._all if not old.spent] + [guest]
         return guest
 

@@ -18,7 +18,8 @@ from .entry import SlotEntry
 from .generations import Generations
 from .observer import Observer
 
-_BUILD_TRIES = 2  # A build that is hit by a death elsewhere, such as its parent's, gets another.
+# A build that is hit by a death gets another. One death can cost two: it is heard of only later.
+_BUILD_TRIES = 3
 _GIVE_UP_AFTER = 3  # failed builds in a row
 
 

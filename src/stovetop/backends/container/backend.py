@@ -8,7 +8,7 @@ from ...config.container import Container
 from ...config.settings import PoolSettings
 from ...config.units import byte_count, seconds
 from ...errors import BuildError
-from .. import Backend, Home, Order, Usage
+from .. import Backend, Home, Order, SlotLostError, Usage
 from ..remote import PATIENCE, Stream
 from . import spec
 from .api import Api, ApiError
@@ -98,6 +98,7 @@ class ContainerBackend(Backend):
 
     async def _make(self, name: str, image: Found) -> Stream:
         body, route = spec.container(self._template, image, self._run.labels), f"/containers/{name}"
+        made = None
         try:
             made = await self._api.call("POST", "/containers/create", body, 3 * PATIENCE, name=name)
             for warning in made.get("Warnings") or ():
@@ -111,7 +112,9 @@ class ContainerBackend(Backend):
             if not error.status:
                 raise
             fix = ". The image must have /bin/sh" if "/bin/sh" in str(error) else ""
-            raise BuildError(f"no container of {self._image.name} started: {error}{fix}") from None
+            # The engine's answer is much the same if it was killed or removed as it started.
+            kind = SlotLostError if made and not fix else BuildError
+            raise kind(f"no container of {self._image.name} started: {error}{fix}") from None
         return stream
 
     async def _undo(self, name: str, making: asyncio.Task[Stream]) -> None:

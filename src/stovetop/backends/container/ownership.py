@@ -112,7 +112,8 @@ class Run:
             os.rename(new, self._file(self._name))
         except OSError as error:
             raise BuildError(
-                f"{self._folder} cannot be written: {error.strerror}; set STOVETOP_STATE_DIR"
+                f"{self._folder} cannot be written: {error.strerror}; make room there, or set "
+                "STOVETOP_STATE_DIR to another folder"
             ) from None
         return lock
 

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 
-from ...errors import ConfigError
+from ...errors import BuildError, ConfigError
 from .. import Assignment, LiveSlot, SlotLostError
 from ..calls import Call, Result, Sink, Source
 from ..remote.tenancy import Tenancy
@@ -33,7 +33,13 @@ class ContainerSlot(LiveSlot):
 
     async def warm(self) -> None:
         is_awaited = self._container.order.assignment is not None
-        self._take(await self._box.open(1 if is_awaited else _SHELLS))
+        try:
+            self._take(await self._box.open(1 if is_awaited else _SHELLS))
+        except BuildError as error:
+            await self._box.keeper.beat()
+            if self._box.keeper.lost:  # The step that failed may not be to blame.
+                raise SlotLostError(str(error)) from None
+            raise
         self._memory.preloaded = self._box.preloaded
         if is_awaited:
             self._memory.lower_later()  # in case its claimant leaves
