@@ -105,9 +105,9 @@ class LiveLease:
         lease = cls(engine, request, claim, entry, name)
         try:
             lease.keep(terms)
-        except OSError as error:
+        except StovetopError:
             lease.abandon("it could not be stored")
-            raise StovetopError(f"the lease could not be stored: {error}") from None
+            raise
         return lease
 
     @classmethod
@@ -127,7 +127,10 @@ class LiveLease:
         """With `terms`, a lease that can outlive this process does."""
         self._terms = terms
         if (live := self._entry.live) and (live.place or live.is_shared) and not self.ended:
-            live.keep(self.holder(terms))
+            try:
+                live.keep(self.holder(terms))
+            except OSError as error:
+                raise StovetopError(f"the lease could not be stored: {error}") from None
             self.place = live.place
 
     async def run(self, call: Call) -> Result:

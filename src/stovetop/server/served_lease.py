@@ -39,8 +39,9 @@ class ServedLease:
         return bool(self._calls or self._transfers)
 
     def set_expiry(self, expiry: float) -> None:
-        self._terms = msgspec.structs.replace(self._terms, expiry=unless_never(expiry))
-        self.live.keep(self._terms)
+        terms = msgspec.structs.replace(self._terms, expiry=unless_never(expiry))
+        self.live.keep(terms)
+        self._terms = terms
         self._start_expiry()
 
     def _take_terms(self, terms: Terms) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..errors import DaemonError
+from . import disk
 
 # Entry N takes the schema from version N to N + 1. Once released, an entry never changes.
 MIGRATIONS = (
@@ -66,10 +67,8 @@ def explained(path: str) -> Iterator[None]:
 
 
 def unwritable(path: str, cause: str, name: str = "") -> DaemonError:
-    with contextlib.suppress(OSError):  # A full disk often shows as a bare I/O error.
-        disk = os.statvfs(os.path.dirname(path))
-        if name == "SQLITE_FULL" or disk.f_bavail * disk.f_frsize < 65536:
-            cause = "the disk is full. Free some space, or set STOVETOP_STATE_DIR to another disk"
+    if name == "SQLITE_FULL" or disk.is_full(os.path.dirname(path)):
+        cause = disk.FULL
     return DaemonError(f"{path} cannot be written: {cause}. Nothing was deleted")
 
 

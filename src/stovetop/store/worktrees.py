@@ -21,7 +21,7 @@ from ..config.search import CONFIG_NOTE, SLOTS, WORKTREES
 from ..core.table import Tier
 
 FORMAT = 1
-RECORD = "record.json"
+RECORD, NEW_RECORD = "record.json", "record.json.new"
 TASK_BRANCHES = "stovetop/"  # how the name of each begins
 
 
@@ -92,13 +92,13 @@ class SlotFolder:
                 if isinstance(error, BlockingIOError):
                     return False
                 raise
-            _locks.add(fd)
+            _locks[fd] = self.path
             self._lock = fd
         return True
 
     def unlock(self) -> None:
         if self._lock is not None:
-            _locks.discard(self._lock)
+            _locks.pop(self._lock, None)
             os.close(self._lock)
             self._lock = None
 
@@ -111,7 +111,7 @@ class SlotFolder:
 
     def write(self, record: Record) -> None:
         # Python's own JSON, because a path or a variable need not be UTF-8.
-        with open(new := self.file(f"{RECORD}.new"), "w") as file:
+        with open(new := self.file(NEW_RECORD), "w") as file:
             file.write(json.dumps(msgspec.to_builtins(record)))
         os.rename(new, self.file(RECORD))
 
@@ -125,23 +125,30 @@ class SlotFolder:
                 os.close(fd)
 
 
-def scan(state: str) -> Iterator[tuple[SlotFolder, Record]]:
-    try:
-        names = sorted(os.listdir(os.path.join(state, SLOTS)))
-    except OSError:
-        return
-    for name in names:
-        if record := (folder := SlotFolder(state, name)).read():
+def scan(state: str, but_ours: bool = False) -> Iterator[tuple[SlotFolder, Record]]:
+    """With `but_ours`, the records of those that this process looks after are not even read."""
+    for folder in folders(state, but_ours):
+        if record := folder.read():
             yield folder, record
+
+
+def folders(state: str, but_ours: bool) -> list[SlotFolder]:
+    slots = os.path.join(os.path.realpath(state), SLOTS)
+    try:
+        names = sorted(os.listdir(slots))
+    except OSError:
+        return []
+    ours = set(_locks.copy().values() if but_ours else ())
+    return [SlotFolder(state, name) for name in names if os.path.join(slots, name) not in ours]
 
 
 def _drop_locks() -> None:
     """A fork of the host program must not keep its parent's slots locked."""
     null = os.open(os.devnull, os.O_RDONLY)
     while _locks:
-        os.dup2(null, _locks.pop(), inheritable=False)
+        os.dup2(null, _locks.popitem()[0], inheritable=False)
     os.close(null)
 
 
-_locks: set[int] = set()
+_locks: dict[int, str] = {}  # each slot's folder, by the descriptor
 os.register_at_fork(after_in_child=_drop_locks)

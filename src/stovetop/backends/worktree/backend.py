@@ -82,6 +82,7 @@ class WorktreeBackend(Backend):
         record = msgspec.structs.replace(self._record)
         try:
             folder.create(record, self._home.config)
+            trash.prepare(folder.state)
             self._hide_from_repository(folder)
         except OSError as error:
             folder.unlock()
@@ -126,7 +127,7 @@ class WorktreeBackend(Backend):
 
     def _held(self) -> list[Record]:
         ours = (self._home.pool, self._repo.common)
-        records = (record for _, record in scan(self._home.state))
+        records = (record for _, record in scan(self._home.state, but_ours=True))
         return [each for each in records if each.held and (each.pool, each.repo) == ours]
 
     def _label(self) -> str:

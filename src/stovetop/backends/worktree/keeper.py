@@ -18,6 +18,7 @@ from .. import SlotLostError, descriptors
 from ..channel import Channel
 from ..forks import Forks
 from ..wire import Frame, Wire
+from . import orphans
 from .trash import detach
 
 _MAIN = f"{local.__path__[0]}/__main__.py"
@@ -47,7 +48,9 @@ class Keeper:
             # No bytecode, since `import` in a holder's code would leave untracked files.
             python = [sys.executable, "-P", "-B", "-X", "utf8", _MAIN]
             argv = [*python, "keeper", folder.path, folder.tree, str(theirs.fileno())]
-            pid = detach(argv, env=env, pass_fds=[theirs.fileno()], stderr=log).pid
+            pid = detach(
+                argv, env=orphans.marked(env, folder), pass_fds=[theirs.fileno()], stderr=log
+            ).pid
             return cls(ours.dup(), max_output, pid)
 
     @classmethod

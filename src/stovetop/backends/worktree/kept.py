@@ -5,20 +5,22 @@ Only `destroy` deletes anything, and only once the record says that the worktree
 
 import asyncio
 import contextlib
+import errno
 import os
 import shlex
 import shutil
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from typing import TypeVar
 
 import msgspec
 
-from ...errors import StovetopError, UnsavedWorkError
+from ...errors import BuildError, StovetopError, UnsavedWorkError
+from ...store import disk
 from ...store.worktrees import Holder, Record, SlotFolder
 from .. import Assignment, Ending, LiveSlot, Place, SlotLostError, processes
 from ..calls import Call, Result, Sink, Source
 from ..guest_slot import GuestSlot
-from . import repository, saving, trash, unsaved
+from . import orphans, repository, saving, trash, unsaved
 from .git import Git, GitError, environment
 from .keeper import Keeper, relay_command
 from .threads import in_thread
@@ -64,7 +66,8 @@ class KeptWorktree(LiveSlot):
     def keep(self, holder: Holder) -> None:
         assert not self.record.disposable
         self.record.holder = holder
-        self.folder.write(self.record)
+        with self.naming_a_full_disk("the lease could not be stored"):
+            self.folder.write(self.record)
 
     async def run(self, call: Call) -> Result:
         return await self._use(lambda guests: guests.run(call))
@@ -82,6 +85,7 @@ class KeptWorktree(LiveSlot):
             if not await self._take_back():
                 return []
             await self.end_processes()
+            await in_thread(orphans.end, self.folder)
             saved = [] if self.record.disposable else await self._settle_work(ending)
             self.record.disposable, self.record.holder, self.record.held = True, None, None
             with contextlib.suppress(OSError):  # A full disk must not stop us from freeing it.
@@ -95,6 +99,8 @@ class KeptWorktree(LiveSlot):
             if not os.path.isdir(folder.path):
                 return
             assert self.record.disposable
+            if not self.is_vacated:
+                await in_thread(orphans.end, folder)
             with contextlib.suppress(FileNotFoundError):
                 os.rename(folder.tree, folder.file("tree"))
             admins = list(repository.worktrees_in(self.record.repo, folder.tree).values())
@@ -120,9 +126,10 @@ class KeptWorktree(LiveSlot):
         if not (self._guests and self.keeper and not self.keeper.lost):
             self._drop_guests()
             most = self.record.max_output
-            self.keeper = Keeper.find(self.folder, most) or Keeper.start(
-                self.folder, self.env, most
-            )
+            with self.naming_a_full_disk("no process can be started in it"):
+                self.keeper = Keeper.find(self.folder, most) or Keeper.start(
+                    self.folder, self.env, most
+                )
             self._guests = GuestSlot(self.keeper, self.folder.tree, _COMMANDS_AT_ONCE)
         return self._guests
 
@@ -140,6 +147,20 @@ class KeptWorktree(LiveSlot):
             raise GitError(f"the repository {self.record.repo} no longer knows it")
         return []
 
+    @contextlib.contextmanager
+    def naming_a_full_disk(
+        self, failure: str, kind: type[StovetopError] = StovetopError
+    ) -> Iterator[None]:
+        """What git or `setup` says of one, if anything, names neither the disk nor the fix."""
+        was_full = disk.is_full(state := self.folder.state)
+        try:
+            yield
+        except (OSError, BuildError, SlotLostError) as error:
+            has_no_room = getattr(error, "errno", None) == errno.ENOSPC
+            if not (has_no_room or was_full or disk.is_full(state)):
+                raise
+            raise kind(f"{failure}: in {state}, {disk.FULL}. ({error})") from None
+
     async def _use(self, request: Callable[[GuestSlot], Awaitable[T]]) -> T:
         if not os.path.isdir(self.folder.tree):
             raise SlotLostError("its worktree was removed")
@@ -151,7 +172,8 @@ class KeptWorktree(LiveSlot):
             if self.is_vacated:
                 raise SlotLostError(str(lost)) from None
             # The holder may be working in the folder, so the lease must not end or move.
-            raise StovetopError(f"the call was cut short: {lost}. The lease goes on.") from None
+            cause = disk.FULL if disk.is_full(self.folder.state) else lost
+            raise StovetopError(f"the call was cut short: {cause}. The lease goes on.") from None
 
     async def _unregister(self, admin: str) -> None:
         """As `git worktree prune` would, for this one alone."""

@@ -4,17 +4,21 @@ import contextlib
 import functools
 import logging
 import os
+import shutil
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from ...config import search
 from ...errors import StovetopError, UnsavedWorkError
-from ...store.worktrees import TASK_BRANCHES, Record, SlotFolder, scan
+from ...store.worktrees import NEW_RECORD, TASK_BRANCHES, Record, SlotFolder, folders, scan
 from .. import Ending, Home
 from .kept import VANISHED, KeptWorktree, take_lock
 from .repository import admin_folder
 
 log = logging.getLogger("stovetop")
+
+_UNBORN_AFTER = 10.0  # A folder is made a moment before it is locked.
 
 
 def take(folder: SlotFolder, wanted: Callable[[Record], object]) -> KeptWorktree | None:
@@ -37,7 +41,7 @@ def find(state: str, name: str) -> tuple[SlotFolder, Record] | None:
 
 def lasting(home: Home) -> Iterator[tuple[SlotFolder, Record]]:
     """The leases of one configuration. Another may share its state folder, and its pools' names."""
-    for folder, record in scan(home.state):
+    for folder, record in scan(home.state, but_ours=True):
         if record.lasting and search.origin_of(home.state, folder.name) == home.config:
             yield folder, record
 
@@ -79,15 +83,30 @@ async def release(
 
 async def sweep(state: str, on_held: Callable[[SlotFolder, Record, str], None]) -> None:
     """Remove what a dead process left, and what has vanished. Whatever has work is held."""
-    for folder, record in list(scan(state)):
+    for folder in folders(state, but_ours=True):
         is_stray = functools.partial(_is_stray, folder)
-        if is_stray(record) and (kept := take(folder, is_stray)):
-            try:
+        try:
+            if not (record := folder.read()):
+                _remove_if_unborn(folder)
+            elif is_stray(record) and (kept := take(folder, is_stray)):
                 await end(kept, Ending.IMPOSED)
-            except UnsavedWorkError as held:
-                on_held(folder, record, str(held))
-            except OSError as error:
-                log.info("%s could not be removed: %s", folder.tree, error)
+        except UnsavedWorkError as held:
+            assert record
+            on_held(folder, record, str(held))
+        except OSError as error:
+            log.info("%s could not be removed: %s", folder.tree, error)
+
+
+def _remove_if_unborn(folder: SlotFolder) -> None:
+    """Its maker was killed before it had written the record, and so before any worktree."""
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+        is_old = time.time() - os.stat(folder.path).st_mtime > _UNBORN_AFTER
+        if is_old and not os.path.lexists(folder.tree) and folder.lock():
+            try:
+                if set(os.listdir(folder.path)) <= {search.CONFIG_NOTE, NEW_RECORD}:
+                    shutil.rmtree(folder.path)
+            finally:
+                folder.unlock()
 
 
 def _lease(record: Record) -> str | None:

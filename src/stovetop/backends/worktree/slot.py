@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import NamedTuple, Self
 
@@ -20,6 +21,7 @@ from .repository import Repository
 from .threads import in_thread
 
 _SETUP_LOG = "setup.log"
+_KILLED = 128 + signal.SIGKILL
 _LOGGED = ("/bin/sh", "-c", 'exec /bin/sh -c -- "$1" >"$2" 2>&1', "sh")
 
 
@@ -57,11 +59,12 @@ class WorktreeSlot(KeptWorktree):
 
     async def warm(self) -> None:
         commit = await self._wanted_commit()
-        async with self._rebuilding():
-            await checkout.add(self._repo, self.git, commit)
-            await self._arrive(commit)
-            await self._copies.bring()
-            await self._install()
+        with self.naming_a_full_disk("a worktree cannot be made", BuildError):
+            async with self._rebuilding():
+                await checkout.add(self._repo, self.git, commit)
+                await self._arrive(commit)
+                await self._copies.bring()
+                await self._install()
         self._rest()
 
     async def check(self) -> None:
@@ -79,7 +82,8 @@ class WorktreeSlot(KeptWorktree):
         async with self.changing:
             self.is_idle = False
             try:
-                await self._hand_over(assignment)
+                with self.naming_a_full_disk("a worktree cannot be handed over", BuildError):
+                    await self._hand_over(assignment)
             except ConfigError as error:
                 if self.record.disposable:  # It is half changed, and must not go back to the pool.
                     raise BuildError(str(error)) from None
@@ -189,7 +193,8 @@ class WorktreeSlot(KeptWorktree):
             await self.end_processes()  # What it left running would go on changing files.
             if not result.ok:
                 printed = logs.quote(self.folder, _SETUP_LOG)
-                raise BuildError(f"`setup` exited with code {result.exit_code}. {printed}")
+                kind = SlotLostError if result.exit_code == _KILLED else BuildError
+                raise kind(f"`setup` exited with code {result.exit_code}. {printed}")
         await self._start_processes(mcp.BOOT_PATIENCE)
         made = Made(self.folder)
         if self._may_make_files():

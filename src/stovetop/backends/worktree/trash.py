@@ -27,10 +27,15 @@ def detach(argv: Sequence[str], **options: Any) -> subprocess.Popen[bytes]:
     return process
 
 
+def prepare(state: str) -> str:
+    """Call it ahead of need, since a disk that is full has no room for a folder."""
+    os.makedirs(trash := os.path.join(state, _TRASH), mode=0o700, exist_ok=True)
+    return trash
+
+
 def throw_away(state: str, folder: str) -> None:
     """Move a folder of the state folder's out of sight, and start to delete it."""
-    os.makedirs(trash := os.path.join(state, _TRASH), mode=0o700, exist_ok=True)
-    os.rename(folder, target := os.path.join(trash, os.path.basename(folder)))
+    os.rename(folder, target := os.path.join(prepare(state), os.path.basename(folder)))
     _delete(target)
 
 
