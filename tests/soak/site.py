@@ -28,6 +28,7 @@ class Site:
             self.config(),
             state=self.disk / "state",
             DOCKER_HOST=engine.host,
+            TMPDIR=str(folder),  # Killed as it saves work, it leaves a copy of an index.
             PYTHONWARNINGS="always::ResourceWarning",
         )
         self.daemon.launcher = launcher(groups)
