@@ -2,13 +2,17 @@
 
 import gc
 import os
+import select
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from stovetop import LeaseEndedError, Pool, Sandbox
+from stovetop.backends.sandbox.jail import Jail
+from support.daemon import until
 from support.machine import cgroups_of, descendants, pids_of, python, watching
 
 HOST = """
@@ -98,7 +102,7 @@ def test_ctrl_c_stops_a_call_and_keeps_the_lease():
 
 @pytest.mark.parametrize("victim", ["keeper", "parent", "anchor", "inits", "guests"])
 def test_claims_succeed_straight_after_any_of_the_pools_processes_is_killed(victim):
-    before = set(descendants())
+    before, groups = set(descendants()), set(cgroups_of(os.getpid()))
     with Pool(Sandbox(), size=3) as pool:
         pool.wait_ready()
         keeper, parent, anchor, *rest = (pid for pid in descendants() if pid not in before)
@@ -114,7 +118,41 @@ def test_claims_succeed_straight_after_any_of_the_pools_processes_is_killed(vict
             with pool.claim() as lease:
                 assert lease.run_code("1 + 1").value == "2"
         pool.wait_ready()
-    assert set(descendants()) <= before
+    assert set(descendants()) <= before and set(cgroups_of(os.getpid())) <= groups
+
+
+@pytest.mark.parametrize("victim", [0, 1, 2], ids=["keeper", "parent", "anchor"])
+def test_a_claim_succeeds_though_a_process_is_killed_while_the_parent_warms(victim, tmp_path):
+    os.mkfifo(gate := tmp_path / "gate")
+    warmup = "import os; os.path.exists('/out/gate') and open('/out/gate').read()"
+    template, before = Sandbox(warmup=warmup, mounts=[f"{tmp_path}:/out:rw"]), set(descendants())
+    with Pool(template, size=0) as pool, ThreadPoolExecutor() as threads:
+        claiming = threads.submit(pool.claim)
+        with gate.open("w"):
+            gate.unlink()
+            pid = [pid for pid in descendants() if pid not in before][victim]
+            with watching([pid]) as running:
+                os.kill(pid, signal.SIGKILL)
+                assert running(patience=30) == 0
+        assert claiming.result().run_code("1 + 1").value == "2"
+
+
+@pytest.mark.parametrize("victim", ["init", "parent"])
+def test_a_claim_succeeds_though_its_slot_goes_before_its_first_guest_is_in(monkeypatch, victim):
+    def fork(jail, init, *rest):
+        monkeypatch.undo()
+        if victim == "parent":
+            os.kill([pid for pid in descendants() if pid not in before][1], signal.SIGKILL)
+            until(lambda: not any(map(os.path.exists, jail.cgroups.folders)))
+        else:
+            signal.pidfd_send_signal(init, signal.SIGKILL)
+        select.select([init], [], [])
+        return jail.fork(init, *rest)
+
+    before = set(descendants())
+    monkeypatch.setattr(Jail, "fork", fork)
+    with Pool(Sandbox(), size=0) as pool:
+        assert pool.claim().run_code("1 + 1").value == "2"
 
 
 @pytest.mark.parametrize("victim", ["parent", "guests"])

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import signal
 import socket
 import subprocess
 from collections import deque
@@ -34,6 +35,7 @@ package.__path__ = [sys.argv[1]]
 from _stovetop.jail.keeper import main
 main(*map(int, sys.argv[2:]))"""
 _MAX_FRAME = 16 << 20
+_PAUSES = [0.001 * 2**n for n in range(14)]
 PARENT_DIED = "its warm parent died"
 
 
@@ -54,6 +56,7 @@ class Jail:
         self._proxy: Proxy | None = None  # for `preload` and `warmup`
         self._loop = asyncio.get_running_loop()
         self._started = asyncio.Event()
+        self._has_hung_up = False
         self._error: Exception | None = None
         self._keeper: subprocess.Popen[bytes] | None = None
         self._inits: deque[asyncio.Future[int]] = deque()
@@ -144,9 +147,17 @@ class Jail:
                 if not init.done():
                     init.set_exception(SlotLostError(PARENT_DIED))
             self._forks.lose()
-            self.cgroups.remove()
+            await self._remove_cgroups()
             if self._proxy:
                 await self._proxy.close()
+
+    async def _remove_cgroups(self) -> None:
+        """If the keeper was killed, the slots' processes are only now dying."""
+        for pause in _PAUSES:
+            self.cgroups.remove()
+            if not any(map(os.path.exists, self.cgroups.folders)):
+                return
+            await asyncio.sleep(pause)
 
     async def _keep(self, interpreter: str, plan: bytes) -> None:
         """Run the keeper until it exits, which it does only after every slot has."""
@@ -185,8 +196,9 @@ class Jail:
             if not self.ready and not self._error:
                 printed, _ = await output.take()
                 code = keeper.wait()
-                how = describe_exit(128 - code if code > 128 else code)
-                self._error = BuildError(
+                how = describe_exit(code := 128 - code if code > 128 else code)
+                # Whatever killed it may spare the next.
+                self._error = (SlotLostError if code == -signal.SIGKILL else BuildError)(
                     f"the warm parent {how} while it was starting; look at `preload` and "
                     f"`warmup`. It printed: {printed.strip() or 'nothing'}"
                 )
@@ -204,6 +216,7 @@ class Jail:
         return wire, theirs.enter_context(far).fileno()
 
     def _on_hangup(self) -> None:
+        self._has_hung_up = True
         if self.ready:  # Before that, one may hang up while the other has yet to say why.
             self.stop()
 
@@ -215,6 +228,8 @@ class Jail:
                 self._proxy.stop()
             self.ready = True
             self._started.set()
+            if self._has_hung_up:
+                self.stop()
         else:
             self._error = diagnosis.explain(frame)
 

@@ -1,6 +1,7 @@
 """One sandbox: an init that holds its namespaces, a cgroup, and guests that serve its holder."""
 
 import dataclasses
+import errno
 import os
 import signal
 from collections.abc import Awaitable, Callable
@@ -10,10 +11,11 @@ from ...config.sandbox import Sandbox
 from ...guest import frames
 from ...guest.jail.plan import WORKSPACE
 from ...store.worktrees import Holder
-from .. import Assignment, LiveSlot, Order, pipes
+from .. import Assignment, LiveSlot, Order, SlotLostError, pipes
 from ..calls import Call, Result
 from ..channel import Channel
 from ..guest_slot import GuestSlot
+from ..outcome import number
 from . import cgroups, diagnosis
 from .jail import PARENT_DIED, Jail, kill
 
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     from .network.proxy import Proxy
 
 _CHECK_TIMEOUT = 5.0
+# To join or fork into namespaces whose init has died, or to enter a cgroup that has been removed.
+_AFTER_A_DEATH = (errno.ESRCH, errno.ENOMEM, errno.ENODEV)
 
 
 class SandboxSlot(GuestSlot, LiveSlot):
@@ -65,7 +69,10 @@ class SandboxSlot(GuestSlot, LiveSlot):
 
     async def warm(self) -> None:
         if (greeting := await self.guests.start()).kind == frames.FAILED:
-            raise diagnosis.explain(greeting)
+            error = diagnosis.explain(greeting)
+            if number(greeting.fields[0]) in _AFTER_A_DEATH:
+                raise SlotLostError(str(error))
+            raise error
 
     async def check(self) -> None:
         await self.guests.check(_CHECK_TIMEOUT)
