@@ -6,12 +6,12 @@ from collections.abc import Awaitable, Callable
 from ...errors import BuildError, ConfigError
 from .. import Assignment, LiveSlot, SlotLostError
 from ..calls import Call, Result, Sink, Source
+from ..remote.keeper import keep_beating
 from ..remote.tenancy import Tenancy
 from .api import ApiError
 from .running import Running
 
 _SHELLS = 2  # so that a large stdin, or a command beside another, waits for no exec
-_BEAT = 10.0
 
 
 class ContainerSlot(LiveSlot):
@@ -76,7 +76,8 @@ class ContainerSlot(LiveSlot):
     def resume(self, assignment: Assignment) -> None:
         self._tenancy.env = assignment.env
         self._memory.start_raising()
-        self._beating = asyncio.create_task(self._beat())
+        beating = keep_beating(lambda: None if self._is_frozen else self._box.keeper)
+        self._beating = asyncio.create_task(beating)
 
     async def run(self, call: Call) -> Result:
         await self._memory.before_request()
@@ -107,13 +108,6 @@ class ContainerSlot(LiveSlot):
 
     def _take(self, tenancy: Tenancy) -> None:
         self._tenancy, self.can_reset = tenancy, self._may_reset(self._container)
-
-    async def _beat(self) -> None:
-        """A call that has no time-out must not wait for ever on an engine that hangs."""
-        while not self._box.keeper.lost:
-            await asyncio.sleep(_BEAT)
-            if not self._is_frozen:
-                await self._box.keeper.beat()
 
     def _stop_beating(self) -> None:
         if self._beating:

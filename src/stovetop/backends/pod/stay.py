@@ -9,6 +9,7 @@ from typing import TypeVar
 from ...errors import BuildError, ConfigError, DaemonError, FileError
 from .. import SlotLostError
 from ..remote import PATIENCE
+from ..remote.keeper import keep_beating
 from ..remote.tenancy import Tenancy
 from .ledger import unattended
 from .tie import Tie
@@ -17,7 +18,6 @@ T = TypeVar("T")
 
 # A claim's variables may be secrets, so other replicas find them in the pod's memory.
 _ENV = "/dev/shm/.stovetop-env"
-_BEAT = 10.0
 _RETRY = 0.25
 
 
@@ -37,7 +37,8 @@ class Stay:
 
     def take_env(self, env: dict[str, str]) -> None:
         self._env.update(env)
-        self._beating = asyncio.create_task(self._beat())
+        beating = keep_beating(lambda: self._tie.box.keeper if self._tie.box else None)
+        self._beating = asyncio.create_task(beating)
 
     async def store_env(self) -> None:
         assert self._tenancy
@@ -107,13 +108,6 @@ class Stay:
         if self._is_visit and holder and holder.request["env"]:
             self._env.update(await _read_env(tenancy))
         self.begin(tenancy)
-
-    async def _beat(self) -> None:
-        """A call that has no time-out must not wait for ever on a connection that is dead."""
-        while True:
-            await asyncio.sleep(_BEAT)
-            if self._tie.box:
-                await self._tie.box.keeper.beat()
 
     def _check(self) -> None:
         if self._tie.gone or self._has_ended:

@@ -15,6 +15,7 @@ from .lane import Lane, greet
 
 _MAX_ANSWER = 256 << 10
 _GENTLE_ROUNDS = 3
+_BEAT = 10.0
 _ENDED = "its container has stopped or run out of memory, or the connection to its engine was lost"
 
 
@@ -128,3 +129,14 @@ class Keeper:
         """A holder has killed the keeper, which may have read the request, or a part of it."""
         if words[0] == b"hello" and self._lane.request:
             self._lane.write(b"\n" + self._line)
+
+
+async def keep_beating(keeper: Callable[[], Keeper | None]) -> None:
+    """A call that has no time-out must not wait for ever on a connection that is dead.
+
+    `keeper` gives none while no answer can be expected.
+    """
+    while True:
+        await asyncio.sleep(_BEAT)
+        if current := keeper():
+            await current.beat()
