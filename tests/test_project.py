@@ -101,7 +101,8 @@ def test_no_backend_imports_another_but_for_agents_which_live_in_worktrees():
 
 def test_the_engine_never_asks_which_backend_it_has():
     for path in sources("engine", "core", "sizing", "simulate"):
-        assert not BACKENDS & {name.lower() for names in imports(path) for name in names}, path
+        imported = {name.lower().removesuffix("s") for names in imports(path) for name in names}
+        assert not BACKENDS & imported, path
         for node in nodes(path):
             assert not (isinstance(node, ast.Constant) and node.value in BACKENDS), path
             if isinstance(node, ast.Attribute):

@@ -8,7 +8,7 @@ import pytest
 from stovetop import LeaseEndedError
 from stovetop.backends.calls import Call
 from stovetop.server.served_lease import ServedLease
-from stovetop.store.worktrees import Terms
+from stovetop.store.holders import Terms
 from support.scripted import Scripted, ScriptedSlot, now, on_virtual_time, passes
 
 DAY = 86400

@@ -6,7 +6,7 @@ from pathlib import Path
 from stovetop.backends.pod.record import Record, show_holder
 from stovetop.backends.pod.tie import Standing
 from stovetop.engine.live_lease import Request
-from stovetop.store.worktrees import Terms
+from stovetop.store.holders import Terms
 
 
 def test_a_leased_pod_is_read_whole():

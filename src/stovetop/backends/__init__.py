@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 from ..config import state
 from ..config.settings import PoolSettings, Template
 from ..errors import ConfigError, StovetopError
-from ..store.worktrees import Holder, Terms
+from ..store.holders import Holder, Terms
 from .calls import Call, Result, Sink, Source
 from .sharing import Sharing
 

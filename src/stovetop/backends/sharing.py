@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
-from ..store.worktrees import Holder
+from ..store.holders import Holder
 
 if TYPE_CHECKING:
     from . import LiveSlot

@@ -17,7 +17,8 @@ from ..engine.engine import running
 from ..engine.live_lease import LiveLease, Request
 from ..errors import ConfigError
 from ..server.messages import lease_view
-from ..store.worktrees import Terms, scan
+from ..store.holders import Terms
+from ..store.worktrees import scan
 from . import own_pool, stdio
 
 Show = Callable[[dict[str, Any]], None]

@@ -12,7 +12,7 @@ from ..backends import Assignment, Ending, LiveSlot, Place, SlotLostError
 from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Claim, Pick, Tier
 from ..errors import LeaseEndedError, PoolClosedError, StovetopError, WrongStateError
-from ..store.worktrees import Holder, Terms
+from ..store.holders import Holder, Terms
 from . import failures
 from .engine import Engine
 from .entry import SlotEntry

@@ -2,7 +2,7 @@
 
 import logging
 
-from ..store.worktrees import Holder
+from ..store.holders import Holder
 
 log = logging.getLogger("stovetop")
 
@@ -17,7 +17,7 @@ class Observer:
         log.info("a slot could not be built: %s", error)
 
     def network_refused(self, slot: str, holder: Holder | None, reason: str) -> None:
-        who = f"lease {holder.id}" if holder else "a sandbox"
+        who = f"lease {holder.id}" if holder else "a slot"
         log.warning("stovetop: %s was refused: %s", who, reason)
 
     def vacated(self, slot: str, saved: list[str], held: str | None, was_asked: bool) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from ..backends import LiveSlot
-from ..store.worktrees import Holder
+from ..store.holders import Holder
 
 if TYPE_CHECKING:
     from .engine import Engine

@@ -14,7 +14,7 @@ from ..client.failures import code_of, failure
 from ..config.units import seconds, unless_never
 from ..engine.live_lease import LiveLease, Request, ended_error
 from ..errors import PoolClosedError, StovetopError
-from ..store.worktrees import Holder, Terms
+from ..store.holders import Holder, Terms
 from .access import Caller
 from .audit import Audit
 from .metrics import Metrics

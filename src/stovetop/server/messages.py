@@ -9,7 +9,7 @@ from ..backends import Place
 from ..backends.calls import Result
 from ..core.stats import SizingStats
 from ..core.table import Tier
-from ..store.worktrees import Holder
+from ..store.holders import Holder
 
 MAX_NAME = 256
 Name = Annotated[str, Meta(max_length=MAX_NAME)]

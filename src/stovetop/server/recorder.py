@@ -5,7 +5,7 @@ import math
 import time
 
 from ..core.stats import SizingStats
-from ..store.worktrees import Holder
+from ..store.holders import Holder
 from .audit import Audit
 from .metrics import Metrics
 from .served_pool import PoolObserver

@@ -10,7 +10,7 @@ import msgspec
 from ..client.failures import failure
 from ..config.units import show_seconds, unless_never
 from ..engine.live_lease import LiveLease
-from ..store.worktrees import Terms
+from ..store.holders import Terms
 from .messages import LeaseView, lease_view
 
 MAX_REQUESTS = 1024  # in progress on one lease

@@ -18,27 +18,11 @@ from typing import Any
 import msgspec
 
 from ..config.search import CONFIG_NOTE, SLOTS, WORKTREES
-from ..core.table import Tier
+from .holders import Holder, Terms
 
 FORMAT = 1
 RECORD, NEW_RECORD = "record.json", "record.json.new"
 TASK_BRANCHES = "stovetop/"  # how the name of each begins
-
-
-class Terms(msgspec.Struct, frozen=True):
-    """What makes a lease go on without the process that granted it."""
-
-    token: str
-    expiry: float | None
-    key: str | None = None  # for idempotency
-
-
-class Holder(msgspec.Struct, frozen=True):
-    id: str
-    tier: Tier
-    claimed_at: float
-    request: dict[str, Any] = {}  # the claim's arguments; only with `terms`, which need them
-    terms: Terms | None = None
 
 
 class Record(msgspec.Struct, kw_only=True):

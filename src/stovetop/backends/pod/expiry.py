@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 
 from ...errors import StovetopError
-from ...store.worktrees import Holder, Terms
+from ...store.holders import Holder, Terms
 from . import record
 from .tie import Tie
 

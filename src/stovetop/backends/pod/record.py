@@ -14,7 +14,7 @@ from typing import Literal
 
 import msgspec
 
-from ...store.worktrees import Holder
+from ...store.holders import Holder
 from . import trouble
 from .api import Object
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ...errors import StovetopError
-from ...store.worktrees import Holder, Terms
+from ...store.holders import Holder, Terms
 from .. import Assignment, Ending, LiveSlot, Order, SlotLostError, TakenError
 from ..calls import Call, Result, Sink, Source
 from . import expiry, record, spec

@@ -16,7 +16,8 @@ import msgspec
 
 from ...errors import BuildError, StovetopError, UnsavedWorkError
 from ...store import disk
-from ...store.worktrees import Holder, Record, SlotFolder
+from ...store.holders import Holder
+from ...store.worktrees import Record, SlotFolder
 from .. import Assignment, Ending, LiveSlot, Place, SlotLostError, processes
 from ..calls import Call, Result, Sink, Source
 from ..guest_slot import GuestSlot
