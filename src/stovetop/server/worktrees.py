@@ -22,6 +22,7 @@ class Worktrees:
         self._pools = pools
         self._leases = leases
         self._audit = audit
+        self._ending = asyncio.Lock()
 
     def adopt(self) -> list[ServedLease]:
         """The leases of an earlier daemon, and those that were claimed while there was none."""
@@ -37,10 +38,11 @@ class Worktrees:
 
     async def end_vanished(self) -> None:
         """Until then such a lease keeps its branch, and its key would give a path to nothing."""
-        for lease in self._leases.of_worktrees():
-            if lease.live.place and not os.path.lexists(lease.live.place.path):
-                lease.live.abandon("its worktree was removed")
-                await lease.live.settled()
+        async with self._ending:  # One that another call is ending is no longer listed.
+            for lease in self._leases.of_worktrees():
+                if lease.live.place and not os.path.lexists(lease.live.place.path):
+                    lease.live.abandon("its worktree was removed")
+                    await lease.live.settled()
 
     async def tend(self) -> None:
         await self.end_vanished()
