@@ -33,7 +33,8 @@ _open = open  # Code under test often replaces the built-in one.
 
 
 class Interpreter:
-    def __init__(self) -> None:
+    def __init__(self, has_limits: bool) -> None:
+        self._has_limits = has_limits
         main = types.ModuleType("__main__")
         main.__dict__["__builtins__"] = builtins
         sys.modules["__main__"] = main
@@ -135,7 +136,7 @@ class Interpreter:
             error = f"SystemExit: {stop.code}\n" if code else ""
         except BaseException as raised:
             self._reserve = None
-            code, error = 1, describe(raised) + _limit_behind(raised)
+            code, error = 1, describe(raised) + _limit_behind(raised) * self._has_limits
             if displays:
                 displays.show_error(raised)
         self.flush()
@@ -150,7 +151,7 @@ class Interpreter:
         _fflush(None)
 
 
-def plain_interpreter() -> Interpreter:
+def plain_interpreter(has_limits: bool = True) -> Interpreter:
     """Leave this process looking as it does under `python -c`."""
     package = __name__.partition(".")[0]
     for name in [name for name in sys.modules if name.partition(".")[0] == package]:
@@ -160,7 +161,7 @@ def plain_interpreter() -> Interpreter:
     for stream in (sys.stdout, sys.stderr):
         # A crash then loses no finished line, and lines keep their order with a child's.
         stream.reconfigure(line_buffering=True)  # type: ignore[union-attr]
-    return Interpreter()
+    return Interpreter(has_limits)
 
 
 def ignore_signal(number: int, frame: object) -> None:

@@ -184,7 +184,7 @@ class Keeper:
                 host.sendall(frames.failure(error))
                 raise
             host.sendall(frames.pack(frames.DONE))
-            serve.serve(host, plain_interpreter(), max_processes=0)
+            serve.serve(host, plain_interpreter(has_limits=False), max_processes=0)
         except BaseException as error:
             os.write(2, describe(error).encode("utf-8", "backslashreplace"))
         finally:
