@@ -91,11 +91,11 @@ def test_a_question_is_answered_by_keyboard_alone_and_a_key_answers_only_one(dae
 
 
 def test_text_stays_text_and_fits_a_phone(daemon, visit):
-    text = f"{HOSTILE}\u202e\x1b{'w' * 300}"
+    text = f"{HOSTILE}\u202e\u200f\x1b\U000e0041{'w' * 300}"
     daemon.add(f"ask({text!r})", text, pool="coder")
     hold(daemon, f"<b>{'b' * 100}", "<img src=x onerror=alert(3)>")
     page = visit(daemon.url, daemon.token(), **PHONE)
-    shown = f"{HOSTILE}\\u202e\\u001b{'w' * 300}"
+    shown = f"{HOSTILE}\\u202e\\u200f\\u001b\\U000e0041{'w' * 300}"
     expect(region(page, "Waiting for you").get_by_role("heading", level=3)).to_have_text(shown)
     expect(region(page, "Waiting for you").locator("pre")).to_contain_text(HOSTILE)
     expect(region(page, "Tasks")).to_contain_text(shown)

@@ -2,8 +2,8 @@
 // the selection and whatever has been typed. Every string becomes text, never markup.
 
 const SVG = "http://www.w3.org/2000/svg";
-// Control characters, and those that would reorder the text around them.
-const STEERING = /[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g;
+// Control characters, and those that cannot be seen or would reorder the text around them.
+const STEERING = /[\0-\x08\x0b-\x1f\x7f-\x9f\p{Cf}\p{Zl}\p{Zp}]/gu;
 const described = new WeakMap();
 
 /** `key` tells an element from its siblings. Children that are null, false or "" are left out. */
@@ -66,6 +66,9 @@ function update(node, child) {
 }
 
 function plain(value) {
-  const spell = (found) => `\\u${found.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  const spell = (found) => {
+    const hex = found.codePointAt(0).toString(16);
+    return hex.length > 4 ? `\\U${hex.padStart(8, "0")}` : `\\u${hex.padStart(4, "0")}`;
+  };
   return String(value).replaceAll("\r\n", "\n").replace(STEERING, spell);
 }

@@ -43,6 +43,8 @@ export function held(data) {
         ["Branch", (worktree) => code(worktree.branch)],
         ["Reason", (worktree) => worktree.reason],
       ],
-      empty: "None. A worktree that is released with unsaved work waits here.",
+      empty: data.token
+        ? "None of this token's."
+        : "None. A worktree that is released with unsaved work waits here.",
     }));
 }

@@ -41,5 +41,5 @@ export function tasks(data) {
 
 function why({ state, outcome, reason }) {
   const text = [outcome !== state && words(outcome), reason].filter(Boolean).join(": ");
-  return text && h("div", { class: "brief quiet", title: text }, text);
+  return text && h("div", { class: "brief quiet", title: text, tabindex: 0 }, text);
 }
