@@ -160,7 +160,7 @@ def test_a_task_is_written_to_a_warm_pod_and_its_volume_outlives_that(cluster, h
 
 
 def test_a_task_that_cannot_be_written_to_its_pod_gets_another(cluster, here):
-    here.add_pool(tasks=AGENT)
+    here.add_pool(storage="8MiB", tasks=AGENT)
     here.pool(available=1)
     (spoilt,) = cluster.names("pods", here.namespace)
     spoil = ["sh", "-c", "mkdir /inbox/task.json && chmod 0 /inbox/task.json"]
@@ -172,6 +172,7 @@ def test_a_task_that_cannot_be_written_to_its_pod_gets_another(cluster, here):
 
     pods = until(elsewhere)
     until(lambda: cluster.names("pods", here.namespace, task="t") == pods)
+    until(lambda: cluster.names(VOLUMES, here.namespace, task="t") == pods)
 
 
 def test_each_way_that_a_task_can_end_is_in_its_status(cluster, here):

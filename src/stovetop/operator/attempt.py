@@ -65,6 +65,7 @@ class Attempt:
                 await self._follow(self.lease)
         except agent.NotStartedError as failure:
             if is_new and may_retry and failure.is_certain:
+                await self._give_up_volume()
                 await self.hold_back("NoPod", str(failure), **dict.fromkeys(_OF_POD))
             else:
                 await self.refuse("NotStarted", str(failure))
@@ -105,6 +106,11 @@ class Attempt:
             slot.label_for(self._about["name"]),
         )
         if self._status.lease != lease.id:
+            await self._give_up_volume()
+
+    async def _give_up_volume(self) -> None:
+        """For one that no agent has had."""
+        if self.lease and isinstance(slot := self.lease.live, PodSlot):
             await slot.retain_volume(0)
 
     async def _claim(
