@@ -146,12 +146,12 @@ def _values(pool: ServedPool, stats: Stats, usage: Usage) -> dict[str, float]:
         "size_target_effective": stats.size,
         "claims_waiting": stats.waiting,
         "utilization_ratio": pool.engine.core.table.utilization(),
+        "memory_bytes": usage.memory,
         "cost_per_hour": _cost_per_hour(pool),
+        "cpu_seconds_total": usage.cpu,
         "build_failures_total": stats.build_failures,
         "evictions_total": pool.engine.core.evictions,
     }
-    if not pool.config.template.is_in_cluster:  # Its use is not measured, and 0 would be untrue.
-        values["memory_bytes"], values["cpu_seconds_total"] = usage.memory, usage.cpu
     if sizing := stats.sizing:
         values["sizing_target"], values["sizing_expected_claims"] = sizing.target, sizing.expected
         values["sizing_forecast_claims_per_second"] = sizing.forecast
