@@ -49,3 +49,13 @@ def test_a_pause_that_is_given_up_leaves_the_parents_answers_in_order():
         forks.lose()
 
     asyncio.run(main())
+
+
+def test_a_slot_that_is_woken_after_its_parent_has_gone_does_not_wait_for_an_answer():
+    async def main():
+        forks = Forks(lambda frame, fds: [os.close(fd) for fd in fds])
+        channel = forks.start(b"", (), lambda: None, 100)
+        forks.lose()
+        assert channel._send_signal(signal.SIGCONT).done() and not channel.usable
+
+    asyncio.run(main())

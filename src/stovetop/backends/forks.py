@@ -20,6 +20,7 @@ class Forks:
         self._signals: deque[asyncio.Future[None]] = deque()
         self._channels: dict[bytes, Channel] = {}
         self._ids = itertools.count()
+        self._is_lost = False
 
     def start(
         self, occasion: bytes, lent: Sequence[int], on_close: Callable[[], None], max_output: int
@@ -36,7 +37,10 @@ class Forks:
         def send_signal(number: int) -> asyncio.Future[None]:
             sent: asyncio.Future[None] = asyncio.get_running_loop().create_future()
             self._signals.append(sent)
-            self._send(frames.pack(frames.SIGNAL, name, b"%d" % number), ())
+            if self._is_lost:  # No answer would ever come.
+                self._settle_signal()
+            else:
+                self._send(frames.pack(frames.SIGNAL, name, b"%d" % number), ())
             return sent
 
         channel = self._channels[name] = Channel(ours, streams, send_signal, on_close, max_output)
@@ -54,6 +58,7 @@ class Forks:
 
     def lose(self) -> None:
         """The process that forked them has gone."""
+        self._is_lost = True
         while self._channels:
             self._channels.popitem()[1].exited(None)
         while self._signals:

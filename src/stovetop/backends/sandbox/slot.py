@@ -1,5 +1,6 @@
 """One sandbox: an init that holds its namespaces, a cgroup, and guests that serve its holder."""
 
+import asyncio
 import dataclasses
 import errno
 import os
@@ -98,7 +99,7 @@ class SandboxSlot(GuestSlot, LiveSlot):
         try:
             await another.warm()
         except BaseException:
-            await another.destroy()
+            await asyncio.shield(another.destroy())  # Nobody else knows of it.
             raise
         return another
 

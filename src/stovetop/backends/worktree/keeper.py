@@ -75,6 +75,8 @@ class Keeper:
         name = b"agent " + os.urandom(4).hex().encode()
         exited = self._agents[name] = asyncio.get_running_loop().create_future()
         self._wire.send(frames.pack(frames.AGENT, name, frames.join_words(argv)), fds)
+        if self.lost:
+            self._hung_up()
         return exited
 
     def kill_agent(self) -> None:
