@@ -43,6 +43,8 @@ def show(claims, found, struck, outages, full_disks, failed_reloads):
     served, failed = len(outcomes[ledger.SERVED]), len(outcomes[ledger.FAILED])
     success = served / max(1, served + failed)
     _row("success while the daemon was up", f"{success:.4%}")
+    with_no_room = served / max(1, served + failed + len(outcomes[ledger.FULL]))
+    _row("  counting those that found no room", f"{with_no_room:.4%}")
     misses = [title for row, title in MUST_BE_NONE.items() if found[row]]
     misses += [f"{name} never struck" for name in faults.DECK if not struck[name]]
     return misses + ["success while the daemon was up"] * (success < LEAST_SUCCESS)
