@@ -5,6 +5,7 @@ import contextlib
 import os
 import queue
 import threading
+from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -48,6 +49,10 @@ class Bridge:
         self._lock = threading.Lock()
         self._closed = False
         self._stop = asyncio.Event()
+        # The loop's own way in for threads takes a socket, two reads and an exception each time.
+        self._posted: deque[Callable[[], None]] = deque()
+        self._bell, self._bell_pull = os.pipe()
+        self._loop.add_reader(self._bell, self._answer_bell)
         self._thread = threading.Thread(target=self._run, name="stovetop", daemon=True)
         self._thread.start()
 
@@ -103,19 +108,27 @@ class Bridge:
 
     def close(self) -> None:
         if os.getpid() == self._pid:
-            with self._lock:
-                if not self._closed:
-                    self._closed = True
-                    self._loop.call_soon_threadsafe(self._stop.set)
+            self._post(self._stop.set, is_last=True)
             self._thread.join()
 
-    def _post(self, callback: Callable[[], None]) -> bool:
+    def _post(self, callback: Callable[[], None], is_last: bool = False) -> bool:
         with self._lock:
-            if not self._closed:
-                self._loop.call_soon_threadsafe(callback)
-            return not self._closed
+            if self._closed:
+                return False
+            self._posted.append(callback)
+            self._closed = is_last
+            os.write(self._bell_pull, b"!")
+            return True
+
+    def _answer_bell(self) -> None:
+        os.read(self._bell, 4096)
+        while self._posted:
+            self._posted.popleft()()
 
     def _run(self) -> None:
         # On its way out, the runner cancels what is left, so no caller waits for ever.
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(self._stop.wait())
+        with self._lock:  # The last to post may still be ringing.
+            os.close(self._bell)
+            os.close(self._bell_pull)
