@@ -52,7 +52,8 @@ def test_a_hot_pod_that_cannot_be_used_falls_back_to_a_new_one(cluster, namespac
 def test_an_image_that_cannot_be_pulled_is_reported_and_tried_one_pod_at_a_time(
     cluster, namespace, pod
 ):
-    with Pool(pod(image="localhost/absent:1"), size=8) as pool, cluster.auditing() as requests:
+    absent = pod(image="localhost/absent:1")
+    with Pool(absent, size=8, max_builds=4) as pool, cluster.auditing() as requests:
         with pytest.raises(BuildError, match=r"cannot get its image localhost/absent:1: .*refused"):
             pool.wait_ready()
         until(lambda: pool.stats().build_failures >= 5)
