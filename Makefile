@@ -1,11 +1,22 @@
-# Each target first sets up .venv. To choose the interpreter: make test PYTHON=python3.13
+# Each target first installs what it needs into .venv.
+# To choose the interpreter: make test PYTHON=python3.13
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test test-vm soak lint demo bench bench-sizing kubernetes crds
+# Many tests wait for a timeout or another process, so more workers than cores finish sooner.
+WORKERS ?= 4
 
-test: .venv/.ready
-	$(BIN)/pytest -q
+# Without a bytecode cache, each daemon and command that a test starts compiles stovetop again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: test test-all test-vm soak lint demo bench bench-sizing kubernetes crds
+
+test: .venv/.test
+	$(BIN)/pytest -q --tier fast -n $(WORKERS)
+
+# The tests that `make test` leaves out. To run both tiers: make test test-all
+test-all: .venv/.ready
+	$(BIN)/pytest -q --tier slow -n $(WORKERS)
 
 test-vm: .venv/.ready
 	tests/vm/run
@@ -19,7 +30,7 @@ lint: .venv/.ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-demo: .venv/.ready
+demo: .venv/.demo
 	$(BIN)/stovetop batch examples/jobs.jsonl -p data --config examples/stovetop.toml
 	$(BIN)/python examples/warm_and_cold.py
 
@@ -41,14 +52,20 @@ crds: .venv/.ready
 kubernetes:
 	tests/support/cluster/build.sh "$${XDG_CACHE_HOME:-$$HOME/.cache}/stovetop-tests/kubernetes"
 
+# PyTorch is too large to ask of a newcomer, so it is not in the `dev` extra. The tests import only
+# a part of it, which is compiled then.
+.venv/.torch: Makefile | .venv/.ready
+	$(BIN)/pip install --quiet --no-compile torch==2.13.0
+	touch $@
+
 # A real coding agent, for tests/agent/test_opencode.py and the benchmark.
-.venv/opencode/.ready: | .venv/.ready
+.venv/opencode/.ready: | .venv/pyvenv.cfg
 	npm install --silent --ignore-scripts --no-audit --no-fund --prefix .venv/opencode \
 		opencode-linux-$$(node -p process.arch)@1.19.5
 	touch $@
 
 # E2B's SDKs for JavaScript, for tests/sdk.
-.venv/e2b/.ready: | .venv/.ready
+.venv/e2b/.ready: | .venv/pyvenv.cfg
 	npm install --silent --ignore-scripts --no-audit --no-fund --prefix .venv/e2b \
 		e2b@2.62.1 @e2b/code-interpreter@2.9.1
 	touch $@
@@ -58,8 +75,19 @@ kubernetes:
 	.venv/peer/bin/pip install --quiet 'llm-sandbox[docker]==0.3.46' sandlock==0.9.0
 	touch $@
 
-.venv/.ready: pyproject.toml
+.venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("stovetop needs Python 3.11 or later; name one with PYTHON=")'
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(PYTHON) -m venv .venv || { rm -f $@; exit 1; }
+
+# Each of these three sets of packages includes the ones above it.
+.venv/.demo: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/pip install --quiet --editable . 'pandas>=2.2'
 	touch $@
+
+.venv/.test: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/pip install --quiet --editable '.[test]'
+	touch .venv/.demo $@
+
+.venv/.ready: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch .venv/.demo .venv/.test $@

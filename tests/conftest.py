@@ -1,5 +1,6 @@
 import contextlib
 import functools
+import importlib.util
 import os
 import shutil
 
@@ -11,6 +12,9 @@ from support import engines, redis_server, repos
 from support.cluster import running as running_cluster
 from support.daemon import Daemon
 from support.machine import lacking
+
+# Only tests of the slow tier use anyio's plugin, and `make test` does not install it.
+pytest_plugins = ["anyio.pytest_plugin"] if importlib.util.find_spec("anyio") else []
 
 settings.register_profile(
     "seeded",
@@ -67,6 +71,12 @@ def sandboxes():
 def has_git():
     if not shutil.which("git"):
         lacking("needs git")
+
+
+@pytest.fixture(scope="session")
+def has_torch():
+    if not importlib.util.find_spec("torch"):
+        lacking("needs PyTorch: pip install torch")
 
 
 @pytest.fixture(scope="session")

@@ -50,7 +50,16 @@ def settings(template):
     return SETTINGS | ({"reuse": "reset"} if isinstance(template, Container | Pod) else {})
 
 
-@pytest.fixture(scope="module", params=["sandbox", "container", "pod", "worktree", "agent"])
+@pytest.fixture(
+    scope="module",
+    params=[
+        pytest.param("sandbox", marks=pytest.mark.xdist_group("contract-sandbox")),
+        pytest.param("container", marks=pytest.mark.uses("docker")),
+        pytest.param("pod", marks=pytest.mark.uses("cluster")),
+        pytest.param("worktree", marks=pytest.mark.xdist_group("contract-worktree")),
+        pytest.param("agent", marks=[pytest.mark.slow, pytest.mark.xdist_group("contract-agent")]),
+    ],
+)
 def template(request, tmp_path_factory):
     if request.param == "sandbox":
         request.getfixturevalue("sandboxes")

@@ -217,7 +217,7 @@ def test_only_tables_are_wider_than_100_columns(page):
 
 def test_extras_are_all_listed_and_are_named_in_one_way():
     project = tomllib.loads((REPO / "pyproject.toml").read_text())["project"]
-    extras = project["optional-dependencies"].keys() - {"dev"}
+    extras = project["optional-dependencies"].keys() - {"dev", "test"}
     assert {name for name, _ in rows(sections("configuration.md")["Extras"], "extra")} == extras
     manual = "".join(page.read_text() for page in PAGES)
     named = re.findall(r"pip install (\S*\[.*?\]'?)", manual)

@@ -22,13 +22,14 @@ CODE = [
     contract.test_a_timeout_is_a_result_and_the_lease_goes_on,
     contract.test_a_large_stdin_arrives_whole_or_may_be_ignored,
 ]
+PODMAN = pytest.param("podman", marks=pytest.mark.uses("podman"))
 FILL = """
 while read n </sys/fs/cgroup/pids/pids.current && [ $n -lt 64 ]; do
   sleep 1000 >/dev/null 2>&1 &
 done"""
 
 
-@pytest.fixture(scope="module", params=["dash", "busybox", "bash", "gvisor", "podman"])
+@pytest.fixture(scope="module", params=["dash", "busybox", "bash", "gvisor", PODMAN])
 def kind(request):
     return request.param
 

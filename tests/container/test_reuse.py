@@ -61,7 +61,7 @@ socket.socket().bind(("127.0.0.1", 8000))
 """
 
 
-@pytest.fixture(params=["docker", "podman"])
+@pytest.fixture(params=["docker", pytest.param("podman", marks=pytest.mark.uses("podman"))])
 def engine(request, monkeypatch):
     monkeypatch.setenv("DOCKER_HOST", request.getfixturevalue(request.param).host)
 

@@ -29,7 +29,10 @@ def test_a_case_worked_by_hand():
     assert outcome.slot_hours * HOUR == pytest.approx(86 + 2 * 10 + 2 * 5)
 
 
-@pytest.mark.parametrize("policy", ["base_stock", "seasonal", "utilization", "lstm"])
+@pytest.mark.parametrize(
+    "policy",
+    ["base_stock", "seasonal", "utilization", pytest.param("lstm", marks=pytest.mark.slow)],
+)
 def test_deleting_the_future_changes_no_earlier_decision(policy):
     if policy == "lstm" and not lstm.has_torch():
         lacking("needs PyTorch: pip install torch")

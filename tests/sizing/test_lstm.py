@@ -6,15 +6,12 @@ import pytest
 from stovetop import ConfigError
 from stovetop.sizing import BaseStock, Lstm, lstm
 from support.daemon import until
-from support.machine import lacking
 from support.traffic import DAY, HOUR, Feed, wave
 
 
 @pytest.fixture
-def trainings(monkeypatch):
+def trainings(has_torch, monkeypatch):
     """The thread of each."""
-    if not lstm.has_torch():
-        lacking("needs PyTorch: pip install torch")
     from stovetop.sizing.network import Network
 
     threads, train = [], Network.train

@@ -1,4 +1,4 @@
-"""The campaign at a size for every run of the tests. `make soak` runs the whole."""
+"""The campaign at a size for `make test-all`. `make soak` runs the whole."""
 
 import os
 import re

@@ -27,7 +27,7 @@ def hurried(monkeypatch):
     monkeypatch.setattr(archive, "_RETRY_TIME", 0.01)
 
 
-@pytest.fixture(params=["sqlite", "redis"])
+@pytest.fixture(params=["sqlite", pytest.param("redis", marks=pytest.mark.uses("redis"))])
 def place(request, tmp_path):
     return request.getfixturevalue("redis").url if request.param == "redis" else tmp_path / "h.db"
 

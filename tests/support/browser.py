@@ -4,8 +4,6 @@ import contextlib
 import os
 import subprocess
 
-from playwright.sync_api import expect, sync_playwright
-
 from support.daemon import COMMAND
 from support.machine import system_program
 
@@ -15,6 +13,9 @@ PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touc
 
 @contextlib.contextmanager
 def chromium(home):
+    # `make test` imports this module, and lacks that package.
+    from playwright.sync_api import expect, sync_playwright
+
     program = system_program("chromium")
     expect.set_options(timeout=30_000)
     # No name resolves, so the browser's own services reach nothing.

@@ -11,17 +11,21 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import docker as sdk
-
 from . import images
 from .daemon import until
 from .machine import ENGINES, SYSTEM_PATH, child_cgroups, descendants, lacking
 
 
+def _client(host):
+    from docker import APIClient  # `make test` imports this module, and lacks that package.
+
+    return APIClient(host, version="auto")
+
+
 class Engine:
     def __init__(self, host):
         self.host = host
-        self.api = sdk.APIClient(host, version="auto")
+        self.api = _client(host)
 
     def add_images(self):
         for name, tar in ((images.PYTHON, images.python()), (images.BUSYBOX, images.busybox())):
@@ -74,7 +78,7 @@ class PrivateEngine(Engine):
                 return link.connect_ex(f"{self._folder}/engine.sock") == 0
 
         until(answers)
-        self.api = sdk.APIClient(self.host, version="auto")
+        self.api = _client(self.host)
 
     def stop(self):
         """As a power cut would."""
