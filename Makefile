@@ -7,15 +7,19 @@ BIN := .venv/bin
 WORKERS ?= 4
 
 # Without a bytecode cache, each daemon and command that a test starts compiles stovetop again.
+# Sandboxes and worktrees cannot write that cache, so the source is compiled beforehand.
 unexport PYTHONDONTWRITEBYTECODE
+COMPILE := $(BIN)/python -m compileall -q src
 
 .PHONY: test test-all test-vm soak lint demo bench bench-sizing kubernetes crds
 
 test: .venv/.test
+	$(COMPILE)
 	$(BIN)/pytest -q --tier fast -n $(WORKERS)
 
 # The tests that `make test` leaves out. To run both tiers: make test test-all
 test-all: .venv/.ready
+	$(COMPILE)
 	$(BIN)/pytest -q --tier slow -n $(WORKERS)
 
 test-vm: .venv/.ready

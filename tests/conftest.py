@@ -1,10 +1,12 @@
 import contextlib
 import functools
+import gc
 import importlib.util
 import os
 import shutil
 
 import pytest
+import trustme
 from hypothesis import HealthCheck, settings
 
 from stovetop import IsolationError, Pool, Sandbox
@@ -24,6 +26,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the modules and tests, which last for the whole run."""
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
@@ -49,6 +57,9 @@ def own_settings(tmp_path_factory):
         (settings := tmp_path_factory.mktemp("git") / "config").write_text(repos.SETTINGS)
         patch.setenv("GIT_CONFIG_GLOBAL", str(settings))
         patch.setenv("GIT_CONFIG_NOSYSTEM", "1")
+        # Importing aiohttp loads every trusted authority, which is a sixth of a daemon's start.
+        trustme.CA().cert_pem.write_to_path(trusted := tmp_path_factory.mktemp("tls") / "ca.pem")
+        patch.setenv("SSL_CERT_FILE", str(trusted))
         yield
 
 

@@ -36,7 +36,7 @@ PRINTS = {
     "tasks.md": ["Transcript:", "1 added"],
     "worktrees.md": ["Fix the login"],
 }
-# `make test` would run this test again, and Claude Code needs a login.
+# `make` would run the tests again, and Claude Code needs a login.
 NOT_RUN = re.compile(r"^make |\bclaude ", re.MULTILINE)
 PROJECT = {
     "script.py": "import sys; print(sys.argv[1:])",
@@ -172,6 +172,7 @@ def follow(page, project):
     return printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if p.name in PRINTS], ids=lambda p: p.name)
 def test_a_pages_shell_examples_run(project, page):
     if page.name == "tasks.md":

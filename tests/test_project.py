@@ -31,7 +31,6 @@ PURE = {
     *("array", "bisect", "collections", "contextlib", "dataclasses", "datetime", "enum", "heapq"),
     *("functools", "itertools", "math", "msgspec", "operator", "random", "statistics", "typing"),
 }
-OUTSIDE_SDK = re.compile(r"e2b|langchain")
 NEEDED_BY = {
     "sizing/choice.py": {"inspect", "pkgutil"},  # to load a user's policy
     "sizing/lstm.py": {"asyncio", "concurrent", "importlib"},  # to train off the event loop
@@ -131,10 +130,11 @@ def test_it_runs_from_a_wheel_outside_the_checkout(sandboxes, tmp_path):
     assert output.decode().split() == [f"{tmp_path}/stovetop/cli/__init__.py", "42"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "example",
     [
-        pytest.param(code, id=page.name, marks=pytest.mark.slow if OUTSIDE_SDK.search(code) else ())
+        pytest.param(code, id=page.name)
         for page in PAGES
         for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     ],

@@ -198,7 +198,7 @@ def test_a_leader_that_is_killed_in_a_refill_is_followed_without_too_many_pods(
     assert follower.reload(toml(size=6)).status == 204
     with cluster.auditing() as requests:
         assert leader.reload(toml(size=6)).status == 204
-        until(lambda: len(cluster.list("pods", namespace)) > 1)
+        until(lambda: len(cluster.list("pods", namespace)) > 1, longest_pause=0.005)
         leader.stop(signal.SIGKILL)
         assert len(cluster.list("pods", namespace)) < 6
         assert run(follower, follower.claim(), "echo served") == "served"
@@ -235,7 +235,7 @@ def test_a_changed_template_or_secret_rolls_the_pods_without_emptying_the_pool(
 
         with ThreadPoolExecutor() as threads:
             changing = threads.submit(change)
-            until(is_done)
+            until(is_done, longest_pause=0.005)  # Each look checks that the pool is not short.
             changing.result()
         return run(both[1], both[1].claim(), "echo $KEY; python3 -c 'print(2)'").split()
 

@@ -29,12 +29,16 @@ TLS = LISTEN + 'tls_cert = "server.pem"\n'
 _FRAME = re.compile(r"(stovetop|aiohttp|acp)/\S*\.py")  # of a traceback
 
 
-def until(condition):
-    """The first true value of `condition`, for what another process announces in no other way."""
-    deadline = time.monotonic() + 60
+def until(condition, longest_pause=0.1):
+    """The first true value of `condition`, for what another process announces in no other way.
+
+    It asks less often as the wait grows, since asking takes CPU from the process that it waits for.
+    """
+    started = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, "it never came about"
-        select.select([], [], [], 0.005)
+        waited = time.monotonic() - started
+        assert waited < 60, "it never came about"
+        select.select([], [], [], min(0.005 + waited / 20, longest_pause))
     return value
 
 

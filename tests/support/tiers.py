@@ -12,13 +12,16 @@ TESTS = Path(__file__).parents[1]
 SLOW_FIXTURES = {"browser", "can_soak", "cluster", "docker", "has_torch", "podman", "redis"}
 # The fast tier does not import these, so they may import packages that `make test` leaves out.
 SLOW_PATHS = [
-    "agent/test_opencode.py",
+    "agent",
+    "cli/test_simulate.py",
     "container",
-    "dashboard/test_page.py",
+    "dashboard",
+    "dispatch",
     "fuzz",
     "pod",
     "sdk",
     "server/test_mcp.py",
+    "simulate",
     "soak",
     "test_langchain.py",
     "test_ordinary_user.py",
