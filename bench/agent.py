@@ -17,12 +17,12 @@ from typing import IO, Any
 from compare import CORES, ROUNDS, Row, beside, ms, show
 from daemon import STOVETOP
 from stovetop.cli import daemons
-from stovetop.client.waits import finish
 from stovetop.config.dispatch import DispatchSettings
 from stovetop.dispatch.context import EMPTY
 from stovetop.dispatch.decision import decide
 from stovetop.dispatch.facts import Crew, Member
 from stovetop.store.tasks import Task
+from stovetop.transport.waits import finish
 from worktree import Bench
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

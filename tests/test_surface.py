@@ -14,15 +14,15 @@ import stovetop
 import stovetop.langchain
 import stovetop.sizing
 from stovetop.cli.parser import parse
-from stovetop.client.failures import CODES
 from stovetop.config.dispatch import DispatchSettings
 from stovetop.config.server import Limits, ServerSettings, TokenSettings
 from stovetop.config.settings import PoolSettings, Template
 from stovetop.config.sizing import ScheduleSettings
 from stovetop.config.worktree import McpServer
 from stovetop.core.stats import SizingStats
-from stovetop.server import mcp_tools
+from stovetop.integrations.mcp import tools
 from stovetop.sizing.choice import POLICIES
+from stovetop.transport.failures import CODES
 from support.daemon import Daemon, document
 
 RELEASED = Path(__file__).with_name("surface.txt")
@@ -129,8 +129,8 @@ def routes():
     yield from (f"error {code} {status}" for code, (status, _) in CODES.items())
 
 
-def tools():
-    for name, kind in mcp_tools.KINDS.items():
+def mcp_tools():
+    for name, kind in tools.KINDS.items():
         yield name
         yield from (f"{name} {field}" for field in kind.__struct_fields__)
 
@@ -147,7 +147,7 @@ def test_nothing_public_is_lost_and_nothing_becomes_public_unnoticed(tmp_path):
         "command": commands(grammar()),
         "config": keys(),
         "http": routes(),
-        "mcp": tools(),
+        "mcp": mcp_tools(),
         "metric": metrics(tmp_path),
     }
     found = {f"{part}: {line}" for part, lines in parts.items() for line in lines}

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from stovetop.cli import jobs, report
+from stovetop.cli.batch import jobs, report
 from support.machine import REPO
 
 BATCH = [sys.executable, "-m", "stovetop", "batch"]

@@ -16,7 +16,7 @@ DOCTOR = """
 NO_USER_NAMESPACES = """
     import os
     from stovetop.guest.jail import identity, linux
-    import stovetop.cli.doctor, stovetop.cli.run, stovetop.backends.sandbox.backend
+    import stovetop.cli.project.doctor, stovetop.cli.leases.run, stovetop.backends.sandbox.backend
     linux.perform(identity.entering_user_namespace())
     linux.perform([identity.writing("/proc/sys/user/max_user_namespaces", b"0")])
 """

@@ -17,7 +17,8 @@ from stovetop import (
     PoolClosedError,
     connect,
 )
-from stovetop.client import failover, http
+from stovetop.client import failover
+from stovetop.transport import http
 from support.daemon import LISTEN, TLS, certify, until
 from support.machine import python
 

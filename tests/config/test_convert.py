@@ -7,7 +7,8 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stovetop.cli import init, parser
+from stovetop.cli import parser
+from stovetop.cli.project import init
 from stovetop.config import convert, file
 from stovetop.config.convert import spelling
 from stovetop.config.units import byte_count, seconds

@@ -10,9 +10,9 @@ from pathlib import Path
 import yaml
 
 from stovetop.cli.parser import parse
-from stovetop.client.failures import CODES
 from stovetop.config.server import ServerSettings
 from stovetop.config.units import seconds
+from stovetop.transport.failures import CODES
 from support.machine import REPO, lacking, system_program
 
 ALERTS = REPO / "deploy/alerts.yaml"

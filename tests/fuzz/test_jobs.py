@@ -6,7 +6,7 @@ import json
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from stovetop.cli import jobs
+from stovetop.cli.batch import jobs
 from stovetop.guest import frames
 from support.fuzzing import altered, damaged, pieces, share, steps
 

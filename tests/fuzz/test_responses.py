@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from stovetop import DaemonError, StovetopError
 from stovetop.client.api import Daemon
-from stovetop.client.endpoint import Endpoint
-from stovetop.client.http import Exchange
-from stovetop.client.waits import Waits, finish
+from stovetop.transport.endpoint import Endpoint
+from stovetop.transport.http import Exchange
+from stovetop.transport.waits import Waits, finish
 from support.fuzzing import damaged, pieces, share, steps
 
 

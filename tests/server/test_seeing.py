@@ -5,7 +5,7 @@ import re
 
 import openapi_spec_validator
 
-from stovetop.client.failures import CODES
+from stovetop.transport.failures import CODES
 from support.daemon import document, until
 from support.machine import REPO
 

@@ -1,4 +1,4 @@
-"""The `stovetop` command. Each subcommand is a module here, imported only when it is run."""
+"""The `stovetop` command. Each subcommand has a module, which is imported only when it runs."""
 
 import gc
 import importlib
@@ -8,6 +8,13 @@ import sys
 from ..errors import ConfigError, DaemonError, StovetopError
 from .parser import OWN_FAILURE, PASS_THROUGH, parse
 
+_MODULES = {
+    **{name: f"leases.{name}" for name in ("run", "claim", "exec", "release", "hook", "mcp")},
+    **{name: f"daemon.{name}" for name in ("up", "serve", "operator", "down", "status")},
+    **{name: f"project.{name}" for name in ("init", "doctor")},
+    **{name: f"{name}.command" for name in ("batch", "simulate", "task")},
+}
+
 
 def main(argv: list[str] | None = None) -> int:
     # What is imported stays, so to look for garbage in it would only slow the start and the exit.
@@ -15,7 +22,8 @@ def main(argv: list[str] | None = None) -> int:
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
         _fill_closed_streams()
-        command = importlib.import_module(f".{args.subcommand}", __name__)
+        module = _MODULES[args.subcommand]
+        command = importlib.import_module(f".{module}", __name__)
     except KeyboardInterrupt:
         return 130
     finally:

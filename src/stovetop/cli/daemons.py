@@ -5,12 +5,13 @@ from __future__ import annotations
 import contextlib
 import os
 
-from ..client import endpoint, failover
+from ..client import failover
 from ..client.api import Daemon
-from ..client.endpoint import NotConnectedError, UnreachableError
-from ..client.waits import BLOCKING, finish
 from ..config import search, state
 from ..errors import ConfigError, PoolClosedError, StovetopError
+from ..transport import endpoint
+from ..transport.endpoint import NotConnectedError, UnreachableError
+from ..transport.waits import BLOCKING, finish
 from . import stdio
 
 TYPE_CHECKING = False

@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 import sys
 
+from .options import CONFIG, duration, positive
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, NoReturn
@@ -13,7 +15,6 @@ if TYPE_CHECKING:
 PASS_THROUGH = ("run", "exec")
 OWN_FAILURE = 125
 
-CONFIG = "the stovetop.toml to use (default: $STOVETOP_CONFIG, else the nearest one)"
 _POOL = "a pool or a role from stovetop.toml (default: the only pool, or `default`)"
 
 
@@ -189,13 +190,13 @@ def _status(sub: argparse.ArgumentParser) -> None:
 
 
 def _simulate(sub: argparse.ArgumentParser) -> None:
-    from .simulate_options import add_to
+    from .simulate.options import add_to
 
     add_to(sub)
 
 
 def _task(sub: argparse.ArgumentParser) -> None:
-    from .task_options import add_to
+    from .task.options import add_to
 
     add_to(sub)
 
@@ -249,18 +250,3 @@ def _timeout(sub: argparse.ArgumentParser, default: str) -> None:
 
 def _json(sub: argparse.ArgumentParser, what: str) -> None:
     sub.add_argument("--json", action="store_true", help=f"print {what}")
-
-
-def duration(text: str) -> float:
-    from ..config.units import seconds
-
-    try:
-        return seconds(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-
-
-def positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
-    return int(text)

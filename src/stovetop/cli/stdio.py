@@ -42,3 +42,13 @@ def plain(text: str) -> str:
     text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
     encoding = getattr(sys.stdout, "encoding", None) or "ascii"
     return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def cell(text: str) -> str:
+    """Put another party's text on one line, so that it cannot pass for a row of a report."""
+    return plain(text).replace("\n", " ")
+
+
+def hanging(text: str, indent: int = 2) -> str:
+    """Indent the later lines of another party's text, so that none can pass for one of ours."""
+    return plain(text).replace("\n", "\n" + " " * indent)

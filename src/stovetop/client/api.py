@@ -8,10 +8,10 @@ import json
 import os
 
 from ..errors import ConfigError, FileError, StovetopError
-from . import failures
-from .endpoint import Endpoint
-from .http import PATIENCE, Exchange, quote
-from .waits import Waits
+from ..transport import failures
+from ..transport.endpoint import Endpoint
+from ..transport.http import PATIENCE, Exchange, quote
+from ..transport.waits import Waits
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

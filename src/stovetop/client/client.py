@@ -11,10 +11,11 @@ from ..engine.claiming import Claiming
 from ..engine.lease import Lease, release_or_warn
 from ..engine.live_lease import Request
 from ..errors import PoolClosedError
-from . import api, endpoint, failover, renewal
-from .endpoint import Endpoint
+from ..transport import endpoint
+from ..transport.endpoint import Endpoint
+from ..transport.waits import BLOCKING, ON_LOOP, Waits, finish
+from . import api, failover, renewal
 from .remote_lease import RemoteLease
-from .waits import BLOCKING, ON_LOOP, Waits, finish
 
 T = TypeVar("T")
 

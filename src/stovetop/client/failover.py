@@ -6,10 +6,10 @@ import os
 import time
 
 from ..errors import DaemonError, StovetopError
-from . import failures
+from ..transport import failures
+from ..transport.endpoint import UnreachableError
+from ..transport.http import PATIENCE
 from .api import Daemon, pool_route, route
-from .endpoint import UnreachableError
-from .http import PATIENCE
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Tier
 from ..engine.live_lease import ended_error
 from ..errors import DaemonError, FileError, LeaseEndedError, PoolClosedError
+from ..transport.endpoint import NotConnectedError, UnreachableError
 from .api import Daemon, route
-from .endpoint import NotConnectedError, UnreachableError
 
 T = TypeVar("T")
 

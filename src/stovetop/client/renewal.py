@@ -9,10 +9,10 @@ import time
 import weakref
 
 from ..errors import StovetopError
+from ..transport.endpoint import Endpoint, UnreachableError
+from ..transport.waits import BLOCKING, finish
 from .api import Daemon, route
-from .endpoint import Endpoint, UnreachableError
 from .remote_lease import RemoteLease
-from .waits import BLOCKING, finish
 
 _LINGER = 5.0  # A thread with no lease left waits this long for another.
 _PATIENCE = 2.0

@@ -9,12 +9,12 @@ from typing import NamedTuple, Protocol
 
 from aiohttp import web
 
-from ..client.failures import failure
 from ..config import state, text
 from ..config.file import OWNER, Config
 from ..config.server import TokenSettings
 from ..config.settings import within
 from ..errors import ClaimRefusedError, ConfigError
+from ..transport.failures import failure
 from .folder import PREFIX, Folder
 
 

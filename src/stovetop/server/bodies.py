@@ -7,10 +7,10 @@ from typing import TypeVar
 import msgspec
 from aiohttp import web
 
-from ..client.failures import CODES, failure, to_fields
 from ..config.settings import refuse_unknown
 from ..config.units import show_bytes
 from ..errors import ConfigError, StovetopError
+from ..transport.failures import CODES, failure, to_fields
 
 T = TypeVar("T", bound=msgspec.Struct)
 

@@ -10,11 +10,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from ..backends import LiveSlot
-from ..client.failures import code_of, failure
 from ..config.units import seconds, unless_never
 from ..engine.live_lease import LiveLease, Request, ended_error
 from ..errors import PoolClosedError, StovetopError
 from ..store.holders import Holder, Terms
+from ..transport.failures import code_of, failure
 from .access import Caller
 from .audit import Audit
 from .metrics import Metrics

@@ -10,8 +10,9 @@ from aiohttp import web
 
 from ..config import state
 from ..errors import DaemonError
-from . import calls, routes
+from . import routes
 from .access import ON_SOCKET, Caller, Gate
+from .api import calls
 from .folder import Folder
 from .service import Service
 

@@ -6,12 +6,14 @@ from collections.abc import Awaitable, Callable
 from aiohttp import web
 
 from ..backends.calls import Result
-from ..client.failures import code_of, failure
 from ..dispatch.requests import Imported
 from ..store.journal import Event
-from . import api, bodies, calls, events, openapi, task_api
+from ..transport.failures import code_of, failure
+from . import bodies
 from .access import Caller, Gate, refuse_foreign_page
-from .api import Visit
+from .api import calls, events, handlers, openapi, tasks
+from .api.handlers import Visit
+from .api.openapi import JSON, Operation
 from .dashboard import page, snapshot
 from .e2b import routes as e2b
 from .messages import (
@@ -30,7 +32,6 @@ from .messages import (
     RenewBody,
     StreamLine,
 )
-from .openapi import JSON, Operation
 from .service import Service
 from .task_messages import AnswerBody, AssignBody, TaskBody, TaskDetail, TaskList, TaskView
 
@@ -58,77 +59,77 @@ ROUTES: dict[Handler, Operation] = {
     snapshot.get_snapshot: Operation(
         "GET /api/dashboard", "What the dashboard shows; its fields may change in any release",
         gives={JSON: dict}),
-    api.health: Operation(
+    handlers.health: Operation(
         "GET /healthz", "Whether the daemon takes claims", gives={JSON: Health}, access="anyone"),
-    api.get_metrics: Operation(
+    handlers.get_metrics: Operation(
         "GET /metrics", "Metrics for Prometheus", gives={"text/plain": str}),
     get_openapi: Operation(
         "GET /api/openapi.json", "This document", gives={JSON: dict}),
-    api.get_events: Operation(
+    handlers.get_events: Operation(
         "GET /api/events", "The audit log; each event's data has this schema",
         gives={events.CONTENT_TYPE: Event}, options=("after", "follow", "Last-Event-ID")),
-    api.list_pools: Operation(
+    handlers.list_pools: Operation(
         "GET /api/pools", "Every pool, and the limits", gives={JSON: Overview}),
-    api.get_pool: Operation(
+    handlers.get_pool: Operation(
         "GET /api/pools/{name}", "One pool", gives={JSON: PoolView}),
-    api.claim: Operation(
+    handlers.claim: Operation(
         "POST /api/pools/{name}/claims", "Claim a slot", takes={JSON: ClaimBody},
         gives={JSON: LeaseView}, status=201, options=("Idempotency-Key",)),
-    api.expect: Operation(
+    handlers.expect: Operation(
         "POST /api/pools/{name}/expect", "Announce claims that are about to come",
         takes={JSON: ExpectBody}, gives={JSON: Expected}),
-    api.list_leases: Operation(
+    handlers.list_leases: Operation(
         "GET /api/leases", "The caller's leases", gives={JSON: LeaseList}),
-    api.get_lease: Operation(
+    handlers.get_lease: Operation(
         f"GET {_LEASE}", "One lease", gives={JSON: LeaseView}),
-    api.release: Operation(
+    handlers.release: Operation(
         f"DELETE {_LEASE}", "Release a lease", status=204, options=("warm",)),
-    api.force_release: Operation(
+    handlers.force_release: Operation(
         f"POST {_LEASE}/force_release", "Release a lease, and drop its unsaved work once that is "
         "saved to a ref", gives={JSON: Released}),
-    api.renew: Operation(
+    handlers.renew: Operation(
         f"POST {_LEASE}/renew", "Keep a lease from expiring", takes={JSON: RenewBody},
         gives={JSON: LeaseView}),
-    api.run_code: Operation(
+    handlers.run_code: Operation(
         f"POST {_LEASE}/run_code", "Run Python source", takes={JSON: CodeBody, **_FILE},
         gives=_RESULT),
-    api.execute: Operation(
+    handlers.execute: Operation(
         f"POST {_LEASE}/exec", "Run a command", takes={JSON: CommandBody, **_FILE}, gives=_RESULT),
-    api.prompt: Operation(
+    handlers.prompt: Operation(
         f"POST {_LEASE}/prompt", "Have the lease's agent take a turn", takes={JSON: PromptBody},
         gives={JSON: Result}),
-    api.read_file: Operation(
+    handlers.read_file: Operation(
         f"GET {_LEASE}/files", "Read a file", gives=_FILE, options=("path",)),
-    api.write_file: Operation(
+    handlers.write_file: Operation(
         f"PUT {_LEASE}/files", "Write a file", takes=_FILE, status=204, options=("path",)),
-    task_api.list_tasks: Operation(
+    tasks.list_tasks: Operation(
         "GET /api/tasks", "The caller's tasks", gives={JSON: TaskList}, options=("state",)),
-    task_api.add_task: Operation(
+    tasks.add_task: Operation(
         "POST /api/tasks", "Add a task", takes={JSON: TaskBody}, gives={JSON: TaskView},
         status=201),
-    task_api.import_tasks: Operation(
+    tasks.import_tasks: Operation(
         "POST /api/tasks/import", "Add the open issues of a beads export", takes=_FILE,
         gives={JSON: Imported}),
-    task_api.get_task: Operation(
+    tasks.get_task: Operation(
         f"GET {_TASK}", "One task, with its scores and its transcript", gives={JSON: TaskDetail}),
-    task_api.wait_for_task: Operation(
+    tasks.wait_for_task: Operation(
         f"GET {_TASK}/wait", "Wait until a task has ended or is blocked", gives={JSON: TaskView},
         options=("timeout",)),
-    task_api.assign_task: Operation(
+    tasks.assign_task: Operation(
         f"POST {_TASK}/assign", "Give a task to a pool by hand", takes={JSON: AssignBody},
         gives={JSON: TaskView}),
-    task_api.answer_task: Operation(
+    tasks.answer_task: Operation(
         f"POST {_TASK}/answer", "Answer its agent's request for permission",
         takes={JSON: AnswerBody}, gives={JSON: TaskView}),
-    task_api.cancel_task: Operation(
+    tasks.cancel_task: Operation(
         f"POST {_TASK}/cancel", "Stop a task, and keep its work", gives={JSON: TaskView}),
-    task_api.retry_task: Operation(
+    tasks.retry_task: Operation(
         f"POST {_TASK}/retry", "Run a task again, or finish a blocked one again",
         gives={JSON: TaskView}),
-    api.reload: Operation(
+    handlers.reload: Operation(
         "POST /api/reload", "Read the configuration again", status=204, options=("rebuild",),
         access="socket"),
-    api.shut_down: Operation(
+    handlers.shut_down: Operation(
         "POST /api/shutdown", "Drain and stop", status=204, options=("now",), access="socket"),
 }
 # fmt: on

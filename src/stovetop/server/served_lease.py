@@ -7,10 +7,10 @@ from collections.abc import AsyncIterator, Callable, Iterator
 
 import msgspec
 
-from ..client.failures import failure
 from ..config.units import show_seconds, unless_never
 from ..engine.live_lease import LiveLease
 from ..store.holders import Terms
+from ..transport.failures import failure
 from .messages import LeaseView, lease_view
 
 MAX_REQUESTS = 1024  # in progress on one lease

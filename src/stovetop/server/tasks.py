@@ -4,7 +4,6 @@ import functools
 import logging
 from collections import Counter
 
-from ..client.failures import failure
 from ..config import state
 from ..config.agent import Agent
 from ..config.file import Config
@@ -15,6 +14,7 @@ from ..dispatch.dispatcher import Dispatcher
 from ..dispatch.requests import Author, Requests
 from ..errors import ClaimRefusedError, ConfigError
 from ..store.tasks import ENDED, Spec, Task, TaskStore
+from ..transport.failures import failure
 from .access import Caller, Tokens
 from .audit import Audit
 from .folder import Folder

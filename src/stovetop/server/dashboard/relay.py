@@ -13,10 +13,10 @@ import msgspec
 from aiohttp import web
 
 from ...client.api import Daemon
-from ...client.endpoint import NotConnectedError
-from ...client.failures import code_of, failure
-from ...client.http import quote
 from ...errors import StovetopError
+from ...transport.endpoint import NotConnectedError
+from ...transport.failures import code_of, failure
+from ...transport.http import quote
 from .. import bodies
 from ..access import refuse_foreign_page
 from ..task_messages import AnswerBody

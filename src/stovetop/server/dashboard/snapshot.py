@@ -10,7 +10,7 @@ from aiohttp import web
 from ...config.settings import refuse_unknown
 from ...store.tasks import ENDED, State, Task
 from .. import bodies
-from ..api import Visit
+from ..api.handlers import Visit
 from ..messages import LeaseView
 from ..task_messages import TaskView
 from .series import POINTS, STEPS, Point

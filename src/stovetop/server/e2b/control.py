@@ -14,8 +14,9 @@ from ...config.isolated import Isolated
 from ...config.units import byte_count
 from ...engine import arguments
 from ...errors import ConfigError
-from .. import api, bodies
-from ..api import Visit
+from .. import bodies
+from ..api import handlers
+from ..api.handlers import Visit
 from . import connect, creation
 from .creation import Creation, Seconds
 from .failures import NotFoundError, UnsupportedError
@@ -57,7 +58,7 @@ async def create(visit: Visit) -> web.StreamResponse:
     pool = service.pools.by_name[name]
     terms = creation.terms_for(asked, name, pool.config.template)
     request = arguments.request(asked.env_vars, role, None)
-    lease, is_new = await api.grant(visit, pool, request, math.inf, None)
+    lease, is_new = await handlers.grant(visit, pool, request, math.inf, None)
     earlier = () if is_new else service.sandboxes.values()
     if not (sandbox := next((each for each in earlier if each.lease is lease), None)):
         sandbox = made = Sandbox(lease, terms, next(_numbers))

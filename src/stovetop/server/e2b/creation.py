@@ -6,13 +6,13 @@ import msgspec
 from msgspec import Meta
 
 from ...backends import remote
-from ...client.failures import failure
 from ...config.file import Config
 from ...config.isolated import Limited
 from ...config.sandbox import Sandbox as SandboxTemplate
 from ...config.units import byte_count, show_bytes
 from ...errors import ConfigError
 from ...guest.jail.plan import HOME
+from ...transport.failures import failure
 from ..access import Caller
 from .failures import UnsupportedError
 from .sandbox import DEFAULT_TIMEOUT, Terms

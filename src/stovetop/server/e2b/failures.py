@@ -3,8 +3,8 @@
 import errno
 from typing import NamedTuple
 
-from ...client.failures import CODES, code_of
 from ...errors import FileError, LeaseEndedError, StovetopError
+from ...transport.failures import CODES, code_of
 
 _KILLED = "The sandbox was killed or reached its end of life"
 

@@ -11,7 +11,7 @@ import msgspec
 
 from ...engine.supervisor import Change, Entry, Supervisor
 from ...errors import ConfigError, FileError
-from .. import calls
+from ..api import calls
 from .connect import Send
 from .failures import NotFoundError
 from .inside import Inside

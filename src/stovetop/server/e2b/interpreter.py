@@ -16,7 +16,8 @@ from ...engine import arguments
 from ...engine.lease import run_with_text
 from ...errors import ConfigError, StovetopError
 from ...guest.notebook import displays
-from .. import bodies, calls
+from .. import bodies
+from ..api import calls
 from .failures import NotFoundError, UnsupportedError
 from .inside import Inside
 from .sandbox import Context, Sandbox

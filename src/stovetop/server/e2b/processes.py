@@ -13,7 +13,7 @@ from ...backends.outcome import describe_exit
 from ...engine import arguments
 from ...engine.supervisor import Output
 from ...errors import ConfigError
-from .. import calls
+from ..api import calls
 from . import connect
 from .command import Command, Config
 from .connect import Send

@@ -10,11 +10,12 @@ from typing import TypeVar
 
 from aiohttp import web
 
-from ...client.failures import failure
 from ...errors import LeaseEndedError
-from .. import bodies, calls
+from ...transport.failures import failure
+from .. import bodies
 from ..access import Gate, refuse_foreign_page
-from ..api import Visit
+from ..api import calls
+from ..api.handlers import Visit
 from ..service import Service
 from . import connect, control, filesystem, interpreter, processes, transfers
 from .connect import Send

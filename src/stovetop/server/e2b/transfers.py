@@ -13,10 +13,11 @@ from aiohttp import BodyPartReader, web
 from aiohttp.http import HttpProcessingError
 
 from ...backends.calls import Source
-from ...client.failures import failure
 from ...config.units import byte_count
 from ...errors import ConfigError
-from .. import bodies, calls
+from ...transport.failures import failure
+from .. import bodies
+from ..api import calls
 from .failures import UnsupportedError
 from .filesystem import METADATA
 from .inside import Inside

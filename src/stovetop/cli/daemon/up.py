@@ -1,0 +1,110 @@
+"""`stovetop up`."""
+
+import argparse
+import fcntl
+import json
+import os
+import subprocess
+import sys
+import time
+from typing import Any
+
+from ...client import failover
+from ...client.api import Daemon
+from ...config import search, state
+from ...errors import DaemonError
+from ...transport.waits import finish
+from .. import daemons, stdio
+
+_FIRST_BUILDS = 1.0
+_PATIENCE = 60.0  # for a daemon that holds the folder, and neither answers nor ends
+
+
+def main(args: argparse.Namespace) -> int:
+    path = search.find(args.config)
+    folder = state.state_folder(path)
+    state.prepare(folder)
+    daemon = daemons.own(folder)
+    turn = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(turn, fcntl.LOCK_EX)  # Of several at once, the first starts it.
+        seen = _settled(daemon, folder)
+        # A `serve` takes no turn, and may have got in first.
+        if not seen and (code := _start(path)) and not _settled(daemon, folder):
+            return code
+    finally:
+        os.close(turn)
+    if seen:
+        _reload(daemon, seen, path, folder, args.rebuild)
+    seen = _after_first_builds(daemon)
+    for pool in seen["pools"]:
+        if pool["last_error"]:
+            stdio.note(f"pool {pool['name']!r} cannot build: {pool['last_error']}")
+        elif (why := pool["why_short"] or "").startswith(("it is pulling", "it is building")):
+            stdio.note(f"pool {pool['name']!r}: {why}; see `stovetop status --watch`")
+    if args.json:
+        print(json.dumps(seen))
+    return 0
+
+
+def _settled(daemon: Daemon, folder: str) -> dict[str, Any] | None:
+    """Wait out a daemon that is starting or stopping. None if there is then no daemon."""
+    deadline = time.monotonic() + _PATIENCE
+    while state.is_locked(folder):
+        seen = daemons.overview(daemon)
+        if seen and not seen["draining"]:
+            return seen
+        if time.monotonic() > deadline:
+            raise DaemonError(
+                "the last daemon is still waiting for its leases; `stovetop down --now` ends them"
+                if seen
+                else daemons.silent(folder)
+            )
+        time.sleep(0.02)
+    return None
+
+
+def _after_first_builds(daemon: Daemon) -> dict[str, Any]:
+    """Most builds that fail do so at once, and the user is still here to be told."""
+    deadline = time.monotonic() + _FIRST_BUILDS
+    while True:
+        seen = finish(failover.first_answer([daemon]))
+        untried = (p for p in seen["pools"] if p["build_time"] is None and not p["last_error"])
+        if not any(pool["building"] for pool in untried) or time.monotonic() > deadline:
+            return seen
+        time.sleep(0.02)
+
+
+def _start(path: str | None) -> int:
+    # -P, so that no file in the current folder is imported in place of a module of ours.
+    command = [sys.executable, "-P", "-m", "stovetop", "serve", "--for-up"]
+    child = subprocess.Popen(
+        [*command, *(["--config", path] if path else [])],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+    )
+    assert child.stdout and child.stderr
+    with child.stdout, child.stderr:
+        for line in child.stderr:
+            stdio.write(2, line)
+        if child.stdout.read():
+            child.returncode = 0  # It is meant to outlive us.
+            return 0
+    if (code := child.wait()) not in (1, 2):
+        raise DaemonError(f"the daemon ended with status {code} before it served")
+    return code
+
+
+def _reload(
+    daemon: Daemon, seen: dict[str, Any], path: str | None, folder: str, rebuild: bool
+) -> None:
+    about = seen["daemon"]
+    if not daemons.serves(seen, path):
+        raise DaemonError(
+            f"the daemon in {folder} serves {about['config'] or 'the default configuration'}; "
+            "stop it with `stovetop down`, or set STOVETOP_STATE_DIR to another folder"
+        )
+    stdio.note(f"the daemon is already up (pid {about['pid']}); reloading")
+    finish(daemon.ask("POST", "/api/reload" + "?rebuild=true" * rebuild))

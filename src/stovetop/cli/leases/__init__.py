@@ -1,0 +1,1 @@
+"""The commands that claim, use and release leases."""

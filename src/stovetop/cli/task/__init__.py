@@ -1,0 +1,1 @@
+"""`stovetop task`."""

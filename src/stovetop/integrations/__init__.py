@@ -1,0 +1,1 @@
+"""Adapters for outside frameworks and protocols. They use only the public API."""

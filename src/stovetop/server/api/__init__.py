@@ -1,0 +1,1 @@
+"""The daemon's own HTTP API, which docs/http.md describes. `server.routes` lists its routes."""
