@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from stovetop.config.settings import PoolSettings
 from stovetop.core.effects import Build, Destroy
-from stovetop.core.limits import Room, clamp
+from stovetop.core.limits import Capacity, clamp
 from stovetop.core.pool import PoolCore
 from stovetop.core.pressure import Pressure
 from stovetop.core.states import State
@@ -32,25 +32,29 @@ def settle(pool, now):
                 pool.destroyed(effect.slot)
 
 
-def filled(room, size, now):
-    pool = PoolCore(PoolSettings(size=size, health_interval="never"), random.Random(0), room)
+def filled(capacity, size, now):
+    pool = PoolCore(PoolSettings(size=size, health_interval="never"), random.Random(0), capacity)
     settle(pool, now)
     return pool
 
 
 def test_the_oldest_slot_is_evicted_first_unless_its_pool_is_in_demand():
-    room = Room()
-    busy, old, young = filled(room, 4, now=0), filled(room, 1, now=10), filled(room, 1, now=50)
+    capacity = Capacity()
+    busy, old, young = (
+        filled(capacity, 4, now=0),
+        filled(capacity, 1, now=10),
+        filled(capacity, 1, now=50),
+    )
     for _ in range(3):
         busy.claim(Claim(99, 200))
     busy.decide(99)
-    order = [room.evict(100, "for the test") for _ in range(4)]
+    order = [capacity.evict(100, "for the test") for _ in range(4)]
     assert order == [old, young, busy, None] and len(busy.table[State.LEASED]) == 3
 
 
 def test_under_pressure_a_pool_settles_below_the_limit_and_grows_back_afterwards():
-    room = Room()
-    pool, pressure = filled(room, 100, now=0), Pressure(room)
+    capacity = Capacity()
+    pool, pressure = filled(capacity, 100, now=0), Pressure(capacity)
 
     def run(seconds, others):
         sizes = []

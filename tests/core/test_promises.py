@@ -12,7 +12,7 @@ from stovetop.config.agent import LazySettings
 from stovetop.config.settings import PoolSettings
 from stovetop.core.builds import MAX_BACKOFF
 from stovetop.core.effects import Build, Check, Destroy, Grant, Pause, Refuse, Reset, Resume
-from stovetop.core.limits import Room
+from stovetop.core.limits import Capacity
 from stovetop.core.pool import PoolCore
 from stovetop.core.table import Claim, Slot
 from stovetop.core.tiers import RESET_SURPLUS_LIFE
@@ -44,8 +44,8 @@ class World(RuleBasedStateMachine):
     )
     def start(self, **keys):
         self.settings = self.settings_for(health_interval=10, **keys)
-        self.room = Room()
-        self.core = PoolCore(self.settings, random.Random(0), self.room)
+        self.capacity = Capacity()
+        self.core = PoolCore(self.settings, random.Random(0), self.capacity)
         self.now = 0.0
         # Dicts, for an order that is the same in every run.
         self.building, self.checking, self.idle, self.destroying = {}, {}, {}, {}
@@ -282,7 +282,7 @@ class World(RuleBasedStateMachine):
         others = sum(map(len, (self.destroying, self.resetting, self.pausing, self.resuming)))
         others += stats.warm
         assert len(self.core.table) == stats.hot + stats.building + stats.leased + others
-        assert self.room.used == len(self.core.table), "a held slot takes no place"
+        assert self.capacity.used == len(self.core.table), "a held slot takes no place"
 
     def teardown(self):
         """Whatever came before, once builds work every claim is served and the pool is full."""

@@ -1,15 +1,25 @@
 """The decisions that span pools: sharing out `max_slots`, and which idle slot goes first."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import Generic, Protocol, TypeVar
 
-from .table import Claim
+from .table import Claim, Slot, Table
 
-if TYPE_CHECKING:
-    from .pool import PoolCore
+
+class CappedPool(Protocol):
+    """What a `Capacity` needs of each pool that shares it. `PoolCore` explains the methods."""
+
+    table: Table
+
+    def unbuilt(self) -> Iterable[Claim]: ...
+
+    def places_needed(self) -> int: ...
+
+    def evict(self, slot: Slot, reason: str) -> None: ...
+
+
+P = TypeVar("P", bound=CappedPool)
 
 
 def clamp(declared: Mapping[str, int], cap: float) -> dict[str, int]:
@@ -21,13 +31,13 @@ def clamp(declared: Mapping[str, int], cap: float) -> dict[str, int]:
     return {name: sizes[name] for name in declared}
 
 
-class Room:
+class Capacity(Generic[P]):
     """Places for slots, shared by pools. A slot has one from before its build to its very end."""
 
     def __init__(self, max_slots: float = math.inf) -> None:
         self.max_slots = max_slots
         self.used = 0
-        self.pools: list[PoolCore] = []
+        self.pools: list[P] = []
 
     def admits(self, claim: Claim | None) -> bool:
         """Whether a build may start for `claim`, or for a refill. The oldest claim goes first."""
@@ -52,7 +62,7 @@ class Room:
                 break
             leaving += 1
 
-    def evict(self, now: float, reason: str) -> PoolCore | None:
+    def evict(self, now: float, reason: str) -> P | None:
         """Destroy one idle slot, if there is any, and return its pool.
 
         The slot with the highest age x (1 - its pool's utilization) goes: the oldest, unless it

@@ -21,7 +21,7 @@ from ..config.settings import PoolSettings
 from ..config.units import show_seconds
 from .builds import MIN_BACKOFF, Builds
 from .effects import Effect, Refuse, Reset
-from .limits import Room
+from .limits import Capacity
 from .line import Line
 from .serving import Serving
 from .states import State
@@ -36,8 +36,10 @@ _START = operator.attrgetter("started")
 
 
 class PoolCore:
-    def __init__(self, settings: PoolSettings, rng: random.Random, room: Room) -> None:
-        self._stock, self._line = Stock(rng, room), Line()
+    def __init__(
+        self, settings: PoolSettings, rng: random.Random, capacity: "Capacity[PoolCore]"
+    ) -> None:
+        self._stock, self._line = Stock(rng, capacity), Line()
         self.table = self._stock.table
         self.tiers = Tiers(self._stock, self._line, settings)
         self._past = Builds(rng)
@@ -51,9 +53,9 @@ class PoolCore:
         self.offered = 0  # slots that other replicas made, and that no build has yet gone for
         self.lacks_room = False  # whether the last pass left a build undone for `max_slots`
         self.configure(settings)
-        self._room = room
+        self._capacity = capacity
         self._generations = itertools.count(1)
-        room.pools.append(self)
+        capacity.pools.append(self)
 
         self._proven = False  # whether the staged template has built
         self._refill_at = math.inf  # when a refill that is being held back may start
@@ -398,7 +400,7 @@ class PoolCore:
         if now < self._past.retry_pause_at:
             wanted, self._refill_at = for_hot, self._past.retry_pause_at
         while wanted > len(stock.spare) < most and stock.builds() < self._max_builds:
-            if len(stock.spare) >= for_hot and not self._room.admits_warm():
+            if len(stock.spare) >= for_hot and not self._capacity.admits_warm():
                 self.lacks_room = True
                 break
             if not self._has_room(None):
@@ -410,7 +412,7 @@ class PoolCore:
         return min(self.tiers.size, self.table.idle)
 
     def _has_room(self, claim: Claim | None) -> bool:
-        admitted = self._room.admits(claim)
+        admitted = self._capacity.admits(claim)
         self.lacks_room |= not admitted
         return admitted
 

@@ -6,7 +6,7 @@ outcome of each: `load` is the memory in use, as a share of what may be used.
 
 import math
 
-from .limits import Room
+from .limits import Capacity
 from .pool import PoolCore
 
 _EASED = 0.9  # Between this load and 1 nothing changes, so that slots are not built only to go.
@@ -14,9 +14,9 @@ _HOLD_OFF = 5.0
 
 
 class Pressure:
-    def __init__(self, room: Room) -> None:
+    def __init__(self, capacity: Capacity[PoolCore]) -> None:
         self.ceilings: dict[PoolCore, int] = {}  # on hot and warm slots together, for now
-        self._room = room
+        self._capacity = capacity
         self._calm_at = -math.inf
 
     def observe(self, load: float, now: float) -> bool:
@@ -24,9 +24,9 @@ class Pressure:
         evicted = False
         if load > 1:
             self._calm_at = now + _HOLD_OFF
-            for _ in range(max(1, sum(pool.table.ready for pool in self._room.pools) // 5)):
-                evicted |= bool(self._room.evict(now, "it was evicted for lack of memory"))
-            self.ceilings = {pool: pool.table.ready for pool in self._room.pools}
+            for _ in range(max(1, sum(pool.table.ready for pool in self._capacity.pools) // 5)):
+                evicted |= bool(self._capacity.evict(now, "it was evicted for lack of memory"))
+            self.ceilings = {pool: pool.table.ready for pool in self._capacity.pools}
         elif load < _EASED and now >= self._calm_at:
             growth = min(2, _EASED / max(load, 0.01))
             for pool, ceiling in list(self.ceilings.items()):

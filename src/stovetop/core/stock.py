@@ -3,11 +3,12 @@
 import math
 import random
 from collections import OrderedDict
+from typing import Any
 
 from ..config.settings import PoolSettings
 from ..config.units import seconds
 from .effects import Build, Check, Destroy, Effect
-from .limits import Room
+from .limits import Capacity
 from .states import State
 from .table import Slot, Table
 from .timers import Timers
@@ -17,7 +18,7 @@ ENDED = frozenset((State.DESTROYING, State.HELD, State.GONE))
 
 
 class Stock:
-    def __init__(self, rng: random.Random, room: Room) -> None:
+    def __init__(self, rng: random.Random, capacity: Capacity[Any]) -> None:
         self.table = Table()
         self.effects: list[Effect] = []
         self.timers: Timers[Slot] = Timers()
@@ -27,7 +28,7 @@ class Stock:
         self.unchecked: OrderedDict[Slot, None] = OrderedDict()
         self.for_warm: dict[Slot, None] = {}  # to be paused once they are reset
         self._rng = rng
-        self._room = room
+        self._capacity = capacity
 
     def configure(self, settings: PoolSettings) -> None:
         self._ttl = seconds(settings.ttl)
@@ -42,7 +43,7 @@ class Stock:
 
     def add(self, slot: Slot) -> Slot:
         self.table.add(slot)
-        self._room.used += 1
+        self._capacity.used += 1
         return slot
 
     def build(self, slot: Slot) -> Slot:
@@ -51,7 +52,7 @@ class Stock:
 
     def remove(self, slot: Slot, event: str) -> None:
         self.table.move(slot, event)
-        self._room.used -= 1
+        self._capacity.used -= 1
 
     def reserve(self, slot: Slot, event: str) -> None:
         """Take it out of every plan, for work whose answer will settle it again."""

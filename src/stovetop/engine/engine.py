@@ -14,7 +14,7 @@ from ..backends.sharing import Sharing
 from ..config.settings import PoolSettings, Template
 from ..config.units import seconds, unless_never
 from ..core.effects import Effect, Grant, Refuse
-from ..core.limits import Room
+from ..core.limits import Capacity
 from ..core.pool import ADOPTED, PoolCore
 from ..core.stats import Stats
 from ..core.table import Claim, Pick, Slot
@@ -34,15 +34,15 @@ _MIN_TIME = 5.0  # to check a claim or hand a slot over, even for a claim that c
 
 
 class Group:
-    """Engines that share a `Room`, so that what one does may let another go on."""
+    """Engines that share a `Capacity`, so that what one does may let another go on."""
 
     def __init__(self, max_slots: int | None = None) -> None:
-        self.room = Room(max_slots or math.inf)
+        self.capacity = Capacity[PoolCore](max_slots or math.inf)
         self.engines: list[Engine] = []
 
     def step(self) -> None:
         """Let every pool act on the room that there is, or that can be made."""
-        self.room.make_room(asyncio.get_running_loop().time())
+        self.capacity.make_room(asyncio.get_running_loop().time())
         for engine in self.engines:
             engine._decide()
 
@@ -62,7 +62,7 @@ class Engine:
         self.pid = os.getpid()
         self._group = group or Group()
         self._group.engines.append(self)
-        self.core = PoolCore(settings, random.Random(), self._group.room)
+        self.core = PoolCore(settings, random.Random(), self._group.capacity)
         self._slots = Slots(self.core, backend, observer or Observer(), self.step)
         self._waiters: dict[Claim, asyncio.Future[SlotEntry]] = {}
         self._watchers: list[asyncio.Future[None]] = []
@@ -71,7 +71,7 @@ class Engine:
         self.steering: Steering | None = None
         self.on_step: Callable[[], None] | None = None
         self.before_claim: Callable[[], None] | None = None  # It may raise, to refuse one.
-        self.replica = EngineReplica(self)
+        self.replica = EngineReplica(self.core, self.step, self._hear_expected)
         if plan:
             self.core.tiers.resize(*plan)
         self.configure(settings)
@@ -281,6 +281,10 @@ class Engine:
         if asyncio.get_running_loop() is not self.loop:
             raise PoolClosedError("this pool belongs to another event loop; make a new one here")
 
+    def _hear_expected(self, count: int, within: float) -> None:
+        if self.steering:
+            self.steering.expect(count, within)
+
     def _retire(self) -> None:
         if self.sharing:
             self.sharing.retire()
@@ -329,7 +333,7 @@ class Engine:
     def step(self) -> None:
         """Act on whatever the core has been told."""
         self._decide()
-        if any(pool.lacks_room for pool in self._group.room.pools):
+        if any(pool.lacks_room for pool in self._group.capacity.pools):
             self._group.step()
 
     def _decide(self) -> None:
@@ -374,7 +378,7 @@ class Engine:
         if self._timer:
             self._timer.cancel()
         self._group.engines.remove(self)
-        self._group.room.pools.remove(self.core)
+        self._group.capacity.pools.remove(self.core)
         for backend in list(self._slots.generations.backends.values()):
             await backend.close()
 
@@ -388,7 +392,7 @@ class Engine:
         return PoolTimeoutError(f"no slot could be claimed {self._report(refusal.claim.started)}")
 
     def _report(self, since: float) -> str:
-        full_at = self._group.room.max_slots if self.core.lacks_room else 0
+        full_at = self._group.capacity.max_slots if self.core.lacks_room else 0
         waited = self.loop.time() - since
         report = failures.after_waiting(waited, self.stats(), self.settings.max_leases, full_at)
         return f"{report}. It is {activity}" if (activity := self.activity()) else report

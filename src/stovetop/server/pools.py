@@ -32,7 +32,7 @@ class Pools:
         self.on_new: Callable[[ServedPool], None] = lambda pool: None
         self.by_name: dict[str, ServedPool] = {}
         self.group = Group()
-        self.pressure = Pressure(self.group.room)
+        self.pressure = Pressure(self.group.capacity)
         self.config: Config  # set by the first `apply`
         self.histories = Histories(home.state)
         self._observe = observe
@@ -51,8 +51,8 @@ class Pools:
                 sizers[name], backend = self._prepare(name, pool, home)
             made |= {name: backend} if backend else {}
         rolling = [pool for name, pool in self.by_name.items() if name in made]
-        room, cap = self.group.room, self.group.room.max_slots
-        room.max_slots = max(cap, config.limits.max_slots or math.inf)
+        capacity, cap = self.group.capacity, self.group.capacity.max_slots
+        capacity.max_slots = max(cap, config.limits.max_slots or math.inf)
         try:
             async with asyncio.TaskGroup() as stages:
                 for served in rolling:
@@ -61,7 +61,7 @@ class Pools:
                 with _blamed(served, config):
                     served.engine.check_staging()
         except BaseException as error:
-            room.max_slots = cap
+            capacity.max_slots = cap
             for served in rolling:
                 served.engine.unstage()
             self.group.step()
@@ -133,7 +133,7 @@ class Pools:
         self, config: Config, made: dict[str, backends.Backend], sizers: dict[str, Sizer]
     ) -> None:
         self.config = config
-        cap = self.group.room.max_slots = config.limits.max_slots or math.inf
+        cap = self.group.capacity.max_slots = config.limits.max_slots or math.inf
         earlier, self.by_name = self.by_name, {}
         for name, served in earlier.items():
             if sizers.get(name, served.sizer) is not served.sizer:

@@ -12,7 +12,7 @@ import msgspec
 
 from ..config.settings import PoolSettings
 from ..core.effects import Build, Destroy, Grant, Refuse
-from ..core.limits import Room
+from ..core.limits import Capacity
 from ..core.pool import PoolCore
 from ..core.table import Claim, Slot
 from ..errors import ConfigError
@@ -70,8 +70,8 @@ class _Run:
     def __init__(self, trace: Trace, settings: PoolSettings, world: World) -> None:
         self._trace, self._world = trace, world
         self._random = random.Random(world.seed)
-        self._room = Room()
-        self._core = PoolCore(settings, random.Random(world.seed), self._room)
+        self._capacity = Capacity[PoolCore]()
+        self._core = PoolCore(settings, random.Random(world.seed), self._capacity)
         self._sizer = Sizer(settings)
         self._builds: collections.deque[tuple[float, Slot]] = collections.deque()
         self._leases: list[tuple[float, int, Slot]] = []  # a heap, by when each ends
@@ -124,7 +124,7 @@ class _Run:
 
     def _serve(self, now: float, first: int) -> None:
         core, sizer, builds, leases = self._core, self._sizer, self._builds, self._leases
-        table, room, never, end = core.table, self._room, math.inf, self._trace.end
+        table, capacity, never, end = core.table, self._capacity, math.inf, self._trace.end
         arrivals = itertools.islice(self._trace.times, first, None)
         arrival = next(arrivals, never)
         while True:
@@ -136,7 +136,7 @@ class _Run:
                 if now < end:
                     span = (due if due < end else end) - now
                     self._idle_seconds += table.idle * span
-                    self._slot_seconds += room.used * span
+                    self._slot_seconds += capacity.used * span
                 if due > end and arrival == never and not core.waiting:
                     return
                 now = due
@@ -178,7 +178,7 @@ class _Run:
                 if type(effect) is Build:
                     self._builds.append((now + self._world.build_time, effect.slot))
                     self._most_builds = max(self._most_builds, len(self._builds))
-                    self._most_slots = max(self._most_slots, self._room.used)
+                    self._most_slots = max(self._most_slots, self._capacity.used)
                 elif type(effect) is Destroy:
                     core.destroyed(effect.slot)
                 elif type(effect) is Refuse:

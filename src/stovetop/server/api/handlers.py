@@ -90,7 +90,9 @@ async def list_pools(visit: Visit) -> web.StreamResponse:
     overview = Overview(
         pools=[_view(visit, pool) for pool in pools],
         worktrees=service.worktrees.visible_to(caller),
-        limits=LimitsView(service.pools.group.room.used, limits.max_slots, limits.memory_bytes()),
+        limits=LimitsView(
+            service.pools.group.capacity.used, limits.max_slots, limits.memory_bytes()
+        ),
         draining=service.stopping.is_set(),
         daemon=daemon if caller.is_owner else None,
     )
