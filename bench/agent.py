@@ -20,7 +20,7 @@ from stovetop.cli import daemons
 from stovetop.config.dispatch import DispatchSettings
 from stovetop.dispatch.context import EMPTY
 from stovetop.dispatch.decision import decide
-from stovetop.dispatch.facts import Crew, Member
+from stovetop.dispatch.facts import AgentPoolState, Member
 from stovetop.store.tasks import Task
 from stovetop.transport.waits import finish
 from worktree import Bench
@@ -118,7 +118,7 @@ def decision() -> Iterator[Row]:
         task.tags, task.files, task.priority = tags, files, rng.randrange(5)
     idle, settings = list(map(member, range(MEMBERS))), DispatchSettings(default_pool="p")
     for what, floor, starts in (("all get a task", 0.5, MEMBERS), ("all under the floor", 1.0, 0)):
-        crews, samples = {"p": Crew("p", "repo", MEMBERS, floor, idle=idle)}, []
+        crews, samples = {"p": AgentPoolState("p", "repo", MEMBERS, floor, idle=idle)}, []
         for _ in range(ROUNDS * 10):
             started = time.perf_counter()
             made = decide(tasks.values(), tasks, (), crews, settings, now)

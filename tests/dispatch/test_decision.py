@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from stovetop.config.dispatch import DispatchSettings
 from stovetop.dispatch.context import EMPTY
 from stovetop.dispatch.decision import decide
-from stovetop.dispatch.facts import Crew, Member
+from stovetop.dispatch.facts import AgentPoolState, Member
 from stovetop.store.tasks import Task
 
 NOW, HOUR = 1e9, 3600
@@ -33,7 +33,7 @@ def member(name="m", *history, pressure=None, used_at=0):
 
 
 def crew(*idle, name="p", repo="r", **fields):
-    return Crew(name, repo, **{"size": len(idle) or 1, "idle": idle, **fields})
+    return AgentPoolState(name, repo, **{"size": len(idle) or 1, "idle": idle, **fields})
 
 
 def decided(tasks, *crews, running=(), now=NOW, **keys):
@@ -205,7 +205,7 @@ def test_every_routed_task_runs_in_the_end_within_every_limit(specs, sizes, cap,
     for _ in range(100):
         busy = Counter((pool, bool(each.assigned)) for each, pool, _ in running)
         crews = [
-            Crew(pool, "r", min(size, cap), idle=list(idle[pool].values()))._replace(
+            AgentPoolState(pool, "r", min(size, cap), idle=list(idle[pool].values()))._replace(
                 automatic=busy[pool, False], manual=busy[pool, True], least=min(least, size, cap)
             )
             for pool, (size, least) in zip("pqr", sizes, strict=True)

@@ -7,17 +7,17 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from stovetop.backends.calls import Call
-from stovetop.backends.remote import Plan, tenancy
-from stovetop.backends.remote.lane import Lane
+from stovetop.backends.remote import SlotSpec, tenancy
+from stovetop.backends.remote.process_stream import ProcessStream
 from stovetop.backends.remote.python import Python
 from stovetop.guest import frames
 from support.fuzzing import damaged, on_a_loop, pieces, steps
 
 MARKER, NONCE, CAP = b"\x1e" + b"m" * 24, b"n" * 16, 1 << 20
-PLAN = Plan((), {}, (), "", CAP, 1 << 30, 1 << 29, 16, False)
+PLAN = SlotSpec((), {}, (), "", CAP, 1 << 30, 1 << 29, 16, False)
 
 
-class Stream:
+class RawStream:
     def __init__(self, parts):
         self.parts = iter(parts)
 
@@ -33,10 +33,10 @@ class Stream:
 
 async def listen(parts, cap=CAP):
     """To stdout, until it ends."""
-    lane = Lane(Stream(parts), False, cap)
-    lane.marker, lane.hello = MARKER.decode(), [b"1"]
-    python, request = Python(lane, PLAN), lane.begin(cap)
-    request.nonce, lane.on_close = NONCE, (closed := asyncio.Event()).set
+    process = ProcessStream(RawStream(parts), False, cap)
+    process.marker, process.hello = MARKER.decode(), [b"1"]
+    python, request = Python(process, PLAN), process.begin(cap)
+    request.nonce, process.on_close = NONCE, (closed := asyncio.Event()).set
     await closed.wait()
     return python, request
 

@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
+from stovetop.backends.pod.handle import Standing
 from stovetop.backends.pod.record import Record, show_holder
-from stovetop.backends.pod.tie import Standing
 from stovetop.engine.live_lease import Request
 from stovetop.store.holders import Terms
 

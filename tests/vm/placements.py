@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from stovetop.backends.sandbox import cgroups
-from stovetop.guest.jail.keeper import remove_cgroups
+from stovetop.guest.jail.watchdog import remove_cgroups
 from support.machine import REPO, descendants, watching
 from support.ordinary_user import USER
 

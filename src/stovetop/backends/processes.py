@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 
-from ..guest.jail.plan import is_within
+from ..guest.jail.spec import is_within
 
 _TICKS = os.sysconf("SC_CLK_TCK")
 

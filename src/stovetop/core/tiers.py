@@ -23,7 +23,7 @@ SURPLUS_LIFE = 30.0  # how long a slot beyond `size` is kept, in case another cl
 RESET_SURPLUS_LIFE = 600.0  # Likewise one that was reset, since its pool has asked for reuse.
 
 
-class Plan(NamedTuple):
+class SizePlan(NamedTuple):
     """The arguments of `Tiers.resize`."""
 
     size: int
@@ -33,13 +33,13 @@ class Plan(NamedTuple):
     ahead: float = math.inf
 
     @classmethod
-    def first(cls, settings: PoolSettings) -> "Plan":
+    def first(cls, settings: PoolSettings) -> "SizePlan":
         return cls(settings.first_size, 0 if settings.size == "auto" else settings.warm_size)
 
 
 class Tiers:
     def __init__(self, stock: Stock, line: Line, settings: PoolSettings) -> None:
-        self.size, self.warm_size, self._slack, self._floor, self._ahead = Plan.first(settings)
+        self.size, self.warm_size, self._slack, self._floor, self._ahead = SizePlan.first(settings)
         self._stock = stock
         self._table = stock.table
         self._line = line
@@ -78,8 +78,8 @@ class Tiers:
         return int(max(self.least, self._demand))
 
     @property
-    def plan(self) -> Plan:
-        return Plan(self.size, self.warm_size, self._slack, self._floor, self._ahead)
+    def plan(self) -> SizePlan:
+        return SizePlan(self.size, self.warm_size, self._slack, self._floor, self._ahead)
 
     @property
     def least(self) -> int:

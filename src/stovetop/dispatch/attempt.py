@@ -14,8 +14,8 @@ from ..errors import DaemonError, PoolClosedError, PoolTimeoutError, StovetopErr
 from ..store import tasks
 from ..store.tasks import State, Task
 from . import finishing
+from .agent_pools import AgentPool, Memory, agent_of, repo_of
 from .board import Board
-from .crews import AgentPool, Memory, agent_of, repo_of
 from .talk import Talk, prompt_for
 
 if TYPE_CHECKING:  # It needs the protocol's SDK.

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from ..config.dispatch import DispatchSettings
 from ..store.tasks import Task
-from .facts import Crew, Decision, Wait
+from .facts import AgentPoolState, Decision, Wait
 
 _NO_ROUTE = Wait(
     "no_pool", "it has no pool, and [dispatch] has neither a route for its kind nor a default_pool"
@@ -16,32 +16,34 @@ def decide(
     waiting: Iterable[Task],
     everything: Mapping[str, Task],
     running: Sequence[tuple[str, Task]],
-    crews: Mapping[str, Crew],
+    pool_states: Mapping[str, AgentPoolState],
     settings: DispatchSettings,
     now: float,
 ) -> Decision:
-    """`running` has each task with its repository. `crews` has each pool under its roles too."""
+    """`running` has each task with its repository. `pool_states` has each pool under its roles too."""
     decision = Decision()
     waits, ready, places = decision.waits, [], []
     for task in waiting:
         name = task.assigned or settings.route(task.pool, task.kind)
         if not name:
             waits[task.id] = _NO_ROUTE
-        elif not (crew := crews.get(name)):
+        elif not (pool_state := pool_states.get(name)):
             waits[task.id] = Wait("no_pool", f"there is no longer a pool of agents named {name!r}")
         elif task.dependencies and (wait := _unmet(task, everything)):
             waits[task.id] = wait
         elif task.manual and not task.assigned:
             waits[task.id] = _HELD_BACK
-        elif not crew.size and not task.assigned:
-            waits[task.id] = Wait("manual_only", f"the effective size of pool {crew.name!r} is 0")
+        elif not pool_state.size and not task.assigned:
+            waits[task.id] = Wait(
+                "manual_only", f"the effective size of pool {pool_state.name!r} is 0"
+            )
         else:
             ready.append(task)
-            places.append(crew.name)
-    if crews:
+            places.append(pool_state.name)
+    if pool_states:
         from .matching import Matching  # A daemon with no agents need not have numpy.
 
-        pools = {crew.name: crew for crew in crews.values()}
+        pools = {pool_state.name: pool_state for pool_state in pool_states.values()}
         Matching(ready, places, pools, settings, now, decision).run(running)
     return decision
 

@@ -12,12 +12,12 @@ from ..config.dispatch import DispatchSettings
 from ..config.units import unless_never
 from ..core.table import Slot
 from ..store.tasks import Score, Task
-from . import crews, finishing, recovery
+from . import agent_pools, finishing, recovery
+from .agent_pools import AgentPool, Memory
 from .attempt import Attempt
 from .board import Board
-from .crews import AgentPool, Memory
 from .decision import decide
-from .facts import Crew, Decision, Start
+from .facts import AgentPoolState, Decision, Start
 
 _REST = 2  # times as long as the decision took, so that a long queue leaves time for claims
 _MIN_WAIT = 0.01
@@ -81,22 +81,25 @@ class Dispatcher:
         """As it was dispatched; or if it waits, with each idle member and with a new one."""
         if task.state != "waiting":
             return task.scores
-        if not (pool := self.pool_of(task)) or not (crew := self._crews().get(pool)):
+        if not (pool := self.pool_of(task)) or not (pool_state := self._pool_states().get(pool)):
             return []
         from .scoring import Fit, Queue
 
         queue = Queue([task], time.time())
-        scores = [Fit(queue, crew, member).explain(0) for member in (*crew.idle, None)]
+        scores = [Fit(queue, pool_state, member).explain(0) for member in (*pool_state.idle, None)]
         return sorted(scores, key=lambda score: -score.score)
 
     def agents(self) -> int:
         """In all pools, as `max_parallel` counts them."""
-        each = {crew.name: crew for crew in self._crews().values()}.values()
-        return sum(crew.automatic + crew.manual + crew.spare + len(crew.idle) for crew in each)
+        each = {pool_state.name: pool_state for pool_state in self._pool_states().values()}.values()
+        return sum(
+            pool_state.automatic + pool_state.manual + pool_state.spare + len(pool_state.idle)
+            for pool_state in each
+        )
 
     def make_room(self) -> None:
         """End an idle member, if one more agent would be beyond `max_parallel`."""
-        idle = [member for crew in self._crews().values() for member in crew.idle]
+        idle = [member for pool_state in self._pool_states().values() for member in pool_state.idle]
         if idle and self.agents() >= self.settings.most:
             pool, slot = self._idle()[min(idle, key=lambda member: member.used_at).name]
             pool.keep_ahead(0)
@@ -130,7 +133,7 @@ class Dispatcher:
         loop, seen, due = asyncio.get_running_loop(), None, math.inf
         while True:
             self._woken.clear()
-            started, now, found = loop.time(), time.time(), self._crews()
+            started, now, found = loop.time(), time.time(), self._pool_states()
             # Most of an engine's steps, such as a health check's, change nothing that counts here.
             if (self._has_changed or found != seen or now >= due) and not self.board.problem:
                 self._has_changed, seen = False, found
@@ -144,29 +147,31 @@ class Dispatcher:
                 async with asyncio.timeout_at(unless_never(wake_at)):
                     await self._woken.wait()
 
-    def _crews(self) -> dict[str, Crew]:
+    def _pool_states(self) -> dict[str, AgentPoolState]:
         taken, by_hand, automatic = set(), Counter[str](), Counter[str]()
         for each in filter(Attempt.has_a_place, self.attempts.values()):
             name = each.pool.name if self.pools.get(each.pool.name) is each.pool else _REMOVED
             (by_hand if each.task.assigned else automatic)[name] += 1
             taken.add(each.member)
         found = {
-            name: crews.crew_of(pool, self.memory, taken, by_hand[name], automatic[name])
+            name: agent_pools.state_of(pool, self.memory, taken, by_hand[name], automatic[name])
             for name, pool in self.pools.items()
             if name == pool.name
         }
         found = {name: found[pool.name] for name, pool in self.pools.items()}
         if by_hand[_REMOVED] or automatic[_REMOVED]:
-            found[_REMOVED] = Crew(
+            found[_REMOVED] = AgentPoolState(
                 _REMOVED, repo="", size=0, automatic=automatic[_REMOVED], manual=by_hand[_REMOVED]
             )
         return found
 
-    def _decide(self, found: dict[str, Crew], now: float) -> Decision:
+    def _decide(self, found: dict[str, AgentPoolState], now: float) -> Decision:
         board = self.board
         running = [
             (
-                task.attempt.repo if task.attempt else crews.repo_of(self.attempts[task.id].pool),
+                task.attempt.repo
+                if task.attempt
+                else agent_pools.repo_of(self.attempts[task.id].pool),
                 task,
             )
             for task in board.active.values()
@@ -175,7 +180,7 @@ class Dispatcher:
 
     def _idle(self) -> dict[str, tuple[AgentPool, Slot]]:
         pools = self.pools.values()
-        return {live.folder.name: (p, slot) for p in pools for slot, live in crews.members(p)}
+        return {live.folder.name: (p, slot) for p in pools for slot, live in agent_pools.members(p)}
 
     def _carry_out(self, decision: Decision) -> float:
         idle = self._idle()

@@ -16,7 +16,7 @@ class Member(NamedTuple):
     used_at: float  # when its last task ended; only the order counts
 
 
-class Crew(NamedTuple):
+class AgentPoolState(NamedTuple):
     """One pool of agents, at one moment."""
 
     name: str

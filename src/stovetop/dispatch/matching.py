@@ -11,7 +11,7 @@ import numpy as np
 
 from ..config.dispatch import DispatchSettings
 from ..store.tasks import Task
-from .facts import Crew, Decision, End, Start, Wait
+from .facts import AgentPoolState, Decision, End, Start, Wait
 from .places import Places
 from .scoring import Fit, Queue, next_change
 
@@ -25,31 +25,40 @@ class Matching:
         self,
         tasks: Sequence[Task],
         pools: Sequence[str],
-        crews: Mapping[str, Crew],
+        pool_states: Mapping[str, AgentPoolState],
         settings: DispatchSettings,
         now: float,
         decision: Decision,
     ) -> None:
         """`pools` has that of each task."""
-        self._tasks, self._pools, self._crews, self._decision = tasks, pools, crews, decision
+        self._tasks, self._pools, self._pool_states, self._decision = (
+            tasks,
+            pools,
+            pool_states,
+            decision,
+        )
         self._queue = queue = Queue(tasks, now)
-        self._places = Places(crews, settings)
-        numbers = {name: number for number, name in enumerate(crews)}
+        self._places = Places(pool_states, settings)
+        numbers = {name: number for number, name in enumerate(pool_states)}
         self._pool_numbers = np.fromiter(map(numbers.__getitem__, pools), np.intp, len(pools))
         self._in_pool = {name: self._pool_numbers == number for name, number in numbers.items()}
         self._is_open = np.ones(len(tasks), bool)
 
         # The last to have been used comes first, so that the others can be reaped.
-        idle = [(crew, member) for crew in crews.values() for member in crew.idle]
+        idle = [
+            (pool_state, member)
+            for pool_state in pool_states.values()
+            for member in pool_state.idle
+        ]
         idle.sort(key=lambda pair: -pair[1].used_at)
         self._fits = [Fit(queue, *pair) for pair in idle]
         self._idle = dict.fromkeys(range(len(idle)))  # the rows of those that still are
         self._new = {name: len(idle) + number for name, number in numbers.items()}
-        self._fits += [Fit(queue, crew, None) for crew in crews.values()]
+        self._fits += [Fit(queue, pool_state, None) for pool_state in pool_states.values()]
         self._ranks = np.full((len(self._fits), len(tasks)), _OUT)
         for ranks, fit in zip(self._ranks, self._fits, strict=True):
             rank = fit.score + queue.urgency - _TIE * fit.is_recycled
-            np.copyto(ranks, rank, where=fit.passes & self._in_pool[fit.crew.name])
+            np.copyto(ranks, rank, where=fit.passes & self._in_pool[fit.pool_state.name])
 
     def run(self, running: Sequence[tuple[str, Task]]) -> None:
         for repo, other in running:
@@ -58,8 +67,13 @@ class Matching:
         for task in sorted(by_hand, key=lambda number: self._tasks[number].priority):
             if self._is_open[task]:
                 self._give_by_hand(task)
-        for pool, crew in self._crews.items():  # Use by hand leaves members beyond the size.
-            while self._places.own(pool) > max(crew.size, crew.least) and self._idle_in(pool):
+        for (
+            pool,
+            pool_state,
+        ) in self._pool_states.items():  # Use by hand leaves members beyond the size.
+            while self._places.own(pool) > max(pool_state.size, pool_state.least) and self._idle_in(
+                pool
+            ):
                 self._end(self._idle_in(pool)[-1], "the pool has its size without it")
         while self._places.free() < 0 and self._idle:
             self._end(next(reversed(self._idle)), "its place is reserved for tasks given by hand")
@@ -102,7 +116,7 @@ class Matching:
         if places.spare[pool] or not places.can_grow(pool):
             return bool(places.spare[pool])
         for row in list(reversed(self._idle)) if places.free() < 1 else ():
-            other, ours = self._fits[row].crew.name, places.own(pool)
+            other, ours = self._fits[row].pool_state.name, places.own(pool)
             is_fair = not ours or places.own(other) > ours + 1
             if other != pool and (is_fair or self._ranks[row].max() == _OUT):
                 self._end(row, f"it made room for a member of pool {pool!r}")
@@ -113,7 +127,7 @@ class Matching:
         """A task is below the floor if there is a member to be had, and it passes with none."""
         queue, places, waits = self._queue, self._places, self._decision.waits
         best, is_low = np.full(len(self._tasks), _OUT), np.zeros(len(self._tasks), bool)
-        for pool, crew in self._crews.items():
+        for pool, pool_state in self._pool_states.items():
             rows = self._idle_in(pool)
             if places.spare[pool] or (places.can_grow(pool) and places.free() >= 1):
                 rows.append(self._new[pool])
@@ -121,18 +135,22 @@ class Matching:
             wait = Wait("no_capacity", places.why_full(pool, by_hand=False))
             if rows and places.can_work(pool):
                 is_low |= theirs
-                wait = Wait("below_floor", f"it scores under {crew.floor:g} with every free member")
+                wait = Wait(
+                    "below_floor", f"it scores under {pool_state.floor:g} with every free member"
+                )
             for row in rows or [self._new[pool]]:
                 np.maximum(best, self._fits[row].affinity, out=best, where=theirs)
             if not rows:  # It may yet pass with a new member, for which another pool gives way.
                 is_low |= theirs & ~self._fits[self._new[pool]].passes
             for task in np.flatnonzero(theirs).tolist():
                 waits[self._tasks[task].id] = wait
-        floors = np.array([crew.floor for crew in self._crews.values()])[self._pool_numbers]
+        floors = np.array([pool_state.floor for pool_state in self._pool_states.values()])[
+            self._pool_numbers
+        ]
         self._decision.due = next_change(queue, best, floors, is_low)
 
     def _idle_in(self, pool: str) -> list[int]:
-        return [row for row in self._idle if self._fits[row].crew.name == pool]
+        return [row for row in self._idle if self._fits[row].pool_state.name == pool]
 
     def _start(self, number: int, row: int) -> None:
         task, pool, places = self._tasks[number], self._pools[number], self._places
@@ -147,7 +165,7 @@ class Matching:
             places.spare[pool] -= 1
         (places.manual if task.assigned else places.busy)[pool] += 1
         self._is_open[number], self._ranks[:, number] = False, _OUT
-        self._lock_files(self._crews[pool].repo, task)
+        self._lock_files(self._pool_states[pool].repo, task)
 
     def _end(self, row: int, reason: str) -> None:
         member = self._fits[row].member
@@ -157,11 +175,11 @@ class Matching:
 
     def _take(self, row: int) -> None:
         del self._idle[row]
-        self._places.idle[self._fits[row].crew.name] -= 1
+        self._places.idle[self._fits[row].pool_state.name] -= 1
         self._ranks[row] = _OUT
 
     def _lock_files(self, repo: str, task: Task) -> None:
-        pools = {name for name, crew in self._crews.items() if crew.repo == repo}
+        pools = {name for name, pool_state in self._pool_states.items() if pool_state.repo == repo}
         for path in task.files:
             wait = Wait("blocked_by_conflict", f"{task.id} is working on {path}")
             for found in self._queue.files.overlapping(path):

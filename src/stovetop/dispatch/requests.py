@@ -13,8 +13,8 @@ from ..config.units import unless_never
 from ..errors import ConfigError, WrongStateError
 from ..store.tasks import ENDED, Spec, Task
 from . import finishing, intake, recovery
+from .agent_pools import agent_of
 from .beads import Export
-from .crews import agent_of
 from .dispatcher import Dispatcher
 
 _REOPENED = "it was reopened in beads"

@@ -18,7 +18,7 @@ from ..core.limits import Capacity
 from ..core.pool import ADOPTED, PoolCore
 from ..core.stats import Stats
 from ..core.table import Claim, Pick, Slot
-from ..core.tiers import Plan
+from ..core.tiers import SizePlan
 from ..errors import ConfigError, PoolClosedError, PoolTimeoutError, StovetopError
 from . import failures
 from .entry import SlotEntry
@@ -56,7 +56,7 @@ class Engine:
         settings: PoolSettings,
         group: Group | None = None,
         observer: Observer | None = None,
-        plan: Plan | None = None,
+        plan: SizePlan | None = None,
     ) -> None:
         self.loop = asyncio.get_running_loop()
         self.pid = os.getpid()
@@ -92,7 +92,7 @@ class Engine:
         self.core.configure(settings)
         self.step()
 
-    def resize(self, plan: Plan) -> None:
+    def resize(self, plan: SizePlan) -> None:
         self.core.tiers.resize(*plan)
         self.step()
 

@@ -11,7 +11,7 @@ import socket
 import stat
 from typing import Any
 
-from . import crowd, frames
+from . import frames, process_limit
 
 # Python ignores the first two, and a shell that starts us in the background the others.
 _IGNORED = (signal.SIGPIPE, signal.SIGXFSZ, signal.SIGINT, signal.SIGQUIT)
@@ -28,7 +28,7 @@ def run(
         try:
             pid = spawn(argv, env, fields[2], fds)
         except BlockingIOError:
-            os.write(fds[1], f"[stovetop] {crowd.cull(max_processes)}".encode())
+            os.write(fds[1], f"[stovetop] {process_limit.cull(max_processes)}".encode())
             pid = spawn(argv, env, fields[2], fds)
     except OSError as error:
         code = 127 if error.errno == errno.ENOENT else 126
@@ -38,7 +38,7 @@ def run(
         for fd in fds:
             os.close(fd)
     if code := exit_code(_wait(pid, host)):
-        note = crowd.cull_if_full(max_processes)
+        note = process_limit.cull_if_full(max_processes)
     return [b"%d" % code, note.encode()]
 
 

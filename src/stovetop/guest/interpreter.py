@@ -22,7 +22,7 @@ from collections.abc import Iterator
 from os import getpid
 from typing import Any
 
-from . import crowd, frames
+from . import frames, process_limit
 from .notebook import cells
 from .notebook.displays import Displays
 from .notebook.screen import Screen
@@ -75,7 +75,7 @@ class Interpreter:
         if fds:
             _set_stdin(None)
         if code:
-            error += crowd.cull_if_full(max_processes)
+            error += process_limit.cull_if_full(max_processes)
         reply = [b"%d" % code, _cut(error, cap)]
         if displays:
             return [*reply, _cut(value or "", cap), *displays.fields()]

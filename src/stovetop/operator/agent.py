@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..backends.calls import Call, Result
 from ..backends.pod.api import Object
 from ..backends.pod.ledger import unattended
-from ..backends.remote import PATIENCE, scripts
+from ..backends.remote import REPLY_TIMEOUT, scripts
 from ..engine.live_lease import LiveLease
 from ..errors import DaemonError
 
@@ -36,7 +36,7 @@ class NotStartedError(Exception):
 
 async def start(lease: LiveLease, command: Sequence[str], task: Object) -> None:
     """To cancel this would kill the agent."""
-    starting = _run(lease, ["start", *command], PATIENCE, json.dumps(task).encode())
+    starting = _run(lease, ["start", *command], REPLY_TIMEOUT, json.dumps(task).encode())
     done, _, _ = await asyncio.shield(unattended(starting))
     if not done.ok:
         raise NotStartedError(done)
@@ -48,7 +48,7 @@ async def follow(lease: LiveLease, deadline: float) -> Exit:
         left = max(_LAST_LOOK, deadline - asyncio.get_running_loop().time())
         try:
             waited, code, _ = await _run(lease, ["wait"], left)
-            _, result, errors = await _run(lease, ["report"], PATIENCE)
+            _, result, errors = await _run(lease, ["report"], REPLY_TIMEOUT)
             break
         except DaemonError:  # The connection was lost, and the lease goes on.
             await asyncio.sleep(_RETRY)

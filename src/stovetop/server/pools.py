@@ -14,7 +14,7 @@ from ..config.file import Config, PoolConfig
 from ..config.settings import within
 from ..core.limits import clamp
 from ..core.pressure import Pressure
-from ..core.tiers import Plan
+from ..core.tiers import SizePlan
 from ..engine.engine import Engine, Group
 from ..engine.steering import Steering
 from ..errors import ConfigError, StovetopError
@@ -194,7 +194,7 @@ class Pools:
         pool.resize(self.pressure.ceilings.get(pool.engine.core), reason)
 
 
-def _asked(config: Config, name: str, sizer: Sizer) -> Plan:
+def _asked(config: Config, name: str, sizer: Sizer) -> SizePlan:
     plan = sizer.plan
     if config.pools[name].settings.is_lazy:
         return plan._replace(size=config.dispatch.effective_size(plan.size))
@@ -217,16 +217,18 @@ def _announce_agents(config: Config, name: str, declared: int, size: int) -> Non
     )
 
 
-def _share_out(plans: dict[str, Plan], cap: float) -> dict[str, Plan]:
+def _share_out(plans: dict[str, SizePlan], cap: float) -> dict[str, SizePlan]:
     """Hot tiers come first, then warm ones, and last the slots that are kept but not replaced."""
     sizes = clamp({name: plan.size for name, plan in plans.items()}, cap)
     cap -= sum(sizes.values())
     warm = clamp({name: plan.warm_size for name, plan in plans.items()}, cap)
     slack = clamp({name: plan.slack for name, plan in plans.items()}, cap - sum(warm.values()))
-    return {name: Plan(sizes[name], warm[name], slack[name], plans[name].floor) for name in plans}
+    return {
+        name: SizePlan(sizes[name], warm[name], slack[name], plans[name].floor) for name in plans
+    }
 
 
-def _warn_if_clamped(name: str, plan: Plan, share: Plan, cap: float) -> None:
+def _warn_if_clamped(name: str, plan: SizePlan, share: SizePlan, cap: float) -> None:
     if share.size < plan.size:
         log.warning(
             "pool %r is clamped: declared size %d, cap max_slots = %d, effective size %d",

@@ -4,7 +4,7 @@ import dataclasses
 
 from ..config.file import Config, PoolConfig
 from ..core.stats import SizingStats, Stats
-from ..core.tiers import Plan
+from ..core.tiers import SizePlan
 from ..engine.engine import Engine
 from ..engine.observer import Observer
 from ..sizing.sizer import Sizer
@@ -31,7 +31,7 @@ class ServedPool:
     engine: Engine
     observer: PoolObserver
     sizer: Sizer
-    share: Plan  # its sizer's plan, under `max_slots`
+    share: SizePlan  # its sizer's plan, under `max_slots`
     target: int  # its sizer's, as last reported
     ahead: int = 0  # for a pool of agents, as the dispatcher allows
 
@@ -52,7 +52,7 @@ class ServedPool:
         if ceiling is not None:
             size = min(plan.size, ceiling)
             warm = min(plan.warm_size, ceiling - size)
-            plan = Plan(size, warm, min(plan.slack, ceiling - size - warm), plan.floor)
+            plan = SizePlan(size, warm, min(plan.slack, ceiling - size - warm), plan.floor)
         old, new = tiers.size, plan.size
         if self.config.settings.size == "auto":  # Its policy sizes both tiers as one.
             old, new = old + tiers.warm_size, new + plan.warm_size

@@ -8,7 +8,7 @@ from ..config import state
 from ..config.agent import Agent
 from ..config.file import Config
 from ..core.states import State
-from ..dispatch import crews
+from ..dispatch import agent_pools
 from ..dispatch.board import Board
 from ..dispatch.dispatcher import Dispatcher
 from ..dispatch.requests import Author, Requests
@@ -99,7 +99,7 @@ class Tasks:
         tasks = {attempt.member: attempt.task for attempt in self.dispatcher.attempts.values()}
         views = []
         for is_leased in (True, False):
-            for slot, live in crews.members(pool, is_leased):
+            for slot, live in agent_pools.members(pool, is_leased):
                 name, context, pressure, _ = self.dispatcher.memory.member(live)
                 task = tasks.get(name)
                 drift = round(context.drift, 4)

@@ -12,7 +12,7 @@ from ..config import sizing
 from ..config.settings import PoolSettings, within
 from ..core.pool import PoolCore
 from ..core.stats import SizingStats
-from ..core.tiers import SURPLUS_LIFE, Plan
+from ..core.tiers import SURPLUS_LIFE, SizePlan
 from .accuracy import Accuracy
 from .announced import Announced
 from .choice import DEFAULT_MAX_SIZE, choose
@@ -44,7 +44,7 @@ class Sizer:
         self.is_learning = False  # While it is, the policy gets only `replay`.
         self.announced = Announced()
         self.shadow = Shadow(self.target) if given.observe_only else None
-        self.plan = Plan.first(settings)
+        self.plan = SizePlan.first(settings)
         self._settings, self._schedules = settings, given.schedules
         self._min_size = settings.min_size if self.policy else 0
         self._max_size = _max_size(settings, given, self.policy)
@@ -224,14 +224,14 @@ class Sizer:
             peaks.popleft()
         return peaks[0][1]
 
-    def _share_out(self, floor: int, slack: int) -> Plan:
+    def _share_out(self, floor: int, slack: int) -> SizePlan:
         warm = self._settings.warm_size
         if not self.policy:
-            return Plan(self.target, warm, slack, floor)
+            return SizePlan(self.target, warm, slack, floor)
         if warm:
             # A resume takes far less than a second, so a second's claims are enough to keep hot.
             warm = max(0, min(warm, self.target - max(floor, 1 + round(self.forecast))))
-        return Plan(self.target - warm, warm, slack, floor)
+        return SizePlan(self.target - warm, warm, slack, floor)
 
 
 def _told(policy: Policy | None, name: str) -> object:

@@ -136,8 +136,8 @@ class AgentSlot(WorktreeSlot):
     async def _boot(self) -> None:
         await self._hang_up()
         self.guests()
-        assert self.keeper
-        stdio = await Stdio.start(self.keeper, self._agent.argv(), self.folder.file(_LOG))
+        assert self.process_host
+        stdio = await Stdio.start(self.process_host, self._agent.argv(), self.folder.file(_LOG))
         self._connection = connection = Connection(stdio, self._agent, self.folder.tree)
         try:
             await connection.begin()
@@ -148,8 +148,8 @@ class AgentSlot(WorktreeSlot):
             raise
 
         def on_end() -> None:
-            if connection is self._connection and self.keeper:
-                self.keeper.kill_agent()
+            if connection is self._connection and self.process_host:
+                self.process_host.kill_agent()
                 self.order.on_death(f"its agent {stdio.fault}")
 
         stdio.on_end = on_end

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 from ...config.units import show_bytes
 from ..outcome import describe_exit
-from ..worktree.keeper import Keeper
+from ..worktree.process_host import ProcessHost
 
 _MAX_LINE = 64 << 20
 _MAX_BANNER = 100  # lines that a launcher may print before the agent's first message
@@ -41,7 +41,7 @@ class Stdio:
         exited.add_done_callback(lambda _: loop.call_later(_LAST_WORDS, self._stdout.close))
 
     @classmethod
-    async def start(cls, keeper: Keeper, argv: Sequence[str], log: str) -> Self:
+    async def start(cls, process_host: ProcessHost, argv: Sequence[str], log: str) -> Self:
         # Pipes, because many programs cannot read and write one socket as two streams.
         loop, reader = asyncio.get_running_loop(), asyncio.StreamReader(_MAX_LINE)
         with contextlib.ExitStack() as theirs, contextlib.ExitStack() as undo:
@@ -59,7 +59,7 @@ class Stdio:
             writing, _ = await loop.connect_write_pipe(asyncio.Protocol, to_agent)
             undo.pop_all()
             fds = [os.dup(file.fileno()) for file in (stdout, stderr, stdin)]
-            return cls(reader, (reading, writing), keeper.start_agent(argv, fds))
+            return cls(reader, (reading, writing), process_host.start_agent(argv, fds))
 
     async def send(self, message: dict[str, Any]) -> None:
         if "method" in message and "id" in message:

@@ -11,7 +11,7 @@ import aiohttp
 
 from ...config.units import show_seconds
 from ...errors import BuildError
-from ..remote import PATIENCE
+from ..remote import REPLY_TIMEOUT
 from . import address
 
 _FRAME = struct.Struct(">B3xI")
@@ -79,7 +79,7 @@ class Api:
             )
         if self._version:
             return
-        async with self._response("GET", "/_ping", PATIENCE) as response:
+        async with self._response("GET", "/_ping", REPLY_TIMEOUT) as response:
             if not (version := response.headers.get("Api-Version")):
                 raise ApiError(f"{self.name} is neither Docker nor Podman; check DOCKER_HOST")
             self._version, self.is_podman = version, "Libpod-Api-Version" in response.headers
@@ -94,7 +94,7 @@ class Api:
     ) -> Any:
         options = {"json": body, "params": query}
         async with self._response(
-            method, self._route(path), patience or PATIENCE, **options
+            method, self._route(path), patience or REPLY_TIMEOUT, **options
         ) as got:
             text = await got.read()
             return json.loads(text) if text[:1] in (b"{", b"[") else None
@@ -117,8 +117,8 @@ class Api:
             f"POST {self._route(path)} HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\n"
             f"Upgrade: tcp\r\nContent-Type: application/json\r\nContent-Length: {len(content)}\r\n"
         )
-        with self._worded(PATIENCE), contextlib.ExitStack() as undo:
-            async with asyncio.timeout(PATIENCE):
+        with self._worded(REPLY_TIMEOUT), contextlib.ExitStack() as undo:
+            async with asyncio.timeout(REPLY_TIMEOUT):
                 if found.path is None:
                     opening = asyncio.open_connection(found.host, found.port, ssl=found.tls)
                 else:
@@ -163,7 +163,7 @@ class Api:
         try:
             yield
         except TimeoutError:
-            self._is_silent |= patience >= PATIENCE
+            self._is_silent |= patience >= REPLY_TIMEOUT
             raise ApiError(f"{engine} gave no answer in {show_seconds(patience)}") from None
         except (aiohttp.ClientError, OSError, EOFError, ValueError) as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -9,7 +9,7 @@ from ...config.settings import PoolSettings
 from ...config.units import byte_count, seconds
 from ...errors import BuildError
 from .. import Backend, Home, Order, SlotLostError, Usage
-from ..remote import PATIENCE, Stream
+from ..remote import REPLY_TIMEOUT, RawStream
 from . import spec
 from .api import Api, ApiError
 from .image import Found, Image
@@ -51,9 +51,9 @@ class ContainerBackend(Backend):
             await asyncio.shield(undoing)
             raise
         max_output = byte_count(self._settings.max_output)
-        plan = spec.plan(self._template, image, max_output, self._api.is_podman)
+        slot_spec = spec.slot_spec(self._template, image, max_output, self._api.is_podman)
         room = self._template.idle_bytes()
-        container = Running(self._api, name, image.id, stream, plan, order, room)
+        container = Running(self._api, name, image.id, stream, slot_spec, order, room)
         self._containers[container] = None
         return ContainerSlot(container, self._may_reset, self._remove)
 
@@ -96,17 +96,19 @@ class ContainerBackend(Backend):
         await self._run.close()
         await self._api.aclose()
 
-    async def _make(self, name: str, image: Found) -> Stream:
+    async def _make(self, name: str, image: Found) -> RawStream:
         body, route = spec.container(self._template, image, self._run.labels), f"/containers/{name}"
         made = None
         try:
-            made = await self._api.call("POST", "/containers/create", body, 3 * PATIENCE, name=name)
+            made = await self._api.call(
+                "POST", "/containers/create", body, 3 * REPLY_TIMEOUT, name=name
+            )
             for warning in made.get("Warnings") or ():
                 self._warn(f"the container engine warns: {warning}")
             stream = await self._api.attach(f"{route}/attach?stream=1&stdin=1&stdout=1&stderr=1")
             with contextlib.ExitStack() as undo:
                 undo.callback(stream.close)
-                await self._api.call("POST", f"{route}/start", None, 3 * PATIENCE)
+                await self._api.call("POST", f"{route}/start", None, 3 * REPLY_TIMEOUT)
                 undo.pop_all()
         except ApiError as error:
             if not error.status:
@@ -117,14 +119,14 @@ class ContainerBackend(Backend):
             raise kind(f"no container of {self._image.name} started: {error}{fix}") from None
         return stream
 
-    async def _undo(self, name: str, making: asyncio.Task[Stream]) -> None:
+    async def _undo(self, name: str, making: asyncio.Task[RawStream]) -> None:
         await asyncio.wait([making])
         if not (error := making.exception()):
             making.result().close()
         await self._run.remove(name, isinstance(error, ApiError) and not error.status)
 
     def _may_reset(self, container: Running) -> bool:
-        why = container.box.unprovable
+        why = container.processes.unprovable
         if self._template.network == "host":
             why = "its sockets are among the host's"
         if why and self._settings.reuse == "reset":
@@ -132,7 +134,7 @@ class ContainerBackend(Backend):
         return not why
 
     async def _remove(self, container: Running) -> None:
-        container.box.keeper.lose("it was destroyed")
+        container.processes.control.lose("it was destroyed")
         await container.memory.close()
         del self._containers[container]
         self._past_cpu += container.cpu

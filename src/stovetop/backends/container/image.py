@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ...config.container import Container
 from ...config.units import unless_never
 from ...errors import BuildError
-from ..remote import PATIENCE
+from ..remote import REPLY_TIMEOUT
 from . import client_files
 from .api import Api, ApiError
 from .progress import Progress
@@ -48,7 +48,7 @@ class Image:
             fetch.add_done_callback(self._fetched)
         while not fetch.done():  # A pull can be silent for long, so we ask if the engine is there.
             await self._api.call("GET", "/_ping")
-            await asyncio.wait([fetch], timeout=PATIENCE / 2)
+            await asyncio.wait([fetch], timeout=REPLY_TIMEOUT / 2)
         fetch.result()
         if not (found := await self.look()):
             raise BuildError(f"the engine has no image {self.name}, though it has just made it")

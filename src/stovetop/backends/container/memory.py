@@ -11,7 +11,7 @@ import logging
 from collections.abc import Awaitable, Callable
 
 from .. import SlotLostError
-from ..remote.keeper import Keeper
+from ..remote.control import ControlShell
 from .api import ApiError
 
 log = logging.getLogger("stovetop")
@@ -24,12 +24,12 @@ _REST = 1.0  # A slot that is reused sooner than this keeps its limit.
 
 class MemoryLimit:
     def __init__(
-        self, change: Callable[[int], Awaitable[None]], keeper: Keeper, full: int, room: int
+        self, change: Callable[[int], Awaitable[None]], control: ControlShell, full: int, room: int
     ) -> None:
         """While it is idle, it may have `room` beyond what is `preloaded`."""
         self.preloaded = 0
         self._change = change
-        self._keeper = keeper
+        self._control = control
         self._full = full
         self._room = room
         self._is_low = False
@@ -117,14 +117,14 @@ class MemoryLimit:
                     await self._change(self._full)
                     self._is_low = False
             except ApiError as error:
-                self._keeper.lose(f"its container has stopped, or cannot get its memory: {error}")
+                self._control.lose(f"its container has stopped, or cannot get its memory: {error}")
 
     def _hold(self) -> None:
         async def hold(raising: asyncio.Task[None]) -> None:
             with contextlib.suppress(SlotLostError):
-                await self._keeper.ask("signal", "STOP", -1)
+                await self._control.ask("signal", "STOP", -1)
                 await asyncio.wait([raising])
-                await self._keeper.ask("signal", "CONT", -1)
+                await self._control.ask("signal", "CONT", -1)
 
         if self._raising and not self._raising.done():
             self._must_wait = True

@@ -17,7 +17,7 @@ import os
 from ...config import state
 from ...errors import BuildError
 from .. import Home
-from ..remote import PATIENCE
+from ..remote import REPLY_TIMEOUT
 from .api import Api, ApiError
 
 log = logging.getLogger("stovetop")
@@ -82,7 +82,7 @@ class Run:
         if self._lock is None:
             return
         assert self._tidying
-        await asyncio.wait([self._tidying], timeout=0 if self._strays else PATIENCE)
+        await asyncio.wait([self._tidying], timeout=0 if self._strays else REPLY_TIMEOUT)
         self._tidying.cancel()
         await asyncio.wait([self._tidying])
         try:

@@ -3,21 +3,28 @@
 from collections.abc import Sequence
 
 from .. import Order, SlotLostError
-from ..remote import Plan, Stream
-from ..remote.box import Box
+from ..remote import RawStream, SlotSpec
+from ..remote.processes import SlotProcesses
 from .api import Api, ApiError
 from .memory import MemoryLimit
 
 
 class Running:
     def __init__(
-        self, api: Api, name: str, image: str, stream: Stream, plan: Plan, order: Order, room: int
+        self,
+        api: Api,
+        name: str,
+        image: str,
+        stream: RawStream,
+        slot_spec: SlotSpec,
+        order: Order,
+        room: int,
     ) -> None:
         self.name = name
         self.image = image
         self.order = order
-        self.box = Box(stream, self._start, plan, order.on_death)
-        self.memory = MemoryLimit(self._set_memory, self.box.keeper, plan.memory, room)
+        self.processes = SlotProcesses(stream, self._start, slot_spec, order.on_death)
+        self.memory = MemoryLimit(self._set_memory, self.processes.control, slot_spec.memory, room)
         self.cpu = 0.0  # seconds, as last measured
         self._api = api
         self._route = f"/containers/{name}"
@@ -35,7 +42,7 @@ class Running:
         cached = sum((memory.get("stats") or {}).get(f"{age}active_file", 0) for age in ("", "in"))
         return max(0, int(memory.get("usage", 0) - cached))
 
-    async def _start(self, argv: Sequence[str]) -> Stream:
+    async def _start(self, argv: Sequence[str]) -> RawStream:
         streams = dict.fromkeys(("AttachStdin", "AttachStdout", "AttachStderr"), True)
         try:
             made = await self._api.call("POST", f"{self._route}/exec", {"Cmd": argv, **streams})

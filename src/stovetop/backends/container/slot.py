@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from ...errors import BuildError, ConfigError
 from .. import Assignment, LiveSlot, SlotLostError
 from ..calls import Call, Result, Sink, Source
-from ..remote.keeper import keep_beating
+from ..remote.control import keep_beating
 from ..remote.tenancy import Tenancy
 from .api import ApiError
 from .running import Running
@@ -24,7 +24,7 @@ class ContainerSlot(LiveSlot):
         remove: Callable[[Running], Awaitable[None]],
     ) -> None:
         self._container = container
-        self._box, self._memory = container.box, container.memory
+        self._processes, self._memory = container.processes, container.memory
         self._may_reset = may_reset
         self._remove = remove
         self._tenancy: Tenancy
@@ -34,20 +34,20 @@ class ContainerSlot(LiveSlot):
     async def warm(self) -> None:
         is_awaited = self._container.order.assignment is not None
         try:
-            self._take(await self._box.open(1 if is_awaited else _SHELLS))
+            self._take(await self._processes.open(1 if is_awaited else _SHELLS))
         except BuildError as error:
-            await self._box.keeper.beat()
-            if self._box.keeper.lost:  # The step that failed may not be to blame.
+            await self._processes.control.beat()
+            if self._processes.control.lost:  # The step that failed may not be to blame.
                 raise SlotLostError(str(error)) from None
             raise
-        self._memory.preloaded = self._box.preloaded
+        self._memory.preloaded = self._processes.preloaded
         if is_awaited:
             self._memory.lower_later()  # in case its claimant leaves
         else:
             await self._memory.lower()
 
     async def check(self) -> None:
-        await self._box.keeper.ask("ping")
+        await self._processes.control.ask("ping")
 
     async def pause(self) -> None:
         await self._memory.lower()
@@ -59,7 +59,7 @@ class ContainerSlot(LiveSlot):
     async def freeze(self) -> None:
         await self._memory.raised()
         self._is_frozen = True
-        await self._box.keeper.beat()  # It comes after any that is under way.
+        await self._processes.control.beat()  # It comes after any that is under way.
         try:
             await self._container.post("pause")
         except ApiError as error:
@@ -76,7 +76,7 @@ class ContainerSlot(LiveSlot):
     def resume(self, assignment: Assignment) -> None:
         self._tenancy.env = assignment.env
         self._memory.start_raising()
-        beating = keep_beating(lambda: None if self._is_frozen else self._box.keeper)
+        beating = keep_beating(lambda: None if self._is_frozen else self._processes.control)
         self._beating = asyncio.create_task(beating)
 
     async def run(self, call: Call) -> Result:
@@ -93,12 +93,12 @@ class ContainerSlot(LiveSlot):
     async def clear(self) -> None:
         self._stop_beating()
         self._memory.cancel()
-        await self._box.clear()
+        await self._processes.clear()
 
     async def reset(self) -> LiveSlot:
         await self._memory.settled()
         another = ContainerSlot(self._container, self._may_reset, self._remove)
-        another._take(await self._box.renew(_SHELLS))
+        another._take(await self._processes.renew(_SHELLS))
         self._memory.lower_later()
         return another
 

@@ -7,7 +7,7 @@ from typing import Any
 from ...config.container import Container
 from ...config.isolated import NO_THREADS
 from ...config.units import byte_count
-from ..remote import HOME, ROOT, Plan, scripts
+from ..remote import HOME, ROOT, SlotSpec, scripts
 from .image import Found
 
 _GVISOR_THREADS = 32  # for each process in it, of which it was seen to take ten
@@ -16,8 +16,8 @@ _NOBODY = "65534:65534"
 _ENGINES_OWN = ("/dev/shm", "/dev/mqueue")
 
 
-def plan(template: Container, image: Found, max_output: int, is_podman: bool) -> Plan:
-    return Plan(
+def slot_spec(template: Container, image: Found, max_output: int, is_podman: bool) -> SlotSpec:
+    return SlotSpec(
         scratch=[*_tmpfs(image), *_ENGINES_OWN, *(["/run"] if is_podman else [])],
         env=template.env,
         preload=list(template.preload),
@@ -36,7 +36,7 @@ def container(template: Container, image: Found, labels: dict[str, str]) -> dict
     is_root = image.user.partition(":")[0] in ("", "0", "root")
     # A closed connection would otherwise be listed, and hold its port, for a minute.
     sysctls = {} if template.network == "host" else {"net.ipv4.tcp_max_tw_buckets": "0"}
-    program, *arguments = scripts.keeper_argv()
+    program, *arguments = scripts.control_argv()
     return {
         "Image": image.id,
         "Entrypoint": [program],

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import aiohttp
 
 from ...errors import BuildError, ConfigError
-from ..remote import PATIENCE
+from ..remote import REPLY_TIMEOUT
 from . import credentials
 from .credentials import Credentials
 from .streams import Exec
@@ -94,7 +94,9 @@ class Api:
         headers = {"Content-Type": f"application/{kind if method == 'PATCH' else 'json'}"}
         headers["Accept"] = accept or "application/json"
         data = None if body is None else json.dumps(body).encode()
-        async with self._response(method, route, 3 * PATIENCE, headers, query, data) as response:
+        async with self._response(
+            method, route, 3 * REPLY_TIMEOUT, headers, query, data
+        ) as response:
             answer: Object = json.loads(await response.read())
             return answer
 
@@ -128,7 +130,7 @@ class Api:
         query |= {"timeoutSeconds": str(span), **selectors}
         accept = {"Accept": _ONLY_METADATA.format("") if kind.only_metadata else "application/json"}
         route, rest = kind.route(namespace), b""
-        async with self._response("GET", route, span + PATIENCE, accept, query) as response:
+        async with self._response("GET", route, span + REPLY_TIMEOUT, accept, query) as response:
             async for piece in response.content.iter_any():
                 *lines, rest = (rest + piece).split(b"\n")
                 for event in map(json.loads, lines):
@@ -143,7 +145,7 @@ class Api:
         session, known, options = await self._prepare({}, is_long=True)
         with self._explained(known):
             try:
-                async with asyncio.timeout(PATIENCE):
+                async with asyncio.timeout(REPLY_TIMEOUT):
                     link = await session.ws_connect(
                         f"{known.server}{pod}/exec", params=query, **Exec.OPTIONS, **options
                     )
@@ -176,7 +178,7 @@ class Api:
 
     async def _load(self) -> Credentials:
         try:
-            async with asyncio.timeout(3 * PATIENCE):
+            async with asyncio.timeout(3 * REPLY_TIMEOUT):
                 return await credentials.load(self._kubeconfig, self._context)
         except TimeoutError:
             raise ConfigError("the kubeconfig's `exec` command did not end in a minute") from None
@@ -212,7 +214,7 @@ class Api:
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """A request that is refused for now is sent again, when the server has said that it may."""
         give_up_at, is_new_token = time.monotonic() + patience, False
-        timeout = aiohttp.ClientTimeout(sock_connect=PATIENCE / 2, sock_read=patience)
+        timeout = aiohttp.ClientTimeout(sock_connect=REPLY_TIMEOUT / 2, sock_read=patience)
         while True:
             session, known, options = await self._prepare(headers, is_long="watch" in query)
             url, sent_at = known.server + route, time.monotonic()

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from ...errors import StovetopError
 from ...store.holders import Holder, Terms
 from . import record
-from .tie import Tie
+from .handle import PodHandle
 
 _SLACK = 4 / 3  # A lease is recorded for longer than its expiry, so that few renewals need be.
 _WHILE_ASKING = 0.05
@@ -21,25 +21,27 @@ def notes(holder: Holder, now: float) -> dict[str, str]:
 
 
 class Expiry:
-    def __init__(self, tie: Tie) -> None:
+    def __init__(self, handle: PodHandle) -> None:
         self.on_terms: Callable[[Terms], None] = lambda terms: None
-        self._tie, self._ledger = tie, tie.ledger
+        self._handle, self._ledger = handle, handle.ledger
         self._unwritten: Holder | None = None  # with terms that were changed here
         self._is_writing = self._is_asking = False
         self._known_at = -math.inf  # when we last asked, by the server's clock
         self._stalled_at = -math.inf
 
     def see(self) -> None:
-        if not self._unwritten and (holder := self._tie.record.holder) and holder.terms:
+        if not self._unwritten and (holder := self._handle.record.holder) and holder.terms:
             self.on_terms(holder.terms)
 
     def change(self, holder: Holder) -> None:
-        if (was := self._unwritten or self._tie.record.holder) and was.terms != holder.terms:
+        if (was := self._unwritten or self._handle.record.holder) and was.terms != holder.terms:
             self._unwritten = holder
             self.renew()
 
     def renew(self) -> None:
-        is_due = self._tie.record.until < self._ledger.api.now() + _expiry(self._tie.record.holder)
+        is_due = self._handle.record.until < self._ledger.api.now() + _expiry(
+            self._handle.record.holder
+        )
         if (is_due or self._unwritten) and not self._is_writing:
             self._is_writing = True
             self._ledger.spawn(self._write())
@@ -49,7 +51,7 @@ class Expiry:
 
         While the server cannot be reached no renewal is recorded, so none is missed either.
         """
-        mirror, known, now = self._ledger.mirror, self._tie.record, time.monotonic()
+        mirror, known, now = self._ledger.mirror, self._handle.record, time.monotonic()
         heard_since = now if mirror.problem else max(mirror.sound_since, self._stalled_at)
         left = max(known.until - self._ledger.api.now(), heard_since + _expiry(known.holder) - now)
         if left > 0 or known.until <= self._known_at:
@@ -62,10 +64,10 @@ class Expiry:
     async def _write(self) -> None:
         """One at a time. A renewal holds only for the terms that it was worked out from."""
         with contextlib.suppress(StovetopError):
-            while holder := (changed := self._unwritten) or self._tie.record.holder:
+            while holder := (changed := self._unwritten) or self._handle.record.holder:
                 written = notes(holder, self._ledger.api.now())
-                terms = {} if changed else {"lease": record.note(self._tie.record.pod, "lease")}
-                await self._tie.annotate(terms, **written | terms)
+                terms = {} if changed else {"lease": record.note(self._handle.record.pod, "lease")}
+                await self._handle.annotate(terms, **written | terms)
                 if self._unwritten is changed:
                     self._unwritten = None
                     break
@@ -74,7 +76,7 @@ class Expiry:
     async def _ask(self) -> None:
         asked_at, started = self._ledger.api.now(), time.monotonic()
         with contextlib.suppress(StovetopError):
-            await self._ledger.refresh(self._tie.name)
+            await self._ledger.refresh(self._handle.name)
             if time.monotonic() < started + _STALL:
                 self._known_at = asked_at
         if self._known_at != asked_at:

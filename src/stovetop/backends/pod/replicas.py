@@ -11,9 +11,9 @@ from ...errors import DaemonError, StovetopError
 from ..sharing import Replica
 from . import collector, record
 from .election import Election
+from .handle import Standing
 from .record import Record
 from .supply import Supply
-from .tie import Standing
 
 log = logging.getLogger("stovetop")
 

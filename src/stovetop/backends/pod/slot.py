@@ -11,8 +11,8 @@ from .. import Assignment, Ending, LiveSlot, Order, SlotLostError, TakenError
 from ..calls import Call, Result, Sink, Source
 from . import expiry, record, spec
 from .api import PODS, VOLUMES
-from .stay import Stay
-from .tie import RELEASED, Standing, Tie
+from .connection import PodConnection
+from .handle import RELEASED, PodHandle, Standing
 
 _RESERVED_FOR = 1.0  # once it is ready, since its claimant may have left
 _RESET_TIME = 600.0  # after which one whose reset never ended is an orphan
@@ -23,87 +23,89 @@ class Owner(Protocol):
     replica: str  # this process's name
     is_shared: bool
 
-    def may_reset(self, tie: Tie) -> bool: ...
+    def may_reset(self, handle: PodHandle) -> bool: ...
 
-    async def let_go(self, tie: Tie, reason: str) -> None: ...
+    async def let_go(self, handle: PodHandle, reason: str) -> None: ...
 
 
 class PodSlot(LiveSlot):
     can_pause = True
 
-    def __init__(self, tie: Tie, owner: Owner, order: Order | None, was_found: bool) -> None:
+    def __init__(
+        self, handle: PodHandle, owner: Owner, order: Order | None, was_found: bool
+    ) -> None:
         """With no `order`, it has a lease that another replica granted."""
         self.was_found, self.is_shared = was_found, not order
-        self._tie, self._owner, self._order = tie, owner, order
-        self._ledger = tie.ledger
-        self._stay = Stay(tie, is_visit=not order, on_reconnect=self._never_reset)
+        self._handle, self._owner, self._order = handle, owner, order
+        self._ledger = handle.ledger
+        self._connection = PodConnection(handle, is_visit=not order, on_reconnect=self._never_reset)
         self._on_taken: Callable[[str], None] = lambda reason: None
         self._publishing: asyncio.TimerHandle | None = None
-        self._expiry = expiry.Expiry(tie)
+        self._expiry = expiry.Expiry(handle)
         self._reason = ""
-        tie.on_gone, tie.on_news = self._gone, self._expiry.see
+        handle.on_gone, handle.on_news = self._gone, self._expiry.see
         if order:
-            tie.on_cut = order.on_death
+            handle.on_cut = order.on_death
 
     @property
     def name(self) -> str:
-        return self._tie.name
+        return self._handle.name
 
     @property
     def volume(self) -> str | None:
-        return self.name if self._tie.record.has_volume else None
+        return self.name if self._handle.record.has_volume else None
 
     def watch(self, on_taken: Callable[[str], None]) -> None:
         self._on_taken = on_taken
 
     async def warm(self) -> None:
         await self.unpause()
-        if self._tie.standing.status == "reserved":
+        if self._handle.standing.status == "reserved":
             self._publishing = asyncio.get_running_loop().call_later(
                 _RESERVED_FOR, lambda: self._ledger.spawn(self._publish())
             )
 
     async def check(self) -> None:
-        self._tie.check()
-        assert self._tie.box
-        await self._tie.box.keeper.ask("ping")
+        self._handle.check()
+        assert self._handle.processes
+        await self._handle.processes.control.ask("ping")
 
     async def pause(self) -> None:
         """It goes on running, with nothing in it but its pid 1."""
         self._stop_publishing()
         await self._move("warm")
-        self._tie.disconnect()
+        self._handle.disconnect()
 
     async def unpause(self) -> None:
         try:
-            if self._tie.standing.status == "warm":
+            if self._handle.standing.status == "warm":
                 await self._move("idle")
-            self._stay.begin(await self._tie.connect(self._tie.plan))
+            self._connection.begin(await self._handle.connect(self._handle.slot_spec))
         except SlotLostError:
-            self._tie.check()
+            self._handle.check()
             raise
-        self.can_reset = self._owner.may_reset(self._tie)
+        self.can_reset = self._owner.may_reset(self._handle)
 
     async def assign(self, assignment: Assignment) -> None:
         assert assignment.holder
         self._stop_publishing()
-        tie, holder = self._tie, assignment.holder()
-        leased = Standing("leased", str(int(tie.standing.epoch) + 1), holder.id)
+        handle, holder = self._handle, assignment.holder()
+        leased = Standing("leased", str(int(handle.standing.epoch) + 1), holder.id)
         notes = expiry.notes(holder, self._ledger.api.now())
         notes |= {"replica": self._owner.replica, "visited": ""}
         claimed, answered = await asyncio.gather(
-            tie.move(leased, {}, **notes), self.check(), return_exceptions=True
+            handle.move(leased, {}, **notes), self.check(), return_exceptions=True
         )
         if failure := claimed or answered:
             raise failure
         self.resume(assignment)
         if self._owner.is_shared and holder.terms and holder.request["env"]:
-            await self._stay.store_env()
-        tie.check()
+            await self._connection.store_env()
+        handle.check()
         self.is_shared = self._owner.is_shared and bool(holder.terms)
 
     def resume(self, assignment: Assignment) -> None:
-        self._stay.take_env(assignment.env)
+        self._connection.take_env(assignment.env)
 
     def watch_terms(self, on_terms: Callable[[Terms], None]) -> None:
         self._expiry.on_terms = on_terms
@@ -135,53 +137,57 @@ class PodSlot(LiveSlot):
             await asyncio.gather(*(self._ledger.api.call("PATCH", at, changes) for at in routes))
 
     async def run(self, call: Call) -> Result:
-        return await self._stay.use(lambda tenancy: tenancy.run(call))
+        return await self._connection.use(lambda tenancy: tenancy.run(call))
 
     async def read_file(self, path: str, sink: Sink) -> None:
-        await self._stay.use(lambda tenancy: tenancy.read_file(path, sink))
+        await self._connection.use(lambda tenancy: tenancy.read_file(path, sink))
 
     async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
-        await self._stay.use(lambda tenancy: tenancy.write_file(path, data, more))
+        await self._connection.use(lambda tenancy: tenancy.write_file(path, data, more))
 
     async def vacate(self, ending: Ending) -> list[str]:
         self._reason = _IMPOSED if ending is Ending.IMPOSED else RELEASED
-        self._stay.end()
+        self._connection.end()
         return []
 
     async def clear(self) -> None:
         """Another replica that has served the lease may not yet know that it has ended."""
-        tie, until = self._tie, record.show_time(self._ledger.api.now() + _RESET_TIME)
-        await tie.move(tie.standing._replace(status="resetting"), {"visited": ""}, until=until)
-        assert tie.box
-        await tie.box.clear()
+        handle, until = self._handle, record.show_time(self._ledger.api.now() + _RESET_TIME)
+        await handle.move(
+            handle.standing._replace(status="resetting"), {"visited": ""}, until=until
+        )
+        assert handle.processes
+        await handle.processes.clear()
 
     async def reset(self) -> LiveSlot:
-        self._tie.check()
-        assert self._tie.box
-        another = PodSlot(self._tie, self._owner, self._order, was_found=False)
+        self._handle.check()
+        assert self._handle.processes
+        another = PodSlot(self._handle, self._owner, self._order, was_found=False)
         another.watch(self._on_taken)
-        another._stay.begin(await self._tie.box.renew(shell_count=1))
-        another.can_reset = self._owner.may_reset(self._tie)
+        another._connection.begin(await self._handle.processes.renew(shell_count=1))
+        another.can_reset = self._owner.may_reset(self._handle)
         await self._move("idle")
         return another
 
     async def destroy(self) -> None:
         self._stop_publishing()
-        self._stay.end()
-        await self._owner.let_go(self._tie, self._reason)
+        self._connection.end()
+        await self._owner.let_go(self._handle, self._reason)
 
     async def leave(self) -> None:
-        self._stay.end()
-        self._tie.leave()
+        self._connection.end()
+        self._handle.leave()
 
     def _gone(self, why: SlotLostError) -> None:
         if isinstance(why, TakenError) or self.is_shared:
-            self._on_taken(str(why) if self._tie.standing.holder else "another replica took it")
+            self._on_taken(str(why) if self._handle.standing.holder else "another replica took it")
         elif self._order:
             self._order.on_death(str(why))
 
     async def _move(self, status: record.Status) -> None:
-        await self._tie.move(Standing(status, self._tie.standing.epoch), {}, until="", lease="")
+        await self._handle.move(
+            Standing(status, self._handle.standing.epoch), {}, until="", lease=""
+        )
 
     async def _publish(self) -> None:
         with contextlib.suppress(StovetopError):

@@ -10,7 +10,7 @@ from ...config.isolated import NO_THREADS
 from ...config.pod import MAIN, Pod
 from ...config.settings import PoolSettings
 from ...config.units import byte_count
-from ..remote import HOME, ROOT, Plan, scripts
+from ..remote import HOME, ROOT, SlotSpec, scripts
 from .api import Object
 
 WORKSPACE, INBOX, OUTBOX = "/workspace", "/inbox", "/outbox"
@@ -35,8 +35,8 @@ def label(name: str) -> str:
     return f"{likeness or 'pool'}-{digest(name)}"
 
 
-def plan(template: Pod, settings: PoolSettings) -> Plan:
-    return Plan(
+def slot_spec(template: Pod, settings: PoolSettings) -> SlotSpec:
+    return SlotSpec(
         scratch=[*_STORED, *_PASSING, *_RUNTIMES_OWN],
         env=template.env,
         preload=list(template.preload),

@@ -12,11 +12,11 @@ from ...errors import BuildError
 from .. import Home, Order, TakenError
 from . import record, spec, trouble
 from .api import SECRETS, Api, ApiError
+from .handle import PodHandle, Standing
 from .ledger import Ledger
 from .mirror import Mirror
 from .record import Record
 from .slot import Owner, PodSlot
-from .tie import Standing, Tie
 
 log = logging.getLogger("stovetop")
 
@@ -38,9 +38,9 @@ class Supply(Owner):
         self.unwanted: set[str] = set()
         self.delay: str | None = None
         self.ledger = Ledger(api, namespace, self.pool, self._see)
-        self._template, self._plan = template, spec.plan(template, settings)
+        self._template, self._slot_spec = template, spec.slot_spec(template, settings)
         self._build_time = min(seconds(settings.build_timeout), _LONGEST_BUILD)
-        self._ties: dict[str, dict[Tie, Order | None]] = {}
+        self._handles: dict[str, dict[PodHandle, Order | None]] = {}
         self._making: set[str] = set()
         self._has_warned = False
         self._secrets = [
@@ -62,7 +62,7 @@ class Supply(Owner):
 
     def free(self, may_make: bool = False, is_for_claim: bool = False) -> list[Record]:
         """Those that a build may take up, best first. A follower leaves the rest to its leader."""
-        taken = self._ties.keys() | self._making | self.unwanted
+        taken = self._handles.keys() | self._making | self.unwanted
         free = [each for each in self.stock() if not (each.fault or each.name in taken)]
         if is_for_claim:
             free = [each for each in free if each.is_running and not self._is_outdated(each)]
@@ -75,46 +75,46 @@ class Supply(Owner):
         found = next(iter(self.free(may_make, bool(order.assignment))), None)
         if not (found or may_make):
             raise TakenError
-        tie = self._tie(found or await self._make(order), order)
+        handle = self._handle(found or await self._make(order), order)
         try:
-            await self._started(tie)
+            await self._started(handle)
         except BaseException:
-            await asyncio.shield(self.ledger.spawn(self._let_go(tie, self.leads or not found)))
+            await asyncio.shield(self.ledger.spawn(self._let_go(handle, self.leads or not found)))
             raise
-        if self.leads and self._is_outdated(tie.record):
+        if self.leads and self._is_outdated(handle.record):
             order.on_outdated()
-        return PodSlot(tie, self, order, was_found=bool(found))
+        return PodSlot(handle, self, order, was_found=bool(found))
 
     def visit(self, leased: Record) -> PodSlot:
         """For a lease that another replica granted, perhaps of another template."""
-        plan = self._plan
+        slot_spec = self._slot_spec
         if leased.template != self.template_hash:
-            plan = plan._replace(env={}, preload=(), warmup="")
-        tie = Tie(self.ledger, leased, plan)
-        self._ties.setdefault(tie.name, {})[tie] = None
-        return PodSlot(tie, self, None, was_found=True)
+            slot_spec = slot_spec._replace(env={}, preload=(), warmup="")
+        handle = PodHandle(self.ledger, leased, slot_spec)
+        self._handles.setdefault(handle.name, {})[handle] = None
+        return PodSlot(handle, self, None, was_found=True)
 
-    def may_reset(self, tie: Tie) -> bool:
-        assert tie.box
-        why, made = tie.box.unprovable, tie.record.pod["spec"]
+    def may_reset(self, handle: PodHandle) -> bool:
+        assert handle.processes
+        why, made = handle.processes.unprovable, handle.record.pod["spec"]
         lasting = (each.get("restartPolicy") for each in made.get("initContainers", ()))
         if len(made["containers"]) > 1 or any(lasting):
             why = "it has other containers"
-        if why and self._plan.resets and not self._has_warned:
+        if why and self._slot_spec.resets and not self._has_warned:
             self._has_warned = True
             log.warning("stovetop: a pod cannot be proven clean, since %s; none is reused", why)
         return not why
 
-    async def let_go(self, tie: Tie, reason: str) -> None:
+    async def let_go(self, handle: PodHandle, reason: str) -> None:
         """A pod that only our connection to has failed is left for another build to find."""
-        is_cut = tie.is_sound and tie.standing.status == "idle"
-        is_cut &= not tie.box or bool(tie.box.keeper.lost)
-        await self._let_go(tie, self.leads and not is_cut, reason)
+        is_cut = handle.is_sound and handle.standing.status == "idle"
+        is_cut &= not handle.processes or bool(handle.processes.control.lost)
+        await self._let_go(handle, self.leads and not is_cut, reason)
 
     def roll_outdated(self) -> None:
-        for ties in list(self._ties.values()) if self.leads else ():
-            for tie, order in list(ties.items()):
-                if order and self._is_outdated(tie.record):
+        for handles in list(self._handles.values()) if self.leads else ():
+            for handle, order in list(handles.items()):
+                if order and self._is_outdated(handle.record):
                     order.on_outdated()
 
     async def close(self) -> None:
@@ -150,33 +150,33 @@ class Supply(Owner):
             await self.ledger.see_through(lambda: self.ledger.end(name, standing._asdict()))
         self._making.remove(name)
 
-    async def _started(self, tie: Tie) -> None:
-        tie.see(tie.record)
-        while not tie.gone and not tie.record.is_running:
-            self.delay = trouble.delay(tie.record.pod)
-            tie.news.clear()
-            await tie.news.wait()
+    async def _started(self, handle: PodHandle) -> None:
+        handle.see(handle.record)
+        while not handle.gone and not handle.record.is_running:
+            self.delay = trouble.delay(handle.record.pod)
+            handle.news.clear()
+            await handle.news.wait()
         self.delay = None
-        if tie.gone and not isinstance(tie.gone, TakenError) and not tie.record.is_deleted:
-            raise BuildError(str(tie.gone))
-        tie.check()
+        if handle.gone and not isinstance(handle.gone, TakenError) and not handle.record.is_deleted:
+            raise BuildError(str(handle.gone))
+        handle.check()
 
-    def _tie(self, found: Record, order: Order) -> Tie:
-        tie = Tie(self.ledger, found, self._plan)
-        self._ties.setdefault(tie.name, {})[tie] = order
+    def _handle(self, found: Record, order: Order) -> PodHandle:
+        handle = PodHandle(self.ledger, found, self._slot_spec)
+        self._handles.setdefault(handle.name, {})[handle] = order
         self.on_free()
-        return tie
+        return handle
 
-    async def _let_go(self, tie: Tie, deletes_idle: bool, reason: str = "") -> None:
-        await tie.let_go(deletes_idle, reason)
-        del self._ties[tie.name][tie]
-        if not self._ties[tie.name]:
-            del self._ties[tie.name]
+    async def _let_go(self, handle: PodHandle, deletes_idle: bool, reason: str = "") -> None:
+        await handle.let_go(deletes_idle, reason)
+        del self._handles[handle.name][handle]
+        if not self._handles[handle.name]:
+            del self._handles[handle.name]
         self.on_free()
 
     def _see(self, was: Record | None, now: Record) -> None:
-        for tie in list(self._ties.get(now.name, ())):
-            tie.see(now)
+        for handle in list(self._handles.get(now.name, ())):
+            handle.see(now)
         self.on_record(was, now)
 
     def _see_secret(self, *_: object) -> None:

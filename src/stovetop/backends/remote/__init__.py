@@ -1,6 +1,6 @@
 """Calls, files and resets for a slot that is reached only through its processes' standard streams.
 
-`guest.remote` describes those processes. A `Box` looks after them from one lease to the next, and
+`guest.remote` describes those processes. A `SlotProcesses` looks after them from one lease to the next, and
 gives each lease a `Tenancy`.
 """
 
@@ -9,10 +9,10 @@ from typing import NamedTuple, Protocol
 
 ROOT = "/stovetop"  # a writable mount
 WORKSPACE, HOME = f"{ROOT}/workspace", f"{ROOT}/home"
-PATIENCE = 20.0  # for what runs none of the holder's code
+REPLY_TIMEOUT = 20.0  # for what runs none of the holder's code
 
 
-class Stream(Protocol):
+class RawStream(Protocol):
     """One process's stdin, stdout and stderr."""
 
     async def read(self) -> tuple[int, bytes]:
@@ -23,10 +23,10 @@ class Stream(Protocol):
     def close(self) -> None: ...
 
 
-Start = Callable[[Sequence[str]], Awaitable[Stream]]  # starts a command in the slot
+Start = Callable[[Sequence[str]], Awaitable[RawStream]]  # starts a command in the slot
 
 
-class Plan(NamedTuple):
+class SlotSpec(NamedTuple):
     scratch: Sequence[str]  # Every writable folder or file. All that is in them is removed.
     env: Mapping[str, str]  # The slot has it already, but a shell drops names that are odd.
     preload: Sequence[str]

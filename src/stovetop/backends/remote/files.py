@@ -8,7 +8,7 @@ from ...errors import FileError
 from ..calls import Sink
 from ..file_errors import KILLED, file_error, refuse_oversized
 from . import scripts
-from .lane import Request
+from .process_stream import Request
 
 _IN_MESSAGES = (
     errno.EISDIR,

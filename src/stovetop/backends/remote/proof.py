@@ -7,8 +7,8 @@ read-only root, can leave behind it.
 import re
 from typing import NamedTuple
 
-from . import Plan
-from .keeper import Answer
+from . import SlotSpec
+from .control import Answer
 
 _IPC = {"cbytes": "-q", "nsems": "-s", "shmid": "-m"}  # a word of each table's heading
 _KEPT = ("Max ", "Uid:", "Gid:", "Threads:", "TracerPid:", "Cpus_allowed:", "Seccomp:")
@@ -51,18 +51,18 @@ def ipc_arguments(found: Evidence) -> list[str]:
     return arguments
 
 
-def once_wiped(things: list[str], plan: Plan) -> list[str]:
+def once_wiped(things: list[str], spec: SlotSpec) -> list[str]:
     """A shared slot has files that the start of each host's processes left."""
-    own = [f"file {folder}" for folder in plan.own_folders]
+    own = [f"file {folder}" for folder in spec.own_folders]
     return [line for line in things if line in own or not line.startswith("file ")]
 
 
-def why_unprovable(survey: Answer, plan: Plan) -> str | None:
+def why_unprovable(survey: Answer, spec: SlotSpec) -> str | None:
     """A holder may write in the scratch folders and own its own. All else would outlast it."""
-    allowed = {f"writes {path}" for path in plan.scratch}
-    allowed |= {f"owns {path}" for path in plan.own_folders}
+    allowed = {f"writes {path}" for path in spec.scratch}
+    allowed |= {f"owns {path}" for path in spec.own_folders}
     # A shared slot is surveyed with no wipe before, and `once_wiped` allows none of these to stay.
-    inside = tuple(f"owns {path}/" for path in plan.scratch if plan.is_shared)
+    inside = tuple(f"owns {path}/" for path in spec.scratch if spec.is_shared)
     for line in survey.text.splitlines():
         if line.startswith("reads "):
             return "its runtime cannot keep a holder out of the processes that check it"

@@ -12,41 +12,41 @@ from ...guest import frames
 from .. import outcome
 from ..calls import Call
 from ..wire import Frame
-from . import PATIENCE, Plan, Start, scripts
-from .lane import Lane, Request, greet
+from . import REPLY_TIMEOUT, SlotSpec, Start, scripts
+from .process_stream import ProcessStream, Request, greet
 
 
 class Python:
-    def __init__(self, lane: Lane, plan: Plan) -> None:
-        self.lane = lane
+    def __init__(self, process: ProcessStream, spec: SlotSpec) -> None:
+        self.process = process
         self.pid = 0  # of the interpreter, while there is one that takes requests
         self.status: int | None = None  # the last one's wait status
-        self._plan = plan
-        self._max_text = min(plan.max_output, outcome.MAX_TEXT)
+        self._spec = spec
+        self._max_text = min(spec.max_output, outcome.MAX_TEXT)
         self._fork: tuple[bytes, int] | None = None  # the token and pid of one that waits for us
         self._meeting: Request | None = None
         self.began = asyncio.Event()  # on the last request
-        lane.on_record = self._on_record
+        process.on_record = self._on_record
 
     @classmethod
     async def start(
-        cls, start: Start, program: str, plan: Plan, sealed: bool, context: str = ""
+        cls, start: Start, program: str, spec: SlotSpec, sealed: bool, context: str = ""
     ) -> Self:
-        lane = Lane(await start(scripts.python_argv(program)), sealed, plan.max_output)
+        process = ProcessStream(await start(scripts.python_argv(program)), sealed, spec.max_output)
         # Only a build has a time-out of its own.
-        patience = math.inf if sealed and (plan.preload or plan.warmup) else 15 * PATIENCE
-        if printed := await greet(lane, scripts.python(lane.marker, plan, context), patience):
+        patience = math.inf if sealed and (spec.preload or spec.warmup) else 15 * REPLY_TIMEOUT
+        if printed := await greet(process, scripts.python(process.marker, spec, context), patience):
             raise BuildError(f"{program} did not start in the container: {printed}")
-        return cls(lane, plan)
+        return cls(process, spec)
 
     @property
     def memory(self) -> int:
         """Bytes that the parent has loaded."""
-        return int(self.lane.hello[1]) << 10
+        return int(self.process.hello[1]) << 10
 
     @property
     def is_ready(self) -> bool:
-        return bool(self.pid) and not self.lane.closed
+        return bool(self.pid) and not self.process.closed
 
     def how_it_ended(self) -> str:
         if self.status is None:
@@ -56,26 +56,26 @@ class Python:
     async def fork(self) -> bool:
         """Get a new interpreter, once the last has gone. All output until now is dropped."""
         self.pid = 0
-        request = self._meeting = self.lane.begin(0)
+        request = self._meeting = self.process.begin(0)
         try:
-            self.lane.write(b"\0")
+            self.process.write(b"\0")
             self._answer_fork()
-            await request.within(PATIENCE)
+            await request.within(REPLY_TIMEOUT)
         finally:
             self._meeting = None
             if request.end is None or request.open_sides or not self._fork:
-                self.lane.close()
-        if self._fork and not self.lane.closed:
+                self.process.close()
+        if self._fork and not self.process.closed:
             self.pid, self.status, self._fork = self._fork[1], None, None
         return self.is_ready
 
     def send(self, call: Call, env: Mapping[str, str], pipe: str | None) -> Request:
-        request = self.lane.begin(self._plan.max_output, (call.on_stdout, call.on_stderr))
+        request = self.process.begin(self._spec.max_output, (call.on_stdout, call.on_stderr))
         self.began.clear()
         stdin = (b"bytes", call.stdin) if isinstance(call.stdin, bytes) else (b"", b"")
         fields = call.code_fields(env, self._max_text)
         fields += [b"path", pipe.encode()] if pipe else stdin
-        self.lane.write(frames.pack(frames.CODE, *fields, request.nonce))
+        self.process.write(frames.pack(frames.CODE, *fields, request.nonce))
         return request
 
     def runner(self, request: Request) -> int:
@@ -96,7 +96,7 @@ class Python:
 
     def _answer_fork(self) -> None:
         if self._meeting and self._fork:
-            self.lane.write(self._meeting.nonce + self._fork[0])
+            self.process.write(self._meeting.nonce + self._fork[0])
 
     def _on_record(self, side: int, words: list[bytes]) -> None:
         """The holder's code can forge any of these. On stdout, the real ones come after."""
@@ -113,4 +113,4 @@ class Python:
                 if self._meeting and not self._meeting.over.is_set():
                     return
                 self.pid = 0
-                self.lane.end_side(side)
+                self.process.end_side(side)

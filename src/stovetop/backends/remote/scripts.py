@@ -10,7 +10,7 @@ from importlib import resources
 from ... import guest
 from ...guest.frames import encode
 from ..calls import Call
-from . import ROOT, Plan
+from . import ROOT, SlotSpec
 
 INLINE = 256 << 10  # the most bytes of a file or of stdin in one request
 PIPE_ROOM = 60 << 10  # More stdin than this could block its writer after the command has ended.
@@ -23,11 +23,12 @@ _SPECIAL = re.compile(
 )
 # Each after those that it imports. The last has the `main`.
 _INTERPRETER = """
-    frames crowd notebook.charts notebook.cells notebook.displays notebook.screen interpreter
-    warming remote.handover remote.python
+    frames process_limit notebook.charts notebook.cells notebook.displays notebook.screen
+    interpreter warming remote.handover remote.python
 """
 _SUPERVISOR = """
-    frames crowd commands supervisor.entries supervisor.processes supervisor.watches supervisor.loop
+    frames process_limit commands supervisor.entries supervisor.processes supervisor.watches
+    supervisor.loop
 """
 _PYTHON = """\
 import json, sys
@@ -79,7 +80,7 @@ def command(call: Call, env: Mapping[str, str]) -> bytes:
     return b"; ".join(steps)
 
 
-def keeper_argv() -> list[str]:
+def control_argv() -> list[str]:
     """With no variable but PATH, since one such as LD_LIBRARY_PATH may name a writable folder."""
     return _sealed(f'set -- "$1" env -i "PATH=$PATH"\n{source("seal.sh")}')
 
@@ -87,7 +88,7 @@ def keeper_argv() -> list[str]:
 def init_argv() -> list[str]:
     """For a pid 1 that is no keeper, since nobody is connected to it."""
     script = f"_st_root={ROOT}\n{source('init.sh')}"
-    return _sealed(f"exec <<'END'\n{script}END\n{keeper_argv()[2]}")
+    return _sealed(f"exec <<'END'\n{script}END\n{control_argv()[2]}")
 
 
 def shell_argv(sealed: bool) -> list[str]:
@@ -98,27 +99,27 @@ def python_argv(python: str) -> list[str]:
     return [python, "-c", _PYTHON]
 
 
-def keeper(marker: str, plan: Plan) -> bytes:
+def control(marker: str, spec: SlotSpec) -> bytes:
     own = b"".join(
         b'on_%s() { "$@" %s; }\n' % (name, b" ".join(map(quote, folders)))
-        for name, folders in ((b"scratch", plan.scratch), (b"own", plan.own_folders))
+        for name, folders in ((b"scratch", spec.scratch), (b"own", spec.own_folders))
     )
-    return _script(marker, own, "keeper.sh")
+    return _script(marker, own, "control.sh")
 
 
-def shell(marker: str, plan: Plan) -> bytes:
-    return _script(marker, b"_st_workspace=%s\n" % quote(plan.workspace), "shell.sh")
+def shell(marker: str, spec: SlotSpec) -> bytes:
+    return _script(marker, b"_st_workspace=%s\n" % quote(spec.workspace), "shell.sh")
 
 
-def python(marker: str, plan: Plan, context: str) -> bytes:
+def python(marker: str, spec: SlotSpec, context: str) -> bytes:
     told = {
         "marker": marker,
         "root": ROOT,
-        "workspace": plan.workspace,
-        "is_shared": plan.is_shared,
-        "preload": plan.preload,
-        "warmup": plan.warmup,
-        "scratch": plan.scratch,
+        "workspace": spec.workspace,
+        "is_shared": spec.is_shared,
+        "preload": spec.preload,
+        "warmup": spec.warmup,
+        "scratch": spec.scratch,
         "context": context,
     }
     return _program(told, _INTERPRETER.split())
@@ -140,11 +141,11 @@ def source(name: str) -> str:
     return _read(f"remote/{name}")
 
 
-def _program(plan: Mapping[str, object], modules: list[str]) -> bytes:
+def _program(spec: Mapping[str, object], modules: list[str]) -> bytes:
     packages = {f"_stovetop.{name}".rpartition(".")[0] for name in modules}
     sources = [(package, "") for package in sorted(packages)]
     sources += [(f"_stovetop.{name}", _read(name.replace(".", "/") + ".py")) for name in modules]
-    return json.dumps([plan, sources]).encode() + b"\n"
+    return json.dumps([spec, sources]).encode() + b"\n"
 
 
 def _sealed(script: str) -> list[str]:

@@ -5,13 +5,15 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from ...config.units import unless_never
 from .. import SlotLostError
-from .lane import Lane, Request
+from .process_stream import ProcessStream, Request
 
 # Each is a way to stop the call, and how long it may take to work.
 Steps = Sequence[tuple[Callable[[], Awaitable[object]], float]]
 
 
-async def attend(lane: Lane, request: Request, timeout: float | None, steps: Steps) -> bool:
+async def attend(
+    process: ProcessStream, request: Request, timeout: float | None, steps: Steps
+) -> bool:
     """Whether it timed out. Whatever happens, the lane is then idle or closed."""
     timed_out = False
     try:
@@ -22,17 +24,17 @@ async def attend(lane: Lane, request: Request, timeout: float | None, steps: Ste
     except asyncio.CancelledError:
         request.mute()
         try:
-            await _stop(lane, request, steps)
+            await _stop(process, request, steps)
         except SlotLostError:
-            lane.close()
+            process.close()
         raise
-    await _stop(lane, request, steps)
+    await _stop(process, request, steps)
     if request.error:
         raise request.error
     return timed_out
 
 
-async def _stop(lane: Lane, request: Request, steps: Steps) -> None:
+async def _stop(process: ProcessStream, request: Request, steps: Steps) -> None:
     try:
         for step, patience in steps:
             if request.over.is_set():
@@ -43,4 +45,4 @@ async def _stop(lane: Lane, request: Request, steps: Steps) -> None:
             pass  # Its end is in line behind output that a slow sink has yet to take.
     finally:
         if not request.over.is_set():
-            lane.close()
+            process.close()

@@ -17,10 +17,10 @@ from ..calls import Call, Result, Sink, Source, refuse_another_context
 from ..channel import GRACE
 from ..outcome import Outcome
 from ..turns import FileTurns, Turns
-from . import PATIENCE, Plan, Start, feeding, files, scripts, shells
+from . import REPLY_TIMEOUT, SlotSpec, Start, feeding, files, scripts, shells
+from .control import Answer, ControlShell
 from .feeding import Pipe
-from .keeper import Answer, Keeper
-from .lane import Lane, Request
+from .process_stream import ProcessStream, Request
 from .python import Python
 from .stopping import Steps, attend
 
@@ -44,26 +44,31 @@ class _Context:
 
 class Tenancy:
     def __init__(
-        self, keeper: Keeper, start: Start, plan: Plan, idle: list[Lane], python: Python | None
+        self,
+        control: ControlShell,
+        start: Start,
+        spec: SlotSpec,
+        idle: list[ProcessStream],
+        python: Python | None,
     ) -> None:
         self.env: dict[str, str] = {}  # the claim's
-        self._keeper = keeper
+        self._control = control
         self._start = start
-        self._plan = plan
+        self._spec = spec
         self._shells = shells.Shells(idle, self._start_shell, self._ask)
         self._contexts = {"": _Context(python)}
-        self._commands = Turns(commands := max(2, plan.processes // 16))
-        self._files = FileTurns(plan.workspace, commands)
+        self._commands = Turns(commands := max(2, spec.processes // 16))
+        self._files = FileTurns(spec.workspace, commands)
         self._first: list[Request] = []
         self._unstarted = 0  # processes that were asked for, and have not said hello
         self._notes = ""  # what the next result must tell the holder
         self._ended: str | None = None
-        keeper.on_cull = self._forget_processes
+        control.on_cull = self._forget_processes
 
     @property
     def used(self) -> bool:
         """Without a network, a request that was never answered has done nothing that lasts."""
-        return any(request.heard or self._plan.has_network for request in self._first)
+        return any(request.heard or self._spec.has_network for request in self._first)
 
     async def run(self, call: Call) -> Result:
         with self._guarded():
@@ -84,29 +89,29 @@ class Tenancy:
         return result
 
     async def read_file(self, path: str, sink: Sink) -> None:
-        call = Call(on_stdout=files.bounded(sink, path, self._plan.disk))
+        call = Call(on_stdout=files.bounded(sink, path, self._spec.disk))
         async with self._files.of(path):
             request = await self._transfer(files.reading(path), call)
-        files.check(request, path, self._plan.disk, errno.EIO)
+        files.check(request, path, self._spec.disk, errno.EIO)
 
     async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
-        is_first, call = True, Call(timeout=PATIENCE)
+        is_first, call = True, Call(timeout=REPLY_TIMEOUT)
         async with self._files.of(path):
             while True:
                 for start in range(0, len(data) or 1, scripts.INLINE):
                     job = files.writing(path, data[start : start + scripts.INLINE], is_first)
                     request = await self._transfer(job, call)
-                    files.check(request, path, self._plan.disk, errno.ENOSPC)
+                    files.check(request, path, self._spec.disk, errno.ENOSPC)
                     is_first = False
                 if not more or not (data := await more()):
                     return
 
-    def end(self, cause: str) -> list[Lane]:
+    def end(self, cause: str) -> list[ProcessStream]:
         """Close every lane that cannot serve another holder. Returns the shells that can."""
         self._ended = self._ended or cause
         for context in self._contexts.values():
-            if (python := context.python) and (python.lane.request or not python.lane.sealed):
-                python.lane.close()
+            if (python := context.python) and (python.process.request or not python.process.sealed):
+                python.process.close()
             context.python = None
         return self._shells.end(cause)
 
@@ -118,10 +123,10 @@ class Tenancy:
 
     async def _execute(self, call: Call) -> Result:
         started = time.perf_counter()
-        job = scripts.command(call, {**self._plan.env, **self.env, **call.env})
+        job = scripts.command(call, {**self._spec.env, **self.env, **call.env})
         for _ in range(shells.TRIES):
             async with self._stdin(call, scripts.PIPE_ROOM) as pipe:
-                ran = await self._try_in_shell(job, call, self._plan.max_output, pipe)
+                ran = await self._try_in_shell(job, call, self._spec.max_output, pipe)
             if ran:
                 told = _unless_cut(_of_command(call, ran.request), pipe)
                 return await self._result(call, ran, told, started)
@@ -143,16 +148,16 @@ class Tenancy:
             job = b"exec <%s; %s" % (scripts.quote(pipe.path), job)
         elif isinstance(call.stdin, bytes):
             fed = scripts.printing(call.stdin)
-        async with self._shells.borrowed() as lane:
+        async with self._shells.borrowed() as process:
             if pipe and pipe.feeder.closed:
                 return None
-            request = shells.send(lane, job, cap, (call.on_stdout, call.on_stderr), fed)
+            request = shells.send(process, job, cap, (call.on_stdout, call.on_stderr), fed)
             # The first may come before the command has begun.
-            stop = functools.partial(self._ask, "stop", lane.pid)
+            stop = functools.partial(self._ask, "stop", process.pid)
             steps = [(stop, patience) for patience in (0.01, 0.05, GRACE, GRACE)]
-            ran = await self._attend(lane, request, call, steps)
+            ran = await self._attend(process, request, call, steps)
         if is_unborn := request.status == b"unborn":
-            self._notes += f"[stovetop] {await self._keeper.cull(self._plan)}"
+            self._notes += f"[stovetop] {await self._control.cull(self._spec)}"
         return ran if ran.timed_out or (request.heard and not is_unborn) else None
 
     async def _interpret(self, call: Call) -> Result:
@@ -167,7 +172,7 @@ class Tenancy:
                 tell = functools.partial(self._signal, python, request)
                 steps = [(functools.partial(tell, name), wait) for name, wait in _SIGNALS]
                 try:
-                    ran = await self._attend(python.lane, request, call, steps)
+                    ran = await self._attend(python.process, request, call, steps)
                 finally:
                     if began := python.runner(request):
                         if context.has_state and began != context.runner:
@@ -180,10 +185,12 @@ class Tenancy:
                 )
         raise SlotLostError(_KEEP_DYING)
 
-    async def _attend(self, lane: Lane, request: Request, call: Call, steps: Steps) -> _Ran:
+    async def _attend(
+        self, process: ProcessStream, request: Request, call: Call, steps: Steps
+    ) -> _Ran:
         if not self.used:
             self._first.append(request)
-        timed_out = await attend(lane, request, call.timeout, steps)
+        timed_out = await attend(process, request, call.timeout, steps)
         if request.end is None:  # Its process has gone, perhaps with the whole slot.
             await self._ask("ping")
         self._check()
@@ -195,16 +202,16 @@ class Tenancy:
         if (python := context.python) and python.is_ready:
             return python
         # In a shared slot, an interpreter that we have hung up on lives on.
-        if python and context.has_state and not (self._plan.is_shared and python.status is None):
+        if python and context.has_state and not (self._spec.is_shared and python.status is None):
             self._notes += outcome.lost_variables(python.how_it_ended())
             context.has_state = False
         if not (python and await python.fork()):
             program = self._python_program()
             python = await self._started(
-                lambda: Python.start(self._start, program, self._plan, False, name)
+                lambda: Python.start(self._start, program, self._spec, False, name)
             )
             if self._ended:
-                python.lane.close()
+                python.process.close()
             context.python = python
             if not await python.fork():
                 raise SlotLostError("no interpreter can be started in it")
@@ -212,9 +219,9 @@ class Tenancy:
         return python
 
     def _python_program(self) -> str:
-        if not self._keeper.python:
+        if not self._control.python:
             raise ConfigError("this pool's image has no Python, so it cannot run code; use exec")
-        return self._keeper.python
+        return self._control.python
 
     async def _result(self, call: Call, ran: _Ran, told: Outcome, started: float) -> Result:
         request, timed_out = ran
@@ -223,7 +230,7 @@ class Tenancy:
             told = outcome.of_timeout(call, told)
         if told.exit_code:  # The limits are looked at only then, since that would slow every call.
             self._check()
-            hit = await self._keeper.limits_hit(self._plan, self._check)
+            hit = await self._control.limits_hit(self._spec, self._check)
             told = told._replace(error=f"{told.error.rstrip()}\n{hit}")
         output = [capture.text() for capture in request.captures]
         answered = request.end is not None
@@ -243,12 +250,12 @@ class Tenancy:
 
     async def _make_room(self) -> None:
         self._check()
-        if hit := await self._keeper.limits_hit(self._plan, self._check, is_stuck=True):
+        if hit := await self._control.limits_hit(self._spec, self._check, is_stuck=True):
             self._notes += f"[stovetop] {hit}"
 
-    async def _start_shell(self) -> Lane:
+    async def _start_shell(self) -> ProcessStream:
         return await self._started(
-            lambda: shells.start_shell(self._start, self._plan, sealed=False)
+            lambda: shells.start_shell(self._start, self._spec, sealed=False)
         )
 
     async def _started(self, start: Callable[[], Awaitable[T]]) -> T:
@@ -268,24 +275,24 @@ class Tenancy:
         return process
 
     async def _signal(self, python: Python, request: Request, name: str) -> None:
-        if self._plan.is_shared:
+        if self._spec.is_shared:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(GRACE):
                     await python.began.wait()
             if not python.runner(request):  # The interpreter is busy with another host's call.
-                python.lane.close()
+                python.process.close()
         if not request.over.is_set() and (pid := python.runner(request) or python.pid):
             await self._ask("signal", name, pid)
 
     async def _ask(self, verb: str, *words: object) -> Answer:
         self._check()
-        return await self._keeper.ask(verb, *words)
+        return await self._control.ask(verb, *words)
 
     def _forget_processes(self) -> None:
         self._shells.close_all()
         for context in self._contexts.values():
             if context.python:
-                context.python.lane.close()
+                context.python.process.close()
 
     def _check(self) -> None:
         if self._ended:
@@ -296,7 +303,7 @@ class Tenancy:
         try:
             yield
         except SlotLostError as lost:
-            raise SlotLostError(self._keeper.lost or str(lost), self.used) from None
+            raise SlotLostError(self._control.lost or str(lost), self.used) from None
 
 
 def _unless_cut(told: Outcome, pipe: Pipe | None) -> Outcome:

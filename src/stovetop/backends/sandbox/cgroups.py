@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from ...config.sandbox import Sandbox
 from ...config.units import byte_count
-from ...guest.jail.keeper import remove_cgroups
+from ...guest.jail.watchdog import remove_cgroups
 from .. import descriptors, outcome
 
 _SETTINGS = {"memory": "memory", "pids": "processes", "cpu": "cpus"}  # by controller
@@ -161,7 +161,7 @@ class Group:
 
     def _get(self, controller: str, v1: str, v2: str) -> str:
         if path := self._path(controller, v1, v2):
-            # The keeper removes every group once the warm parent has died.
+            # The watchdog removes every group once the warm parent has died.
             with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
                 return file.read(4096).decode()
         return ""
@@ -236,7 +236,7 @@ class Tree:
 
 
 def _sweep(folder: str) -> None:
-    """Remove the trees of programs that were killed together with their keepers."""
+    """Remove the trees of programs that were killed together with their watchdogs."""
     for name in os.listdir(folder):
         if match := re.fullmatch(r"stovetop-(\d+)-[0-9a-f]{8}", name):
             with contextlib.suppress(OSError):

@@ -1,4 +1,4 @@
-"""The host's handle on one template's keeper, warm parent and anchor."""
+"""The host's handle on one template's watchdog, warm parent and anchor."""
 
 import asyncio
 import contextlib
@@ -32,7 +32,7 @@ import sys
 if sys.path[0] == "": del sys.path[0]
 package = sys.modules["_stovetop"] = type(sys)("_stovetop")
 package.__path__ = [sys.argv[1]]
-from _stovetop.jail.keeper import main
+from _stovetop.jail.watchdog import main
 main(*map(int, sys.argv[2:]))"""
 _MAX_FRAME = 16 << 20
 _PAUSES = [0.001 * 2**n for n in range(14)]
@@ -58,7 +58,7 @@ class Jail:
         self._started = asyncio.Event()
         self._has_hung_up = False
         self._error: Exception | None = None
-        self._keeper: subprocess.Popen[bytes] | None = None
+        self._watchdog: subprocess.Popen[bytes] | None = None
         self._inits: deque[asyncio.Future[int]] = deque()
         self._forks = Forks(lambda frame, fds: self._parent.send(frame, fds))
         self._life = self._loop.create_task(self._live())
@@ -112,17 +112,17 @@ class Jail:
         return self._forks.start(occasion, lent, on_close, max_output)
 
     async def usage(self) -> Usage:
-        if not self._keeper or self.gone:
+        if not self._watchdog or self.gone:
             return Usage(0, 0)
-        return await asyncio.to_thread(usage.measure, self._keeper.pid, self.cgroups.memory())
+        return await asyncio.to_thread(usage.measure, self._watchdog.pid, self.cgroups.memory())
 
     def stop(self) -> None:
         if self.lost:
             return
         self.lost = True
-        if self._keeper and self._keeper.stdin:
+        if self._watchdog and self._watchdog.stdin:
             with contextlib.suppress(BrokenPipeError):
-                self._keeper.stdin.write(b"\n")
+                self._watchdog.stdin.write(b"\n")
 
     async def close(self) -> None:
         self.stop()
@@ -131,11 +131,11 @@ class Jail:
 
     async def _live(self) -> None:
         try:
-            interpreter, plan = await asyncio.to_thread(view.prepare, self._template)
+            interpreter, spec = await asyncio.to_thread(view.prepare, self._template)
             if not self.lost:
                 self.cgroups.create()
-                plan = plan._replace(cgroups=self.cgroups.folders, rlimits=self.cgroups.rlimits())
-                await self._keep(interpreter, json.dumps(plan._asdict()).encode())
+                spec = spec._replace(cgroups=self.cgroups.folders, rlimits=self.cgroups.rlimits())
+                await self._run_watchdog(interpreter, json.dumps(spec._asdict()).encode())
         except OSError as error:
             self._error = BuildError(f"the warm parent could not be started: {error}")
         except Exception as error:
@@ -152,15 +152,15 @@ class Jail:
                 await self._proxy.close()
 
     async def _remove_cgroups(self) -> None:
-        """If the keeper was killed, the slots' processes are only now dying."""
+        """If the watchdog was killed, the slots' processes are only now dying."""
         for pause in _PAUSES:
             self.cgroups.remove()
             if not any(map(os.path.exists, self.cgroups.folders)):
                 return
             await asyncio.sleep(pause)
 
-    async def _keep(self, interpreter: str, plan: bytes) -> None:
-        """Run the keeper until it exits, which it does only after every slot has."""
+    async def _run_watchdog(self, interpreter: str, spec: bytes) -> None:
+        """Run the watchdog until it exits, which it does only after every slot has."""
         with contextlib.ExitStack() as stack:
             output = pipes.Outlet(cap=16384)
             stack.callback(output.close)
@@ -172,7 +172,7 @@ class Jail:
                 theirs.callback(os.close, host)
                 fds = (parent, anchor, host)
                 # By exec, with nothing of ours: a fork would bring our memory and environment.
-                keeper = self._keeper = subprocess.Popen(
+                watchdog = self._watchdog = subprocess.Popen(
                     [interpreter, "-s", "-c", _BOOT, guest.__path__[0], *map(str, fds)],
                     bufsize=0,
                     stdin=subprocess.PIPE,
@@ -183,19 +183,19 @@ class Jail:
                     env=view.environment(self._template, interpreter),
                     start_new_session=True,  # Ctrl-C is the host program's to handle.
                 )
-            stack.enter_context(keeper)
+            stack.enter_context(watchdog)
             stack.callback(self.stop)
-            exited = linux.pidfd_open(keeper.pid)
+            exited = linux.pidfd_open(watchdog.pid)
             stack.callback(os.close, exited)
             output.begin()
             self._proxy = self._new_proxy() if self._new_proxy else None
             doors = [self._proxy.door] if self._proxy else []
-            self._parent.send(frames.pack(frames.START, plan), doors)
+            self._parent.send(frames.pack(frames.START, spec), doors)
             await pipes.until_ready(exited)
             self._parent.finish()
             if not self.ready and not self._error:
                 printed, _ = await output.take()
-                code = keeper.wait()
+                code = watchdog.wait()
                 how = describe_exit(code := 128 - code if code > 128 else code)
                 # Whatever killed it may spare the next.
                 self._error = (SlotLostError if code == -signal.SIGKILL else BuildError)(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from ...config.sandbox import Sandbox
 from ...guest import frames
-from ...guest.jail.plan import WORKSPACE
+from ...guest.jail.spec import WORKSPACE
 from ...store.holders import Holder
 from .. import Assignment, LiveSlot, Order, SlotLostError, pipes
 from ..calls import Call, Result

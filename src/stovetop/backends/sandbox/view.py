@@ -13,7 +13,7 @@ from ...config.isolated import NO_THREADS
 from ...config.sandbox import Sandbox, parse_mount
 from ...config.state import state_folders
 from ...errors import ConfigError
-from ...guest.jail.plan import (
+from ...guest.jail.spec import (
     HOME,
     PACKAGES,
     PARTS,
@@ -21,7 +21,7 @@ from ...guest.jail.plan import (
     WORKSPACE,
     WRITABLE,
     Bind,
-    Plan,
+    JailSpec,
     is_within,
 )
 from . import seccomp
@@ -103,7 +103,7 @@ def environment(template: Sandbox, interpreter: str) -> dict[str, str]:
     return {**own, **NO_THREADS, **template.env}
 
 
-def prepare(template: Sandbox) -> tuple[str, Plan]:
+def prepare(template: Sandbox) -> tuple[str, JailSpec]:
     """The interpreter to start and the plan to give it, still without its limits. This blocks."""
     check(template)
     python = _python(template)
@@ -117,7 +117,7 @@ def prepare(template: Sandbox) -> tuple[str, Plan]:
     workspace = os.fspath(template.workspace) if template.workspace else None
     binds += _masks([*binds, Bind(workspace, WORKSPACE)] if workspace else binds)
     parent_filter, guest_filter = seccomp.compile_filters(any(m.writable for m in mounts))
-    return python.executable, Plan(
+    return python.executable, JailSpec(
         binds=sorted(binds, key=lambda bind: bind.target),  # Outer mounts come before inner.
         links=links,
         files=files,

@@ -16,11 +16,11 @@ from ...config.settings import PoolSettings
 from ...config.units import byte_count
 from ...config.worktree import Worktree
 from ...errors import BuildError, StovetopError
-from ...guest.jail.plan import is_within
+from ...guest.jail.spec import is_within
 from ...store.worktrees import Record, SlotFolder, scan
 from .. import Assignment, Backend, Home, Order, Usage, processes
 from . import branches, leftovers, trash
-from .branches import Plan
+from .branches import BranchPlan
 from .git import environment
 from .repository import Repository
 from .slot import Recipe, WorktreeSlot
@@ -52,7 +52,7 @@ class WorktreeBackend(Backend):
         self._recipe = Recipe(template, self._repo, self._plan, bool(settings.size))
         self._home = home
         self._slots: weakref.WeakSet[WorktreeSlot] = weakref.WeakSet()
-        self._plans: weakref.WeakKeyDictionary[Assignment, Plan] = weakref.WeakKeyDictionary()
+        self._plans: weakref.WeakKeyDictionary[Assignment, BranchPlan] = weakref.WeakKeyDictionary()
         self._planning = asyncio.Semaphore(_PLANS_AT_ONCE)
         self._sweep: asyncio.Task[None] | None = None
         self._watch: asyncio.Task[None] | None = None
@@ -102,11 +102,19 @@ class WorktreeBackend(Backend):
 
     async def usage(self) -> Usage:
         def measure() -> Usage:
-            pids = [pid for keeper in keepers for pid in (keeper, *processes.descendants(keeper))]
+            pids = [
+                pid
+                for process_host in process_hosts
+                for pid in (process_host, *processes.descendants(process_host))
+            ]
             self._cpu = max(self._cpu, sum(map(processes.cpu, pids)))
             return Usage(sum(map(processes.memory, pids)), self._cpu)
 
-        keepers = [slot.keeper.pid for slot in self._slots if slot.keeper and slot.keeper.pid]
+        process_hosts = [
+            slot.process_host.pid
+            for slot in self._slots
+            if slot.process_host and slot.process_host.pid
+        ]
         return await in_thread(measure)
 
     async def close(self) -> None:
@@ -118,7 +126,7 @@ class WorktreeBackend(Backend):
     def _slot(self, folder: SlotFolder, record: Record, order: Order) -> WorktreeSlot:
         return WorktreeSlot(folder, record, self._recipe, order)
 
-    async def _plan(self, assignment: Assignment) -> Plan:
+    async def _plan(self, assignment: Assignment) -> BranchPlan:
         vetted = self._plans.pop(assignment, None)
         if vetted and time.monotonic() < vetted.made_at + _PLAN_LIFE:
             return vetted

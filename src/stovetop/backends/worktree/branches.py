@@ -21,7 +21,7 @@ class VanishedError(ConfigError):
     pass
 
 
-class Plan(NamedTuple):
+class BranchPlan(NamedTuple):
     made_at: float
     commit: str
     branch: str | None = None
@@ -29,11 +29,11 @@ class Plan(NamedTuple):
     upstream: str | None = None
 
 
-async def plan(repo: Repository, branch: str | None, start: str | None) -> Plan:
+async def plan(repo: Repository, branch: str | None, start: str | None) -> BranchPlan:
     """Raises ConfigError if it cannot be had."""
     now = time.monotonic()
     if branch is None:
-        return Plan(now, await _start(repo, start))
+        return BranchPlan(now, await _start(repo, start))
     _check_name(branch)
     refs = await _refs_near(repo, branch)
     # Starting git is most of a claim's time, so the same listing gives a base that is a branch.
@@ -55,14 +55,14 @@ async def plan(repo: Repository, branch: str | None, start: str | None) -> Plan:
         if start is not None:
             raise ConfigError(f"branch {branch!r} exists already, so it takes no start point")
         await _refuse_in_use(repo, branch)
-        return Plan(now, refs[_HEADS + branch], branch, exists=True)
+        return BranchPlan(now, refs[_HEADS + branch], branch, exists=True)
     _refuse_clash(branch, refs)
     if start is None and (upstream := upstream or _on_a_remote(branch, refs)):
-        return Plan(now, refs[upstream], branch, upstream=upstream)
-    return Plan(now, commit, branch)
+        return BranchPlan(now, refs[upstream], branch, upstream=upstream)
+    return BranchPlan(now, commit, branch)
 
 
-async def take(git: Git, common: str, wanted: Plan) -> bool:
+async def take(git: Git, common: str, wanted: BranchPlan) -> bool:
     """Put a worktree that is at the plan's commit on its branch. False if that has moved since."""
     if wanted.branch is None:
         return True

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from ...config import text
 from ...config.settings import within
 from ...errors import ConfigError
-from ...guest.jail.plan import is_within
+from ...guest.jail.spec import is_within
 from .. import SlotLostError
 from .git import GitError
 from .made import Mark, mark

@@ -23,7 +23,7 @@ from ..calls import Call, Result, Sink, Source
 from ..guest_slot import GuestSlot
 from . import orphans, repository, saving, trash, unsaved
 from .git import Git, GitError, environment
-from .keeper import Keeper, relay_command
+from .process_host import ProcessHost, relay_command
 from .threads import in_thread
 
 T = TypeVar("T")
@@ -42,7 +42,7 @@ class KeptWorktree(LiveSlot):
         self.admin = repository.admin_folder(record.repo, folder.name)
         self.env = environment() | record.env
         self.git = Git(folder.tree, self.env, self.admin)
-        self.keeper: Keeper | None = None
+        self.process_host: ProcessHost | None = None
         self.claim_env: dict[str, str] = {}
         self.is_vacated = False
         self.changing = asyncio.Lock()
@@ -116,30 +116,30 @@ class KeptWorktree(LiveSlot):
     async def leave(self) -> None:
         self.is_vacated = True
         self._drop_guests()
-        if self.keeper:
-            self.keeper.hang_up()
+        if self.process_host:
+            self.process_host.hang_up()
         self.folder.unlock()
 
     def guests(self) -> GuestSlot:
         """With a keeper, which is found or started if there is none."""
         if self.is_vacated:
             raise SlotLostError("its lease has ended")
-        if not (self._guests and self.keeper and not self.keeper.lost):
+        if not (self._guests and self.process_host and not self.process_host.lost):
             self._drop_guests()
             most = self.record.max_output
             with self.naming_a_full_disk("no process can be started in it"):
-                self.keeper = Keeper.find(self.folder, most) or Keeper.start(
+                self.process_host = ProcessHost.find(self.folder, most) or ProcessHost.start(
                     self.folder, self.env, most
                 )
-            self._guests = GuestSlot(self.keeper, self.folder.tree, _COMMANDS_AT_ONCE)
+            self._guests = GuestSlot(self.process_host, self.folder.tree, _COMMANDS_AT_ONCE)
         return self._guests
 
     async def end_processes(self) -> None:
         self._drop_guests()
-        keeper = self.keeper or Keeper.find(self.folder, self.record.max_output)
-        if keeper:
-            await keeper.end()
-        self.keeper = None
+        process_host = self.process_host or ProcessHost.find(self.folder, self.record.max_output)
+        if process_host:
+            await process_host.end()
+        self.process_host = None
 
     async def find_work(self, thorough: bool) -> list[unsaved.Work]:
         if repository.registered_at(self.admin) == self.folder.tree:

@@ -12,25 +12,27 @@ import os
 from ...errors import BuildError
 from ...store.worktrees import SlotFolder
 from . import logs
-from .keeper import Keeper
+from .process_host import ProcessHost
 
 BOOT_PATIENCE = 120.0  # `npx` and `uvx` may have to download it.
 PING_PATIENCE = 10.0
 _MAX_LINE = 16 << 20
 
 
-async def ping_all(keeper: Keeper, folder: SlotFolder, names: list[str], patience: float) -> None:
-    pings = (_ping(keeper, name, patience) for name in names)
+async def ping_all(
+    process_host: ProcessHost, folder: SlotFolder, names: list[str], patience: float
+) -> None:
+    pings = (_ping(process_host, name, patience) for name in names)
     for name, fault in zip(names, await asyncio.gather(*pings), strict=True):
         if fault:
             printed = logs.quote(folder, f"mcp-{name}.log")
             raise BuildError(f"MCP server {name!r} {fault}. {printed}")
 
 
-async def _ping(keeper: Keeper, name: str, patience: float) -> str | None:
+async def _ping(process_host: ProcessHost, name: str, patience: float) -> str | None:
     """What is wrong, if anything."""
     try:
-        sock = await keeper.borrow(name)
+        sock = await process_host.borrow(name)
     except BuildError as error:
         return f"could not be started: {error}"
     ours = f"stovetop-{os.urandom(4).hex()}"

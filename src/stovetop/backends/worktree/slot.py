@@ -12,7 +12,7 @@ from ...store.worktrees import Record, SlotFolder
 from .. import Assignment, Ending, Order, SlotLostError, processes
 from ..calls import Call
 from . import branches, checkout, logs, mcp, repository, reset, submodules, unsaved
-from .branches import Plan
+from .branches import BranchPlan
 from .copies import Copies
 from .git import GitError
 from .kept import KeptWorktree
@@ -30,7 +30,7 @@ class Recipe(NamedTuple):
 
     template: Worktree
     repo: Repository
-    plan: Callable[[Assignment], Awaitable[Plan]]
+    plan: Callable[[Assignment], Awaitable[BranchPlan]]
     starts_guest: bool  # ahead of the first call
 
 
@@ -208,12 +208,12 @@ class WorktreeSlot(KeptWorktree):
         return bool(self._template.setup or self.record.servers or self._copies.any)
 
     async def _start_processes(self, patience: float) -> None:
-        if self._recipe.starts_guest and not (self.keeper and not self.keeper.lost):
+        if self._recipe.starts_guest and not (self.process_host and not self.process_host.lost):
             await self.guests().guests.start()
         if self.record.servers:
             self.guests()
-            assert self.keeper
-            await mcp.ping_all(self.keeper, self.folder, list(self.record.servers), patience)
+            assert self.process_host
+            await mcp.ping_all(self.process_host, self.folder, list(self.record.servers), patience)
 
     @contextlib.asynccontextmanager
     async def _rebuilding(self) -> AsyncIterator[None]:

@@ -1,6 +1,6 @@
 """The processes behind a sandbox template. Each is a fork of the one above it.
 
-    keeper              stays on the host; ends all below it when the host program ends
+    watchdog            stays on the host; ends all below it when the host program ends
       warm parent       pid 1 of the template's namespaces; imports `preload`, forks guests
         anchor          makes each slot's namespaces
           init ...      pid 1 of one slot; runs no code

@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NoReturn
 
-from .. import crowd, frames, serve
+from .. import frames, process_limit, serve
 from ..interpreter import Interpreter, describe
 from ..warming import Inheritance
 from . import identity, linux, network
 from .linux import Step
-from .plan import WORKSPACE, Plan
 from .root import Folders
+from .spec import WORKSPACE, JailSpec
 
 _REHEARSAL = frames.pack(frames.CODE, b"print(str(1))", b"", b"", b"100")
 
@@ -26,19 +26,19 @@ class Confinement:
 
     def __init__(
         self,
-        plan: Plan,
+        spec: JailSpec,
         namespaces: int,
         folders: Folders,
         inheritance: Inheritance,
         interpreter: Interpreter,
     ) -> None:
-        self._plan = plan
+        self._plan = spec
         self._namespaces = namespaces
         self._inheritance = inheritance
         self._interpreter = interpreter
         # A slot's own /proc is read-only, so a guest sets itself up through the parent's.
-        self._steps = [*_giving_up_privilege(plan, os.open("/proc", os.O_PATH))]
-        loopback = [Step(network.raise_loopback)] if plan.private_network else []
+        self._steps = [*_giving_up_privilege(spec, os.open("/proc", os.O_PATH))]
+        loopback = [Step(network.raise_loopback)] if spec.private_network else []
         self._first_steps = [*folders.mounting_for_slot(), *loopback, *self._steps]
 
     def prime(self) -> None:
@@ -75,7 +75,7 @@ class Confinement:
                 os.close(fd)
             note = ""
             if occasion == frames.AFTER_CRASH:
-                note = crowd.cull_if_full(self._plan.max_processes)
+                note = process_limit.cull_if_full(self._plan.max_processes)
             host.sendall(frames.pack(frames.DONE, note.encode()))
             serve.serve(host, self._interpreter, self._plan.max_processes)
         except BaseException as error:
@@ -94,7 +94,7 @@ class Confinement:
         self._interpreter.calls = 0
 
 
-def _giving_up_privilege(plan: Plan, proc: int) -> Iterator[Step]:
+def _giving_up_privilege(spec: JailSpec, proc: int) -> Iterator[Step]:
     yield Step(partial(os.fchdir, proc))
     # A host that is short of memory kills slots first.
     yield identity.writing("self/oom_score_adj", b"1000")
@@ -102,17 +102,17 @@ def _giving_up_privilege(plan: Plan, proc: int) -> Iterator[Step]:
     # regained every capability in this one could not change them.
     yield from identity.entering_user_namespace(proc=".")
     yield Step(partial(os.chdir, WORKSPACE))
-    for limit, values in _rlimits(plan):
+    for limit, values in _rlimits(spec):
         yield Step(partial(resource.setrlimit, limit, values))
     yield from linux.dropping_capabilities()
-    yield from linux.filtering(bytes.fromhex(plan.guest_filter))
+    yield from linux.filtering(bytes.fromhex(spec.guest_filter))
     yield Step(partial(_signal.pthread_sigmask, _signal.SIG_SETMASK, ()))
     yield Step(partial(os.close, proc))
 
 
-def _rlimits(plan: Plan) -> list[tuple[int, tuple[int, int]]]:
+def _rlimits(spec: JailSpec) -> list[tuple[int, tuple[int, int]]]:
     limits = []
-    for name, value in plan.rlimits.items():
+    for name, value in spec.rlimits.items():
         if name == "DATA":  # What the parent has loaded is shared, and not the slot's to pay for.
             with open("/proc/self/statm") as file:
                 value += int(file.read().split()[5]) * resource.getpagesize()

@@ -7,7 +7,7 @@ import os
 from functools import partial
 
 from . import linux
-from .plan import UNPRIVILEGED_ID, USER_ID
+from .spec import UNPRIVILEGED_ID, USER_ID
 
 _CAP_SYS_ADMIN = 21
 

@@ -7,7 +7,7 @@ import socket
 import struct
 
 from .. import frames
-from .plan import PROXY
+from .spec import PROXY
 
 _SIOCSIFFLAGS = 0x8914
 _LOOPBACK_UP = bytearray(struct.pack("16sH22x", b"lo", 1))  # `ioctl` is slow to accept bytes.

@@ -12,7 +12,7 @@ import site
 import sys
 import sysconfig
 
-from .plan import PACKAGES
+from .spec import PACKAGES
 
 _PIP = f'#!/bin/sh\nexec {PACKAGES}/bin/python -m pip "$@"\n'
 

@@ -13,24 +13,24 @@ import select
 import signal
 import socket
 
-from .. import crowd, frames, warming
+from .. import frames, process_limit, warming
 from ..interpreter import ignore_signal, plain_interpreter
 from . import anchor, identity, linux, network, root
 from .confine import Confinement
-from .plan import Plan
+from .spec import JailSpec
 
 
 def main(
-    plan: Plan, as_root: bool, host: socket.socket, anchor_host: socket.socket, doors: list[int]
+    spec: JailSpec, as_root: bool, host: socket.socket, anchor_host: socket.socket, doors: list[int]
 ) -> None:
     """`doors` has one to the proxy for warming, if the plan is `proxied`."""
     namespaces = linux.NEWNS | linux.NEWIPC | linux.NEWUTS
-    if plan.private_network:
+    if spec.private_network:
         namespaces |= linux.NEWNET
-    if plan.proxied:
+    if spec.proxied:
         from . import packages  # now, while our own files are still in sight
-    _enter_template(plan, as_root, namespaces)
-    if plan.proxied:
+    _enter_template(spec, as_root, namespaces)
+    if spec.proxied:
         network.raise_loopback()
         network.listen_for_host(*doors)
 
@@ -43,15 +43,15 @@ def main(
             os._exit(0)
     anchor_host.close()
 
-    folders = root.Folders(plan)
+    folders = root.Folders(spec)
     folders.mount_for_warming()
-    if plan.proxied:
+    if spec.proxied:
         packages.make_room()
     interpreter = plain_interpreter()
-    inheritance = warming.warm(plan.preload, plan.warmup, interpreter, crowd.count)
+    inheritance = warming.warm(spec.preload, spec.warmup, interpreter, process_limit.count)
     folders.freeze()
 
-    confinement = Confinement(plan, namespaces, folders, inheritance, interpreter)
+    confinement = Confinement(spec, namespaces, folders, inheritance, interpreter)
     _silence(0, 1, 2)
     signal.signal(signal.SIGINT, ignore_signal)
     confinement.prime()
@@ -62,16 +62,16 @@ def main(
         _serve(host, confinement, anchor_pid)
 
 
-def _enter_template(plan: Plan, as_root: bool, namespaces: int) -> None:
+def _enter_template(spec: JailSpec, as_root: bool, namespaces: int) -> None:
     _silence(0)
-    root.enter(plan, as_root)
+    root.enter(spec, as_root)
     if as_root:
         identity.leave_root()
     # A further user namespace locks the read-only mounts, even against warm-up code.
     linux.perform(identity.entering_user_namespace(namespaces))
     linux.die_with_parent()  # A change of user clears this, so it comes after.
     socket.sethostname("sandbox")
-    linux.perform(linux.filtering(bytes.fromhex(plan.parent_filter)))
+    linux.perform(linux.filtering(bytes.fromhex(spec.parent_filter)))
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # The anchor holds one per slot.
 

@@ -14,7 +14,7 @@ from functools import partial
 from . import identity, linux
 from .copying import copy_tree
 from .linux import BIND, NODEV, NOEXEC, NOSUID, PRIVATE, RDONLY, REC, REMOUNT, Step, mounting
-from .plan import PARTS, UNPRIVILEGED_ID, WORKSPACE, WRITABLE, Bind, Plan, is_within
+from .spec import PARTS, UNPRIVILEGED_ID, WORKSPACE, WRITABLE, Bind, JailSpec, is_within
 
 _LOWER = f"{PARTS}/lower"  # the user's `workspace` folder
 _SEED = f"{PARTS}/seed"  # what preload and warmup wrote
@@ -23,25 +23,25 @@ _EMPTY = f"{PARTS}/empty"
 _NEW = "/tmp"  # where the root is put together, once every source has been opened
 
 
-def enter(plan: Plan, as_root: bool) -> None:
+def enter(spec: JailSpec, as_root: bool) -> None:
     """Build the template's root and move into it, leaving the host's files out of reach."""
     linux.unshare(linux.NEWNS)
     linux.mount("none", "/", flags=REC | PRIVATE)
-    trees = [_open(bind, as_root) if bind.source else None for bind in plan.binds]
-    lower = _open_workspace(plan.workspace, as_root) if plan.workspace else None
+    trees = [_open(bind, as_root) if bind.source else None for bind in spec.binds]
+    lower = _open_workspace(spec.workspace, as_root) if spec.workspace else None
 
     linux.mount("tmpfs", _NEW, "tmpfs", NOSUID | NODEV, "mode=755")
     for folder in (*WRITABLE.values(), _LOWER, _SEED, _SLOT, _EMPTY, "/proc", "/dev/pts"):
         os.makedirs(_NEW + folder)
-    for path, content in plan.files.items():
+    for path, content in spec.files.items():
         _make_mount_point(_NEW + path, folder=False)
         # As text, it would import a codec, from an interpreter that may lie under what we covered.
         with open(_NEW + path, "wb") as file:
             file.write(content.encode("latin-1"))
-    for path, to in plan.links.items():
+    for path, to in spec.links.items():
         os.makedirs(os.path.dirname(_NEW + path), exist_ok=True)
         os.symlink(to, _NEW + path)
-    for number, (bind, tree) in enumerate(zip(plan.binds, trees)):
+    for number, (bind, tree) in enumerate(zip(spec.binds, trees)):
         target = _NEW + (f"{PARTS}/{number}" if _is_late(bind) else bind.target)
         if tree is None:
             tree = _open(Bind(_NEW + _EMPTY, bind.target), as_root=False)
@@ -62,16 +62,16 @@ def enter(plan: Plan, as_root: bool) -> None:
 class Folders:
     """The writable folders, first the warm parent's and then each slot's own."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, spec: JailSpec) -> None:
         # Each file takes kernel memory that `size` does not count.
-        self._tmpfs = f"size={plan.disk},nr_inodes={max(1024, plan.disk // 4096)},mode=755"
+        self._tmpfs = f"size={spec.disk},nr_inodes={max(1024, spec.disk // 4096)},mode=755"
         self._lowers: dict[str, list[str]] = {name: [] for name in WRITABLE}
-        if plan.workspace:
+        if spec.workspace:
             self._lowers["workspace"].append(_LOWER)
         self._copying = False
         self._late = [
             (f"{PARTS}/{number}", bind.target)
-            for number, bind in enumerate(plan.binds)
+            for number, bind in enumerate(spec.binds)
             if _is_late(bind)
         ]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from typing import Any
 
-SOCKET = "keeper.sock"
+SOCKET = "keeper.sock"  # A process host that an earlier release started listens there too.
 
 
 def read() -> dict[str, Any]:

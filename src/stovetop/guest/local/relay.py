@@ -39,10 +39,10 @@ def main(folder: str, tree: str, lease: str, name: str) -> None:
 
 
 def _take(name: str) -> socket.socket | None:
-    with contextlib.suppress(OSError, EOFError), socket.socket(socket.AF_UNIX) as keeper:
-        keeper.connect(record.SOCKET)
-        keeper.sendall(frames.pack(frames.SERVER, name.encode(), frames.TAKE))
-        for fd in frames.receive(keeper)[2]:
+    with contextlib.suppress(OSError, EOFError), socket.socket(socket.AF_UNIX) as process_host:
+        process_host.connect(record.SOCKET)
+        process_host.sendall(frames.pack(frames.SERVER, name.encode(), frames.TAKE))
+        for fd in frames.receive(process_host)[2]:
             server = socket.socket(fileno=fd)
             server.setblocking(True)
             return server

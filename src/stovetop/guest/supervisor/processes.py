@@ -11,7 +11,7 @@ import struct
 from signal import SIGKILL
 from typing import Dict, Generator, TypeVar
 
-from .. import commands, crowd
+from .. import commands, process_limit
 
 T = TypeVar("T")
 Waiting = Generator[Dict[int, int], None, T]  # It yields events, by descriptor.
@@ -133,7 +133,7 @@ class Processes:
             return commands.spawn(argv, env, cwd, streams)
         except BlockingIOError:
             self.catch_up()
-            note = crowd.cull(self._max_processes)
+            note = process_limit.cull(self._max_processes)
         for process in self._by_pid.values():  # The cull has reaped them.
             process.exit_code = -SIGKILL if process.exit_code is None else process.exit_code
         if isinstance(streams, list):

@@ -11,7 +11,7 @@ from ...config.isolated import Limited
 from ...config.sandbox import Sandbox as SandboxTemplate
 from ...config.units import byte_count, show_bytes
 from ...errors import ConfigError
-from ...guest.jail.plan import HOME
+from ...guest.jail.spec import HOME
 from ...transport.failures import failure
 from ..access import Caller
 from .failures import UnsupportedError

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ....config.network import read_entries
-from ....guest.jail.plan import PACKAGES, PROXY
+from ....guest.jail.spec import PACKAGES, PROXY
 from . import rules
 
 

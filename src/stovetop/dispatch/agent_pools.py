@@ -12,7 +12,7 @@ from ..config.file import PoolConfig
 from ..core.table import Slot
 from ..engine.engine import Engine
 from .context import EMPTY, Context
-from .facts import Crew, Member
+from .facts import AgentPoolState, Member
 
 if TYPE_CHECKING:
     from ..backends.agent.slot import AgentSlot
@@ -65,15 +65,15 @@ def members(pool: AgentPool, leased: bool = False) -> Iterator[tuple[Slot, "Agen
             yield slot, cast("AgentSlot", live)
 
 
-def crew_of(
+def state_of(
     pool: AgentPool, memory: Memory, taken: Collection[str | None], by_hand: int, automatic: int
-) -> Crew:
+) -> AgentPoolState:
     """`taken` names the members that attempts have, or have been promised."""
     core, template = pool.engine.core, agent_of(pool)
     why_no_start = None
     if pool.engine.loop.time() < core.retry_at:
         why_no_start = f"pool {pool.name!r} is backing off, since a member failed"
-    return Crew(
+    return AgentPoolState(
         name=pool.name,
         repo=repo_of(pool),
         size=min(core.tiers.size, pool.config.settings.max_leases or core.tiers.size),

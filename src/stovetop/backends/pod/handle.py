@@ -8,8 +8,8 @@ from typing import NamedTuple
 from ...config.pod import MAIN
 from ...errors import StovetopError
 from .. import SlotLostError, TakenError
-from ..remote import Plan, Stream, scripts
-from ..remote.box import Box
+from ..remote import RawStream, SlotSpec, scripts
+from ..remote.processes import SlotProcesses
 from ..remote.tenancy import Tenancy
 from .api import ApiError
 from .ledger import Ledger
@@ -33,12 +33,12 @@ class Standing(NamedTuple):
         return self.status in ("idle", "warm")
 
 
-class Tie:
-    def __init__(self, ledger: Ledger, record: Record, plan: Plan) -> None:
-        self.ledger, self.record, self.plan = ledger, record, plan
+class PodHandle:
+    def __init__(self, ledger: Ledger, record: Record, slot_spec: SlotSpec) -> None:
+        self.ledger, self.record, self.slot_spec = ledger, record, slot_spec
         self.name = record.name
         self.standing = Standing.of(record)
-        self.box: Box | None = None
+        self.processes: SlotProcesses | None = None
         self.gone: SlotLostError | None = None  # why the pod is no longer ours to use
         self.is_sound = False  # whether we have only lost the connection to it
         self.on_gone: Callable[[SlotLostError], None] = lambda why: None
@@ -74,22 +74,24 @@ class Tie:
         """False if it is no longer as we knew it."""
         return await self.ledger.change(self.name, provided | self.standing._asdict(), **notes)
 
-    async def connect(self, plan: Plan) -> Tenancy:
+    async def connect(self, slot_spec: SlotSpec) -> Tenancy:
         """In place of any earlier connection."""
         self.disconnect()
         self.is_sound = False
-        stream = await self._exec(scripts.keeper_argv())
-        box = self.box = Box(stream, self._start, plan, lambda _: self._cut(box))
+        stream = await self._exec(scripts.control_argv())
+        processes = self.processes = SlotProcesses(
+            stream, self._start, slot_spec, lambda _: self._cut(processes)
+        )
         if self.gone:
             self.disconnect()
-        tenancy = await box.open(shell_count=1)
+        tenancy = await processes.open(shell_count=1)
         self.is_sound = True
         return tenancy
 
     def disconnect(self, cause: str = "the connection to its pod was closed") -> None:
-        box, self.box = self.box, None
-        if box:
-            box.keeper.lose(cause)
+        processes, self.processes = self.processes, None
+        if processes:
+            processes.control.lose(cause)
 
     async def let_go(self, deletes_idle: bool, reason: str) -> None:
         """Delete the pod if it is ours alone, or of no use to anyone."""
@@ -99,8 +101,8 @@ class Tie:
                 own = [self.standing]
             if isinstance(self.gone, TakenError):
                 own = []
-            if self.box and self.standing.holder and own:
-                await self._kill_all(self.box)
+            if self.processes and self.standing.holder and own:
+                await self._kill_all(self.processes)
             self.gone = self.gone or SlotLostError("it was destroyed")
             self.disconnect()
 
@@ -130,13 +132,13 @@ class Tie:
                 raise TakenError("another replica has used it")
         self.ledger.relabel_volume(self.name)
 
-    async def _kill_all(self, box: Box) -> None:
+    async def _kill_all(self, processes: SlotProcesses) -> None:
         """A kubelet would take a second or two."""
         with contextlib.suppress(SlotLostError, TimeoutError):
             async with asyncio.timeout(_PARTING_PATIENCE):
-                await box.keeper.ask("signal", "KILL", -1)
+                await processes.control.ask("signal", "KILL", -1)
 
-    async def _exec(self, argv: Sequence[str]) -> Stream:
+    async def _exec(self, argv: Sequence[str]) -> RawStream:
         try:
             return await self.ledger.api.exec(self.ledger.route(self.name), MAIN, argv)
         except ApiError as error:
@@ -145,14 +147,14 @@ class Tie:
                 raise SlotLostError(str(error), used=False) from None
             raise
 
-    async def _start(self, argv: Sequence[str]) -> Stream:
+    async def _start(self, argv: Sequence[str]) -> RawStream:
         try:
             return await self._exec(argv)
         except StovetopError as error:
             raise SlotLostError(str(error)) from None
 
-    def _cut(self, box: Box) -> None:
-        if box is self.box:
+    def _cut(self, processes: SlotProcesses) -> None:
+        if processes is self.processes:
             self.on_cut("the connection to its pod was lost")
 
     def _lose(self, why: SlotLostError) -> None:

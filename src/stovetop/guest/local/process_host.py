@@ -28,16 +28,16 @@ def main(folder: str, tree: str, host: str) -> None:
     children.adopt_orphans()
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-    keeper = Keeper(folder, tree, socket.socket(fileno=int(host)))
+    process_host = ProcessHost(folder, tree, socket.socket(fileno=int(host)))
     try:
-        keeper.serve()
+        process_host.serve()
     finally:
-        keeper.door.close()  # Once a host has seen us go, it must not find us again.
+        process_host.door.close()  # Once a host has seen us go, it must not find us again.
         children.kill_all()
     os._exit(0)
 
 
-class Keeper:
+class ProcessHost:
     def __init__(self, folder: str, tree: str, host: socket.socket) -> None:
         self._is_ending = False
         self._folder = folder

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from ...config.units import show_seconds
 from ...errors import BuildError
-from ...guest import crowd
+from ...guest import process_limit
 from .. import SlotLostError, outcome
-from . import PATIENCE, Plan, Stream, scripts
-from .lane import Lane, greet
+from . import REPLY_TIMEOUT, RawStream, SlotSpec, scripts
+from .process_stream import ProcessStream, greet
 
 _MAX_ANSWER = 256 << 10
 _GENTLE_ROUNDS = 3
@@ -24,25 +24,25 @@ class Answer(NamedTuple):
     text: str
 
 
-class Keeper:
-    def __init__(self, stream: Stream, on_loss: Callable[[str], None]) -> None:
+class ControlShell:
+    def __init__(self, stream: RawStream, on_loss: Callable[[str], None]) -> None:
         self.lost: str | None = None
         self.python = ""  # its path, if the image has one
         self.on_cull: Callable[[], None] = lambda: None
         self._on_loss = on_loss
         self._strain: dict[str, int] = {}
-        self._lane = Lane(stream, sealed=True, cap=0)
-        self._lane.on_close = lambda: self.lose(_ENDED)
-        self._lane.on_record = self._on_record
+        self._process = ProcessStream(stream, sealed=True, cap=0)
+        self._process.on_close = lambda: self.lose(_ENDED)
+        self._process.on_record = self._on_record
         self._turn = asyncio.Lock()
         self._asking: set[asyncio.Task[Answer]] = set()
         self._line = b""
 
-    async def start(self, plan: Plan) -> None:
-        lane = self._lane
-        if printed := await greet(lane, scripts.keeper(lane.marker, plan), PATIENCE):
+    async def start(self, spec: SlotSpec) -> None:
+        process = self._process
+        if printed := await greet(process, scripts.control(process.marker, spec), REPLY_TIMEOUT):
             raise SlotLostError(f"its /bin/sh did not start: {printed}", used=False)
-        if missing := b", ".join(lane.hello[1:]).decode():
+        if missing := b", ".join(process.hello[1:]).decode():
             raise BuildError(f"the image lacks {missing} on its PATH; add coreutils or BusyBox")
         if (await self.ask("user")).text == "0\n":
             raise BuildError("the image's USER is root by another name; give it any other")
@@ -79,7 +79,7 @@ class Keeper:
         return self._strain
 
     async def limits_hit(
-        self, plan: Plan, check: Callable[[], None], is_stuck: bool = False
+        self, spec: SlotSpec, check: Callable[[], None], is_stuck: bool = False
     ) -> str:
         """Since the last look. A slot full of processes is culled, unless `check` raises."""
         earlier, now = self._strain, await self.strain()
@@ -88,16 +88,16 @@ class Keeper:
             is_stuck or "pids_max" not in now or now["pids_max"] != earlier.get("pids_max")
         )
         # The processes of a fork bomb come and go, so their number hovers just under the limit.
-        is_full = was_refused and now.get("processes", 0) >= plan.processes * 0.9
-        said = await self.cull(plan) if is_full else ""
+        is_full = was_refused and now.get("processes", 0) >= spec.processes * 0.9
+        said = await self.cull(spec) if is_full else ""
         if now.get("memory_oom_kill", 0) > earlier.get("memory_oom_kill", 0):
-            said += outcome.out_of_memory(plan.memory) + "\n"
+            said += outcome.out_of_memory(spec.memory) + "\n"
         return said
 
-    async def cull(self, plan: Plan) -> str:
+    async def cull(self, spec: SlotSpec) -> str:
         await self.ask("signal", "KILL", -1)
         self.on_cull()
-        return crowd.culled(plan.processes)
+        return process_limit.culled(spec.processes)
 
     async def beat(self) -> None:
         """Find out whether the slot is still there. `lose` tells whoever must know."""
@@ -111,32 +111,32 @@ class Keeper:
     def lose(self, cause: str) -> None:
         if not self.lost:
             self.lost = cause
-            self._lane.close()
+            self._process.close()
             self._on_loss(cause)
 
     async def _ask(self, words: bytes) -> Answer:
         async with self._turn:
-            request = self._lane.begin(_MAX_ANSWER)
+            request = self._process.begin(_MAX_ANSWER)
             self._line = b"%s %s\n" % (request.nonce, words)
-            self._lane.write(self._line)
-            if not await request.within(PATIENCE):
+            self._process.write(self._line)
+            if not await request.within(REPLY_TIMEOUT):
                 self.lose(
-                    f"its container, or the engine, gave no answer in {show_seconds(PATIENCE)}"
+                    f"its container, or the engine, gave no answer in {show_seconds(REPLY_TIMEOUT)}"
                 )
         return Answer(request.end == [b"0"], request.captures[0].text()[0])
 
     def _on_record(self, side: int, words: list[bytes]) -> None:
         """A holder has killed the keeper, which may have read the request, or a part of it."""
-        if words[0] == b"hello" and self._lane.request:
-            self._lane.write(b"\n" + self._line)
+        if words[0] == b"hello" and self._process.request:
+            self._process.write(b"\n" + self._line)
 
 
-async def keep_beating(keeper: Callable[[], Keeper | None]) -> None:
+async def keep_beating(control: Callable[[], ControlShell | None]) -> None:
     """A call that has no time-out must not wait for ever on a connection that is dead.
 
-    `keeper` gives none while no answer can be expected.
+    `control` gives none while no answer can be expected.
     """
     while True:
         await asyncio.sleep(_BEAT)
-        if current := keeper():
+        if current := control():
             await current.beat()

@@ -1,4 +1,4 @@
-"""The keeper: the one process of a template that stays outside, to clean up after the others."""
+"""The watchdog: the one process of a template that stays outside, to clean up after the others."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import socket
 
 from .. import frames
 from . import identity, linux, parent
-from .plan import Bind, Plan
+from .spec import Bind, JailSpec
 
 
 def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
@@ -22,7 +22,7 @@ def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
     os.umask(0o022)
     _, (text,), doors = frames.receive(host)
     fields = json.loads(text)
-    plan = Plan(**{**fields, "binds": [Bind(*bind) for bind in fields["binds"]]})
+    spec = JailSpec(**{**fields, "binds": [Bind(*bind) for bind in fields["binds"]]})
     try:
         as_root = identity.settle()
         if not as_root:
@@ -31,7 +31,7 @@ def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
         pid = os.fork()
         if pid == 0:
             os.close(host_pidfd)
-            parent.main(plan, as_root, host, socket.socket(fileno=anchor_fd), doors)
+            parent.main(spec, as_root, host, socket.socket(fileno=anchor_fd), doors)
             os._exit(0)
         warm_parent = linux.pidfd_open(pid)
     except OSError as error:
@@ -50,7 +50,7 @@ def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
     waiting.poll()
     os.kill(pid, signal.SIGKILL)
     _, status = os.waitpid(pid, 0)  # It is pid 1, so this returns only once every slot is empty.
-    remove_cgroups(plan.cgroups)
+    remove_cgroups(spec.cgroups)
     os._exit(128 + os.WTERMSIG(status) if os.WIFSIGNALED(status) else os.WEXITSTATUS(status))
 
 

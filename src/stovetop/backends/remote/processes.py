@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 
 from ...errors import BuildError, ConfigError
 from .. import SlotLostError
-from . import Plan, Start, Stream, proof, shells
-from .keeper import Keeper
-from .lane import FREE, Lane
+from . import RawStream, SlotSpec, Start, proof, shells
+from .control import ControlShell
+from .process_stream import FREE, ProcessStream
 from .python import Python
 from .tenancy import Tenancy
 
@@ -18,18 +18,18 @@ log = logging.getLogger("stovetop")
 _PAUSES = (0, 0, 0.01, 0.05, 0.25)  # before each try. The kernel frees some sockets late.
 
 
-class Box:
+class SlotProcesses:
     def __init__(
-        self, stream: Stream, start: Start, plan: Plan, on_loss: Callable[[str], None]
+        self, stream: RawStream, start: Start, spec: SlotSpec, on_loss: Callable[[str], None]
     ) -> None:
         """`stream` is that of a process that runs `scripts.keeper_argv`."""
-        self.keeper = Keeper(stream, self._lose)
+        self.control = ControlShell(stream, self._lose)
         self.unprovable: str | None = None  # why no reset of it could be trusted
         self._start_in_slot = start
-        self._plan = plan
+        self._spec = spec
         self._on_loss = on_loss
-        self._streams: weakref.WeakSet[Stream] = weakref.WeakSet()
-        self._shells: list[Lane] = []
+        self._streams: weakref.WeakSet[RawStream] = weakref.WeakSet()
+        self._shells: list[ProcessStream] = []
         self._python: Python | None = None
         self._wants_python = True
         self._tenancy: Tenancy | None = None
@@ -42,8 +42,8 @@ class Box:
         return self._python.memory if self._python else 0
 
     async def open(self, shell_count: int) -> Tenancy:
-        await self.keeper.start(self._plan)
-        if not self.keeper.python and (self._plan.preload or self._plan.warmup):
+        await self.control.start(self._spec)
+        if not self.control.python and (self._spec.preload or self._spec.warmup):
             raise ConfigError(
                 "`preload` and `warmup` need Python, and the image has none on its PATH"
             )
@@ -58,11 +58,11 @@ class Box:
         found = None
         for pause in _PAUSES:
             await asyncio.sleep(pause)
-            lanes = await self._sweep()
-            ask = self.keeper.ask
+            spared = await self._sweep()
+            ask = self.control.ask
             wiped = await (ask("scrub", *proof.ipc_arguments(found)) if found else ask("wipe"))
-            found = await self._evidence(lanes)
-            attributes = [self._attributes[each] for each in ("keeper", "init", *lanes)]
+            found = await self._evidence(spared)
+            attributes = [self._attributes[each] for each in ("keeper", "init", *spared)]
             doubt = proof.doubt(found, proof.Evidence(self._things, attributes))
             if wiped.ok and not doubt:
                 return
@@ -70,85 +70,85 @@ class Box:
 
     async def renew(self, shell_count: int) -> Tenancy:
         """Make a clean slot ready for a holder."""
-        await asyncio.gather(*map(_close_unless_free, self._shells), self.keeper.strain())
-        self._shells = [lane for lane in self._shells if not lane.closed]
+        await asyncio.gather(*map(_close_unless_free, self._shells), self.control.strain())
+        self._shells = [process for process in self._shells if not process.closed]
         starts = [self._start_shell() for _ in range(shell_count - len(self._shells))]
-        has_python = self._python and not self._python.lane.closed
-        if self.keeper.python and self._wants_python and not has_python:
-            starts.append(self._start_python(self.keeper.python))
+        has_python = self._python and not self._python.process.closed
+        if self.control.python and self._wants_python and not has_python:
+            starts.append(self._start_python(self.control.python))
         if starts:
             for error in await asyncio.gather(*starts, return_exceptions=True):
                 if error:
                     raise error
             await self._take_stock()
         if self._python and not await self._python.fork():
-            raise SlotLostError(self.keeper.lost or "no interpreter can be started in it")
-        self.keeper.check()
-        self._tenancy = Tenancy(self.keeper, self._start, self._plan, self._shells, self._python)
+            raise SlotLostError(self.control.lost or "no interpreter can be started in it")
+        self.control.check()
+        self._tenancy = Tenancy(self.control, self._start, self._spec, self._shells, self._python)
         return self._tenancy
 
     async def _take_stock(self) -> None:
         """Record the clean slot, less whatever the start of its processes left."""
-        if not self._plan.resets:
+        if not self._spec.resets:
             self.unprovable = "it is used once"
             return
-        if self._plan.is_shared:
-            lanes = self._lanes()
+        if self._spec.is_shared:
+            spared = self._own_processes()
         else:
-            lanes = await self._sweep()
+            spared = await self._sweep()
             await self._furnish()
-        survey = await self.keeper.ask("survey", *(lane.pid for lane in lanes))
-        self.unprovable = proof.why_unprovable(survey, self._plan)
+        survey = await self.control.ask("survey", *(process.pid for process in spared))
+        self.unprovable = proof.why_unprovable(survey, self._spec)
         if self.unprovable:
             return
-        things, attributes = await self._evidence(lanes)
-        self._things = proof.once_wiped(things, self._plan) if self._plan.is_shared else things
-        if len(attributes) == len(lanes) + 2:
-            self._attributes = dict(zip(("keeper", "init", *lanes), attributes, strict=True))
+        things, attributes = await self._evidence(spared)
+        self._things = proof.once_wiped(things, self._spec) if self._spec.is_shared else things
+        if len(attributes) == len(spared) + 2:
+            self._attributes = dict(zip(("keeper", "init", *spared), attributes, strict=True))
         else:
             self.unprovable = "its runtime does not list IPC objects, sockets and limits"
 
-    def _lanes(self) -> list[Lane]:
-        lanes = [*self._shells, *([self._python.lane] if self._python else [])]
-        return [lane for lane in lanes if not lane.closed]
+    def _own_processes(self) -> list[ProcessStream]:
+        spared = [*self._shells, *([self._python.process] if self._python else [])]
+        return [process for process in spared if not process.closed]
 
-    async def _sweep(self) -> list[Lane]:
+    async def _sweep(self) -> list[ProcessStream]:
         """Kill all but our lanes, and return those."""
-        lanes = self._lanes()
-        if await self.keeper.sweep([lane.pid for lane in lanes]):
-            return lanes
-        for lane in lanes:
-            lane.close()
+        spared = self._own_processes()
+        if await self.control.sweep([process.pid for process in spared]):
+            return spared
+        for process in spared:
+            process.close()
         return []
 
     async def _furnish(self) -> None:
-        answer = await self.keeper.ask("furnish" if self._plan.is_shared else "wipe")
-        if self._plan.is_shared and (closed := ", ".join(answer.text.split())):
+        answer = await self.control.ask("furnish" if self._spec.is_shared else "wipe")
+        if self._spec.is_shared and (closed := ", ".join(answer.text.split())):
             raise BuildError(
                 f"its user cannot write to {closed}; give it volumes that honour `fsGroup`"
             )
         if not answer.ok:
             raise BuildError("the workspace could not be made in the container")
 
-    async def _evidence(self, lanes: list[Lane]) -> proof.Evidence:
-        return proof.read(await self.keeper.ask("evidence", *(lane.pid for lane in lanes)))
+    async def _evidence(self, spared: list[ProcessStream]) -> proof.Evidence:
+        return proof.read(await self.control.ask("evidence", *(process.pid for process in spared)))
 
     async def _start_shell(self) -> None:
-        self._shells.append(await shells.start_shell(self._start, self._plan, sealed=True))
+        self._shells.append(await shells.start_shell(self._start, self._spec, sealed=True))
 
     async def _start_python(self, program: str) -> None:
         self._python = None
         try:
-            self._python = await Python.start(self._start, program, self._plan, sealed=True)
+            self._python = await Python.start(self._start, program, self._spec, sealed=True)
         except BuildError as error:
-            if self._plan.preload or self._plan.warmup:
+            if self._spec.preload or self._spec.warmup:
                 raise
             self._wants_python = False  # Commands need none, and `run_code` will tell why.
             log.info("%s", error)
 
-    async def _start(self, argv: Sequence[str]) -> Stream:
+    async def _start(self, argv: Sequence[str]) -> RawStream:
         self._streams.add(stream := await self._start_in_slot(argv))
-        if self.keeper.lost:
+        if self.control.lost:
             stream.close()
         return stream
 
@@ -160,6 +160,6 @@ class Box:
         self._on_loss(cause)
 
 
-async def _close_unless_free(lane: Lane) -> None:
-    if await shells.probe(lane) != FREE:
-        lane.close()
+async def _close_unless_free(process: ProcessStream) -> None:
+    if await shells.probe(process) != FREE:
+        process.close()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from ..calls import Sink
 from ..pipes import IDLE_PAUSE, cut_mark
-from . import Stream
+from . import RawStream
 
 # A shell's verdict on itself, which follows the end of each request.
 FREE = b"free"
@@ -92,10 +92,10 @@ class Request:
             self.woken.set()
 
 
-class Lane:
+class ProcessStream:
     """Carries one request at a time. Its process says `hello` first, with its pid."""
 
-    def __init__(self, stream: Stream, sealed: bool, cap: int) -> None:
+    def __init__(self, stream: RawStream, sealed: bool, cap: int) -> None:
         """`cap` bytes are kept of what comes between requests, for the next."""
         self.marker = "\x1e" + os.urandom(12).hex()
         self.sealed = sealed
@@ -215,14 +215,14 @@ class Lane:
             self.on_record(side, words)
 
 
-async def greet(lane: Lane, script: bytes, patience: float) -> str | None:
+async def greet(process: ProcessStream, script: bytes, patience: float) -> str | None:
     """Give a new process its script. Returns what it printed, if it then said no `hello`."""
-    request = lane.begin(16 << 10)
-    lane.write(script)
+    request = process.begin(16 << 10)
+    process.write(script)
     try:
         await request.within(patience)
     finally:
-        if not lane.hello:
-            lane.close()
+        if not process.hello:
+            process.close()
     printed = "".join(capture.text()[0] for capture in request.captures).strip()
-    return None if lane.hello else printed or "it printed nothing"
+    return None if process.hello else printed or "it printed nothing"

@@ -30,7 +30,7 @@ def relay_command(folder: SlotFolder, lease: str, server: str) -> list[str]:
     return [sys.executable, "-I", "-S", _MAIN, "relay", folder.path, folder.tree, lease, server]
 
 
-class Keeper:
+class ProcessHost:
     def __init__(self, sock: socket.socket, max_output: int, pid: int | None = None) -> None:
         self.pid = pid  # if this process started it
         self._max_output = max_output
@@ -47,7 +47,7 @@ class Keeper:
         with ours, theirs, open(folder.file("keeper.log"), "wb") as log:
             # No bytecode, since `import` in a holder's code would leave untracked files.
             python = [sys.executable, "-P", "-B", "-X", "utf8", _MAIN]
-            argv = [*python, "keeper", folder.path, folder.tree, str(theirs.fileno())]
+            argv = [*python, "process_host", folder.path, folder.tree, str(theirs.fileno())]
             pid = detach(
                 argv, env=orphans.marked(env, folder), pass_fds=[theirs.fileno()], stderr=log
             ).pid

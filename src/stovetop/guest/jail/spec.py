@@ -30,7 +30,7 @@ class Bind(NamedTuple):
     writable: bool = False
 
 
-class Plan(NamedTuple):
+class JailSpec(NamedTuple):
     binds: list[Bind]
     links: dict[str, str]
     files: dict[str, str]  # written as Latin-1, which carries any bytes through JSON

@@ -8,11 +8,11 @@ from typing import TypeVar
 
 from ...errors import BuildError, ConfigError, DaemonError, FileError
 from .. import SlotLostError
-from ..remote import PATIENCE
-from ..remote.keeper import keep_beating
+from ..remote import REPLY_TIMEOUT
+from ..remote.control import keep_beating
 from ..remote.tenancy import Tenancy
+from .handle import PodHandle
 from .ledger import unattended
-from .tie import Tie
 
 T = TypeVar("T")
 
@@ -21,10 +21,10 @@ _ENV = "/dev/shm/.stovetop-env"
 _RETRY = 0.25
 
 
-class Stay:
-    def __init__(self, tie: Tie, is_visit: bool, on_reconnect: Callable[[], None]) -> None:
+class PodConnection:
+    def __init__(self, handle: PodHandle, is_visit: bool, on_reconnect: Callable[[], None]) -> None:
         """On a visit, another replica granted the lease."""
-        self._tie, self._is_visit, self._on_reconnect = tie, is_visit, on_reconnect
+        self._handle, self._is_visit, self._on_reconnect = handle, is_visit, on_reconnect
         self._tenancy: Tenancy | None = None
         self._env: dict[str, str] = {}
         self._is_used = is_visit
@@ -37,7 +37,9 @@ class Stay:
 
     def take_env(self, env: dict[str, str]) -> None:
         self._env.update(env)
-        beating = keep_beating(lambda: self._tie.box.keeper if self._tie.box else None)
+        beating = keep_beating(
+            lambda: self._handle.processes.control if self._handle.processes else None
+        )
         self._beating = asyncio.create_task(beating)
 
     async def store_env(self) -> None:
@@ -57,7 +59,7 @@ class Stay:
                 self._tenancy = None
         await self._connected()
         raise DaemonError(
-            f"the connection to pod {self._tie.name} was lost during this call, which may still "
+            f"the connection to pod {self._handle.name} was lost during this call, which may still "
             "be running; the lease goes on"
         )
 
@@ -69,7 +71,9 @@ class Stay:
 
     async def _connected(self) -> Tenancy:
         self._check()
-        if not (self._tenancy and self._tie.box and not self._tie.box.keeper.lost):
+        if not (
+            self._tenancy and self._handle.processes and not self._handle.processes.control.lost
+        ):
             if not self._connecting or self._connecting.done():
                 self._tenancy, self._connecting = None, unattended(self._reconnect())
             await asyncio.wait([connecting := self._connecting])
@@ -82,36 +86,36 @@ class Stay:
     async def _reconnect(self) -> None:
         """A pod that has stopped is reported a second or so later, and `_check` then says so."""
         self._on_reconnect()
-        loop, tie = asyncio.get_running_loop(), self._tie
-        give_up_at = loop.time() + PATIENCE
-        while not tie.gone:
+        loop, handle = asyncio.get_running_loop(), self._handle
+        give_up_at = loop.time() + REPLY_TIMEOUT
+        while not handle.gone:
             try:
                 await self._connect()
                 return
             except (SlotLostError, BuildError, ConfigError) as error:
                 if loop.time() > give_up_at:
                     raise DaemonError(
-                        f"pod {tie.name} cannot be reached, though its lease goes on: {error}"
+                        f"pod {handle.name} cannot be reached, though its lease goes on: {error}"
                     ) from None
-            tie.news.clear()
+            handle.news.clear()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_RETRY):
-                    await tie.news.wait()
+                    await handle.news.wait()
 
     async def _connect(self) -> None:
-        tie = self._tie
-        if not await tie.annotate({}, visited="true"):
-            await tie.ledger.refresh(tie.name)
+        handle = self._handle
+        if not await handle.annotate({}, visited="true"):
+            await handle.ledger.refresh(handle.name)
             raise SlotLostError("it is no longer this lease's")
-        tenancy = await tie.connect(tie.plan._replace(resets=False))
-        holder = tie.record.holder
+        tenancy = await handle.connect(handle.slot_spec._replace(resets=False))
+        holder = handle.record.holder
         if self._is_visit and holder and holder.request["env"]:
             self._env.update(await _read_env(tenancy))
         self.begin(tenancy)
 
     def _check(self) -> None:
-        if self._tie.gone or self._has_ended:
-            raise SlotLostError(str(self._tie.gone or "its lease has ended"), self._is_used)
+        if self._handle.gone or self._has_ended:
+            raise SlotLostError(str(self._handle.gone or "its lease has ended"), self._is_used)
 
 
 async def _read_env(tenancy: Tenancy) -> dict[str, str]:
