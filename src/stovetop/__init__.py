@@ -16,7 +16,6 @@ from .errors import (
 
 TYPE_CHECKING = False  # Importing `typing` would slow every start of the command.
 if TYPE_CHECKING:
-    from .backends.calls import Result
     from .client.client import AsyncClient, Client, connect
     from .config.agent import Agent
     from .config.container import Container
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     from .core.stats import Stats
     from .engine.lease import AsyncLease, Lease
     from .engine.pool import AsyncPool, Pool
+    from .execution.calls import Result
 
 __all__ = [
     "Agent",
@@ -65,7 +65,7 @@ _LAZY = {
     "Lease": "engine.lease",
     "Pod": "config.pod",
     "Pool": "engine.pool",
-    "Result": "backends.calls",
+    "Result": "execution.calls",
     "Sandbox": "config.sandbox",
     "Stats": "core.stats",
     "Worktree": "config.worktree",

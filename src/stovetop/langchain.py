@@ -11,9 +11,9 @@ if not find_spec("deepagents"):
 from deepagents.backends.protocol import ExecuteResponse, FileDownloadResponse, FileUploadResponse
 from deepagents.backends.sandbox import BaseSandbox
 
-from .backends.outcome import describe_exit
 from .engine.lease import Lease
 from .errors import ConfigError, FileError
+from .execution.outcome import describe_exit
 
 __all__ = ["StovetopSandbox"]
 

@@ -6,7 +6,7 @@ import pytest
 
 from stovetop import IsolationError
 from stovetop.backends.sandbox import diagnosis
-from stovetop.backends.wire import Frame
+from stovetop.execution.forked.wire import Frame
 from support.machine import python
 
 DOCTOR = """

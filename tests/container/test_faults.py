@@ -32,8 +32,12 @@ def ids(docker):
 def impatient(monkeypatch):
     """The minutes that an engine is given, as seconds."""
     for name, module in list(sys.modules.items()):
-        if name.startswith(("stovetop.backends.remote", "stovetop.backends.container")):
-            for constant, value in (("PATIENCE", 1.5), ("_BEAT", 0.1), ("_RETRY", 0.1)):
+        if name.startswith(("stovetop.execution.streamed", "stovetop.backends.container")):
+            for constant, value in (
+                ("REPLY_TIMEOUT", 1.5),
+                ("_HEARTBEAT_INTERVAL", 0.1),
+                ("_RETRY", 0.1),
+            ):
                 if hasattr(module, constant):
                     monkeypatch.setattr(module, constant, value)
 

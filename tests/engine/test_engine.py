@@ -13,13 +13,13 @@ from stovetop import (
     PoolTimeoutError,
     UnsavedWorkError,
 )
-from stovetop.backends import SlotLostError
-from stovetop.backends.calls import Call
+from stovetop.errors import SlotLostError
+from stovetop.execution.calls import CodeCall
 from support.scripted import Scripted, now, on_virtual_time, passes
 
 
 async def number(lease):
-    return int((await lease.run(Call(code=""))).stdout)
+    return int((await lease.run(CodeCall(code=""))).stdout)
 
 
 @on_virtual_time

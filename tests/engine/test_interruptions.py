@@ -6,7 +6,7 @@ import time
 import pytest
 
 from stovetop import LeaseEndedError
-from stovetop.backends.calls import Call
+from stovetop.execution.calls import CodeCall
 from stovetop.server.served_lease import ServedLease
 from stovetop.store.holders import Terms
 from support.scripted import Scripted, ScriptedSlot, now, on_virtual_time, passes
@@ -113,7 +113,7 @@ async def test_a_daemon_that_was_held_up_gives_each_lease_its_whole_expiry_again
         ServedLease(lease, "pool", Terms("owner", expiry=30))
         asyncio.get_running_loop()._selector.now += DAY
         await passes(29)
-        assert (await lease.run(Call(code=""))).ok
+        assert (await lease.run(CodeCall(code=""))).ok
         await passes(2)
         with pytest.raises(LeaseEndedError, match="expired after 30 s"):
             lease.check()

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from stovetop import Result, StovetopError
-from stovetop.engine.supervisor import Supervisor
+from stovetop.execution.supervisor import Supervisor
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import json
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stovetop.backends.calls import Result
+from stovetop.execution.calls import Result
 from stovetop.guest.notebook import displays
 from stovetop.server.e2b import interpreter
 from support.fuzzing import damaged, on_a_loop, values

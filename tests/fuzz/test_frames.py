@@ -9,10 +9,12 @@ import socket
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stovetop.backends import outcome, pipes
-from stovetop.backends.calls import Call
-from stovetop.backends.channel import Channel
-from stovetop.backends.wire import Frame, Wire
+from stovetop.execution import executor, outcome
+from stovetop.execution.active_call import ActiveCall, Capture
+from stovetop.execution.calls import CodeCall, CommandCall
+from stovetop.execution.forked import pipes
+from stovetop.execution.forked.channel import Channel
+from stovetop.execution.forked.wire import Wire
 from stovetop.guest import frames
 from stovetop.server import bodies
 from support.fuzzing import damaged, numbers, on_a_loop, pieces, rounds, share, steps, values
@@ -29,7 +31,7 @@ fields = st.one_of(
 kinds = st.sampled_from([frames.DONE, frames.FAILED]) | st.integers(0, 255)
 small = st.tuples(kinds, st.lists(st.binary(max_size=100), max_size=8))
 replies = st.tuples(kinds, st.lists(fields, max_size=6))
-calls = st.sampled_from([Call(code="1"), Call(code="1", rich=True), Call(argv=["true"])])
+calls = st.sampled_from([CodeCall("1"), CodeCall("1", rich=True), CommandCall(["true"])])
 
 
 def packed(sent):
@@ -89,7 +91,7 @@ def test_descriptors_that_come_with_a_refused_frame_are_closed():
 
 def check(result):
     assert 0 <= result.exit_code <= 255 and not (result.ok and result.exit_code)
-    assert len(result.value or "") <= CAP + len(pipes.cut_mark(CAP))
+    assert len(result.value or "") <= CAP + len(outcome.cut_mark(CAP))
     assert all(isinstance(text, str) for each in result.displays for text in each.values())
     assert json.loads(bodies.encode(result))["error"] == result.error
 
@@ -97,8 +99,7 @@ def check(result):
 @share(2)
 @given(calls, kinds, st.lists(fields | st.just(DEEP), max_size=6))
 def test_any_reply_is_a_result_within_its_limits(call, kind, parts):
-    told = outcome.of_reply(call, Frame(kind, parts, []), CAP)
-    check(outcome.as_result(told, [("", False)] * 2, answered=True, timed_out=False, duration=0))
+    check(executor._result(outcome.of_reply(call, kind, parts, CAP), [Capture(CAP)] * 2, 0))
 
 
 async def answered(call, parts):
@@ -110,17 +111,17 @@ async def answered(call, parts):
 
     loop, (ours, theirs) = asyncio.get_running_loop(), socket.socketpair()
     with contextlib.ExitStack() as stack:
-        streams = pipes.outlets(CAP, stack)
+        streams = pipes.output_pipes(CAP, stack)
         channel = Channel(ours, streams, signal, lambda: None, CAP)
-        stack.callback(lambda: [outlet.close() for outlet in channel.outlets])
+        stack.callback(channel.close)
         with theirs:
             await send(theirs, [frames.pack(frames.DONE)])
             assert await channel.greeting(60)
-            running = asyncio.create_task(channel.run(call, {}))
+            running = asyncio.create_task(channel.run(active := ActiveCall(call, {}, CAP)))
             await loop.sock_recv(theirs, 1 << 16)
             await send(theirs, parts)
         channel.exited(0)
-        return await running
+        return executor._result(await running, active.output, 0)
 
 
 answers = st.lists(replies, min_size=1, max_size=2).map(packed)

@@ -6,10 +6,10 @@ import base64
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from stovetop.backends.calls import Call
-from stovetop.backends.remote import SlotSpec, tenancy
-from stovetop.backends.remote.process_stream import ProcessStream
-from stovetop.backends.remote.python import Python
+from stovetop.execution.calls import CodeCall, CommandCall
+from stovetop.execution.streamed import SlotSpec, transport
+from stovetop.execution.streamed.process_stream import ProcessStream, captures
+from stovetop.execution.streamed.python import Python
 from stovetop.guest import frames
 from support.fuzzing import damaged, on_a_loop, pieces, steps
 
@@ -35,7 +35,7 @@ async def listen(parts, cap=CAP):
     """To stdout, until it ends."""
     process = ProcessStream(RawStream(parts), False, cap)
     process.marker, process.hello = MARKER.decode(), [b"1"]
-    python, request = Python(process, PLAN), process.begin(cap)
+    python, request = Python(process, PLAN), process.begin(captures(cap))
     request.nonce, process.on_close = NONCE, (closed := asyncio.Event()).set
     await closed.wait()
     return python, request
@@ -47,7 +47,7 @@ def joined(items):
 
 def heard(parts, cap=CAP):
     _, request = on_a_loop(listen(parts, cap))
-    return bytes(request.captures[0].kept), request.records, request.end
+    return bytes(request.output[0].kept), request.records, request.end
 
 
 near_misses = st.integers(1, len(MARKER) - 1).map(lambda size: MARKER[:size] + b".")
@@ -80,7 +80,7 @@ def test_nothing_that_is_printed_hides_the_end_or_depends_on_the_split(data, siz
 @given(forged, st.sampled_from([b"", ending]), st.booleans())
 def test_whatever_an_interpreter_says_is_an_outcome(data, last, rich):
     python, request = on_a_loop(listen([data + last]))
-    assert 0 <= python.told(Call(code="1", rich=rich), request).exit_code <= 255
+    assert 0 <= python.outcome_of(CodeCall("1", rich=rich), request).exit_code <= 255
     assert 0 <= python.runner(request) < 2**31
 
 
@@ -90,4 +90,4 @@ def test_whatever_an_interpreter_says_is_an_outcome(data, last, rich):
 def test_whatever_a_shell_says_of_a_command_is_an_outcome(failure, status):
     for said in ([], [[b"fail", failure]]):
         _, request = on_a_loop(listen([joined([*said, [b"end", NONCE, status]])]))
-        assert 0 <= tenancy._of_command(Call(argv=["true"]), request).exit_code <= 255
+        assert 0 <= transport._of_command(CommandCall(["true"]), request).exit_code <= 255

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stovetop import StovetopError
-from stovetop.backends.calls import Result
-from stovetop.engine.supervisor import Supervisor
+from stovetop.execution.calls import Result
+from stovetop.execution.supervisor import Supervisor
 from stovetop.server import bodies
 from stovetop.server.e2b import failures, filesystem
 from support.fuzzing import altered, damaged, on_a_loop, pieces, share, steps

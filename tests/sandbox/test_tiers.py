@@ -4,8 +4,8 @@ import signal
 from pathlib import Path
 
 from stovetop import Pool, Sandbox
-from stovetop.backends.forks import Forks
-from stovetop.backends.wire import Frame
+from stovetop.execution.forked.forks import Forks
+from stovetop.execution.forked.wire import Frame
 from stovetop.guest import frames
 from support.daemon import until
 from support.machine import descendants
@@ -40,7 +40,7 @@ def test_a_pause_that_is_given_up_leaves_the_parents_answers_in_order():
     async def main():
         forks = Forks(lambda frame, fds: [os.close(fd) for fd in fds])
         channel = forks.start(b"", (), lambda: None, 100)
-        given_up, awaited, last = (channel._send_signal(signal.SIGSTOP) for _ in range(3))
+        given_up, awaited, last = (channel.send_signal(signal.SIGSTOP) for _ in range(3))
         given_up.cancel()
         last.cancel()
         for _ in range(2):
@@ -56,6 +56,6 @@ def test_a_slot_that_is_woken_after_its_parent_has_gone_does_not_wait_for_an_ans
         forks = Forks(lambda frame, fds: [os.close(fd) for fd in fds])
         channel = forks.start(b"", (), lambda: None, 100)
         forks.lose()
-        assert channel._send_signal(signal.SIGCONT).done() and not channel.usable
+        assert channel.send_signal(signal.SIGCONT).done() and not channel.usable
 
     asyncio.run(main())

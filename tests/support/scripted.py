@@ -5,11 +5,12 @@ import functools
 import selectors
 
 from stovetop import Result, UnsavedWorkError
-from stovetop.backends import Backend, LiveSlot, SlotLostError
+from stovetop.backends import Backend, LiveSlot
 from stovetop.config.settings import PoolSettings
 from stovetop.engine.engine import Engine
 from stovetop.engine.live_lease import LiveLease, Request
 from stovetop.engine.steering import Steering
+from stovetop.errors import SlotLostError
 from stovetop.sizing.sizer import Sizer
 
 
@@ -56,7 +57,7 @@ class ScriptedSlot(LiveSlot):
         self.dead = self.used = self.unsaved = self.paused = False
         self.destroyed_at = None
 
-    async def warm(self):
+    async def prepare(self):
         if self.backend.warm_error:
             raise self.backend.warm_error
 
@@ -71,17 +72,17 @@ class ScriptedSlot(LiveSlot):
             raise self.backend.pause_error
         self.paused = True
 
-    async def unpause(self):
+    async def resume(self):
         await passes(self.backend.pause_time)
         self._alive()
         self.paused = False
 
-    async def assign(self, assignment):
+    async def bind(self, assignment):
         assert not self.paused
         self.env = assignment.env
         await passes(self.backend.assign_time)
 
-    async def run(self, call):
+    async def use(self, request):
         self._alive()
         self.used = True
         return Result(ok=True, exit_code=0, stdout=str(self.number), stderr="", duration=0)

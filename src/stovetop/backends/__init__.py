@@ -1,21 +1,26 @@
-"""The protocol between the engine and a backend, and what backends have in common.
+"""The protocols between the engine and a backend.
 
 A backend is a folder here, named by its template's `backend`, whose `create(template, settings,
-home)` returns a Backend. It must pass tests/test_contract.py.
+home)` returns a `Backend`. That builds `LiveSlot`s, which have a life cycle and lend a transport
+to their lease's executor. It must pass tests/test_contract.py.
+
+Three further protocols are optional. A lease that can outlive this process has a `DurableLease`.
+Where replicas serve one pool together, the backend has a `Sharing`, and each lease a `SharedLease`.
 """
 
 import enum
 import importlib
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from ..config import state
 from ..config.settings import PoolSettings, Template
-from ..errors import ConfigError, StovetopError
+from ..errors import ConfigError, SlotLostError
+from ..execution.executor import Transport
 from ..store.holders import Holder, Terms
-from .calls import Call, Result, Sink, Source
-from .sharing import Sharing
+
+T = TypeVar("T")
 
 
 class Home(NamedTuple):
@@ -42,6 +47,7 @@ class Order(NamedTuple):
     """What comes with a build."""
 
     on_death: Callable[[str], None]  # told the cause, if the slot is seen to die while it is idle
+    on_taken: Callable[[str], None]  # told why, if another replica takes it or ends its lease
     on_stale: Callable[[], None]  # asks for a check ahead of its time
     on_outdated: Callable[[], None]  # told if a new build would no longer give the same
     on_refusal: Callable[[Holder | None, str], None]  # told why it was kept from some host
@@ -72,14 +78,6 @@ class Usage(NamedTuple):
     cpu: float  # seconds so far; it never falls
 
 
-class SlotLostError(StovetopError):
-    """The slot is dead. `used` is false if it is certain that no request ever reached it."""
-
-    def __init__(self, cause: str, used: bool = True) -> None:
-        super().__init__(cause)
-        self.used = used
-
-
 class TakenError(SlotLostError):
     """Another replica has the slot. Nothing is at fault, so nothing backs off."""
 
@@ -95,23 +93,22 @@ class LiveSlot(Protocol):
 
     can_pause: bool = False
     can_reset: bool = False
-    is_shared: bool = False  # whether every replica serves its lease
     was_found: bool = False  # whether its build only connected to a slot that was there
 
     @property
-    def place(self) -> Place | None:
+    def name(self) -> str | None:
+        """Its name outside this process, if it has one."""
         return None
 
     @property
-    def name(self) -> str | None:
-        """If it has one outside this process."""
-        return self.place.name if self.place else None
+    def durable(self) -> "DurableLease | None":
+        return None
 
-    def watch(self, on_taken: Callable[[str], None]) -> None:
-        """`on_taken` is told why, if another replica takes the slot or ends its lease."""
-        return
+    @property
+    def shared(self) -> "SharedLease | None":
+        return None
 
-    async def warm(self) -> None:
+    async def prepare(self) -> None:
         """Do all that would otherwise delay the first request."""
         return
 
@@ -120,11 +117,22 @@ class LiveSlot(Protocol):
         return
 
     async def pause(self) -> None:
-        """Keep the idle slot from using the processors."""
+        """Keep the idle slot from using the CPU, until `resume`."""
         raise SlotLostError("it cannot be paused")
 
-    async def unpause(self) -> None:
+    async def resume(self) -> None:
         return
+
+    def bind(self, assignment: Assignment) -> Awaitable[None] | None:
+        """Make the slot its holder's. This is on the claim's path, so it must be quick.
+
+        It may be a coroutine, which costs the claim a timer. ConfigError means that the claim is
+        at fault, and the slot is as good as before.
+        """
+        return None
+
+    def use(self, request: Callable[[Transport], Awaitable[T]]) -> Awaitable[T]:
+        """Lend the slot's transport for one request of its holder's."""
 
     async def freeze(self) -> None:
         """Keep a holder's processes from running, with all that they have, until `thaw`."""
@@ -133,68 +141,91 @@ class LiveSlot(Protocol):
     async def thaw(self) -> None:
         return
 
-    def assign(self, assignment: Assignment) -> Awaitable[None] | None:
-        """Make the slot its holder's. This is on the claim's path, so it must be quick.
-
-        It may be a coroutine, which costs the claim a timer. ConfigError means that the claim is
-        at fault, and the slot is as good as before.
-        """
-        self.resume(assignment)
-        return None
-
-    def resume(self, assignment: Assignment) -> None:
-        """The part of `assign` that a lease which another process granted still needs."""
-
-    def keep(self, holder: Holder) -> None:
-        """Store who has it, for whoever finds it after this process has gone."""
-        return
-
-    def watch_terms(self, on_terms: Callable[[Terms], None]) -> None:
-        """`on_terms` is told those of its lease whenever another replica may have changed them."""
-        return
-
-    def renew(self) -> None:
-        """Let the other replicas know that its lease is in use."""
-        return
-
-    def time_left(self) -> float:
-        """Of its lease, by the renewals that any replica has had."""
-        return 0.0
-
-    async def run(self, call: Call) -> Result: ...
-
-    async def prompt(self, call: Call) -> Result:
-        raise ConfigError('this lease has no agent to prompt; that needs backend = "agent"')
-
-    async def read_file(self, path: str, sink: Sink) -> None: ...
-
-    async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
-        """Write `data`, and only then ask for `more`, so that an unused slot can be replaced."""
-
     async def vacate(self, ending: Ending) -> list[str]:
-        """Take it from its holder, or raise UnsavedWorkError. Returns where any work was saved."""
+        """Take it from its holder, or raise UnsavedWorkError. Return where any work was saved."""
         return []
 
     async def clear(self) -> None:
-        """The part of a reset that its last holder waits for.
+        """Do the part of a reset that the last holder waits for.
 
         It comes after `vacate`. A sticky slot gets no `vacate`, and must raise if it needs one.
         """
         return
 
     async def reset(self) -> "LiveSlot":
-        """After `clear`, make it as good as new, or raise.
+        """After `clear`, make the slot as good as new, or raise.
 
         What this returns takes its place. No call of the last holder's may be able to reach that.
         """
         raise SlotLostError("it cannot be reset")
 
     async def destroy(self) -> None:
-        """After `vacate`, or a failed `warm`. Return once no process of the slot is left."""
+        """End the slot, after `vacate` or a failed `prepare`. Return once no process is left."""
+
+
+class DurableLease(Protocol):
+    """A lease that outlives this process. It never moves to another slot."""
+
+    def store(self, holder: Holder) -> None:
+        """Record the holder, for whoever finds the slot after this process has gone."""
+
+    def take_over(self, env: dict[str, str], on_taken: Callable[[str], None]) -> None:
+        """Serve a lease that another process granted, in place of `bind`.
+
+        `env` is the claim's. A slot that keeps secret values itself fills them in before a request.
+        """
+
+    def place(self) -> Place | None:
+        """Say where the holder can work without us, if anywhere."""
 
     async def leave(self) -> None:
-        """Let go of a leased slot, for another process to take up."""
-        await self.destroy()
+        """Let go of the slot, for another process to take over."""
+
+
+class SharedLease(Protocol):
+    """A durable lease that every replica serves, so that it expires only when none renews it."""
+
+    on_terms: Callable[[Terms], None]  # told them whenever another replica may have changed them
+
+    def renew(self) -> None:
+        """Let the other replicas know that the lease is in use."""
+
+    def time_left(self) -> float:
+        """Return the seconds until it expires, by the renewals that any replica has had."""
+
+
+class Replica(Protocol):
+    """The engine of a shared pool, as its backend sees it."""
+
+    def follow(self, follows: bool) -> None:
+        """Take up slots, but neither refill nor drop any, while another replica leads."""
+
+    def offer(self, count: int) -> None:
+        """Note that `count` ready slots are there for a build to find."""
+
+    def count_claim(self, holder: Holder) -> None:
+        """Count a lease that another replica has granted as demand for this one too."""
+
+    def adopt(self, holder: Holder, slot: Callable[[], LiveSlot]) -> None:
+        """Serve a lease that another replica granted, unless it is being served."""
+
+    def hear_expected(self, count: int, within: float) -> None:
+        """Expect claims that were announced to another replica."""
+
+
+class Sharing(Protocol):
+    """The backend of a shared pool, as its engine sees it."""
+
+    def attach(self, replica: Replica) -> None:
+        """Join the other replicas, now that the backend's template is in force."""
+
+    def retire(self) -> None:
+        """Leave the idle slots, which are about to be let go, to any replica that wants them."""
+
+    def tell_expected(self, count: int, within: float) -> None: ...
+
+    async def look_for(self, lease: str) -> None:
+        """Have the lease adopted if it exists, without waiting for news of it to arrive."""
 
 
 class Backend(Protocol):
@@ -212,20 +243,20 @@ class Backend(Protocol):
         """Make a slot, leaving nothing behind if that fails or is cancelled."""
 
     def held(self) -> int:
-        """How many of the pool's slots wait for a person, whichever process left them."""
+        """Count the pool's slots that wait for a person, whichever process left them."""
         return 0
 
     def activity(self) -> str | None:
-        """What builds are waiting for, if that is slow and worth telling."""
+        """Say what builds are waiting for, if that is slow and worth telling."""
         return None
 
     def limits(self) -> dict[str, str]:
-        """For each resource that is limited, what enforces the limit."""
+        """Say what enforces the limit, for each resource that has one."""
 
     async def usage(self) -> Usage: ...
 
     async def close(self) -> None:
-        """Called last, once every slot has been destroyed."""
+        """Free what the slots shared. This comes last, once every slot has been destroyed."""
 
 
 def create(template: Template, settings: PoolSettings, home: Home | None = None) -> Backend:

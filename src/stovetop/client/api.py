@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
     from typing import Any
 
-    from ..backends.calls import Sink, Source
+    from ..execution.calls import Sink, Source
 
 STREAMS = ("stdout", "stderr")
 _JSON = "Content-Type: application/json\r\n"

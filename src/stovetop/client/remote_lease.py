@@ -7,10 +7,10 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
 from ..backends import Place
-from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Tier
 from ..engine.live_lease import ended_error
 from ..errors import DaemonError, FileError, LeaseEndedError, PoolClosedError
+from ..execution.calls import Call, CodeCall, CommandCall, PromptCall, Result, Sink, Source
 from ..transport.endpoint import NotConnectedError, UnreachableError
 from .api import Daemon, route
 
@@ -41,21 +41,12 @@ class RemoteLease:
     async def run(self, call: Call) -> Result:
         stdin = call.stdin
         assert stdin is None or isinstance(stdin, bytes)
-        if call.prompt is not None:
-            fields: dict[str, Any] = {"prompt": call.prompt}
-        elif call.code is None:
-            fields = {"command": call.argv, "env": call.env, "cwd": call.cwd}
-        else:
-            fields = {"code": call.code, "argv": call.argv or None}
-            # An earlier daemon refuses what it does not know, even as null.
-            fields |= {"context": call.context} if call.context else {}
-            fields |= {"rich": True} if call.rich else {}
-        fields["timeout"] = call.timeout
+        fields = _fields(call) | {"timeout": call.timeout}
         self.check()
         sinks = (call.on_stdout, call.on_stderr)
         result = await self._use(lambda to: to.call(self.id, fields, stdin, sinks))
         result["displays"] = tuple(result.get("displays", ()))
-        return Result(**{name: result[name] for name in _RESULT_FIELDS})
+        return Result(**{name: result[name] for name in _RESULT_FIELDS if name in result})
 
     async def read_file(self, path: str, sink: Sink) -> None:
         self.check()
@@ -116,3 +107,14 @@ class RemoteLease:
         self._is_gone = True
         if self.on_gone:
             self.on_gone(self)
+
+
+def _fields(call: Call) -> dict[str, Any]:
+    if isinstance(call, PromptCall):
+        return {"prompt": call.text}
+    if isinstance(call, CommandCall):
+        return {"command": call.argv, "env": call.env, "cwd": call.cwd}
+    assert isinstance(call, CodeCall)
+    # What is None is not sent, since an earlier daemon refuses the keys that it does not know.
+    optional = {"argv": call.argv, "context": call.context, "rich": call.rich}
+    return {"code": call.code} | {key: value or None for key, value in optional.items()}

@@ -5,12 +5,11 @@ import logging
 import time
 from typing import TYPE_CHECKING, cast
 
-from ..backends import SlotLostError
 from ..backends.agent import finish
 from ..config.units import byte_count, unless_never
 from ..core.table import Pick
 from ..engine.live_lease import LiveLease, Request
-from ..errors import DaemonError, PoolClosedError, PoolTimeoutError, StovetopError
+from ..errors import DaemonError, PoolClosedError, PoolTimeoutError, SlotLostError, StovetopError
 from ..store import tasks
 from ..store.tasks import State, Task
 from . import finishing

@@ -20,7 +20,7 @@ def decide(
     settings: DispatchSettings,
     now: float,
 ) -> Decision:
-    """`running` has each task with its repository. `pool_states` has each pool under its roles too."""
+    """`running` has each task with its repository. `pool_states` is keyed by pool and by role."""
     decision = Decision()
     waits, ready, places = decision.waits, [], []
     for task in waiting:

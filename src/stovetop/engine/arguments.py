@@ -5,11 +5,11 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 
-from ..backends.calls import Call
 from ..config.settings import check_env, check_word
 from ..config.text import is_garbled
 from ..config.units import seconds
 from ..errors import ConfigError
+from ..execution.calls import CodeCall, CommandCall, PromptCall
 from .live_lease import Request
 
 Duration = float | str | None
@@ -40,13 +40,13 @@ def request(
 
 def code_call(
     code: str, stdin: Data | None, timeout: Duration, context: str | None = None, rich: bool = False
-) -> Call:
+) -> CodeCall:
     if not isinstance(code, str):
         raise ConfigError(f"code must be a str, not {type(code).__name__}")
     if context is not None and not (isinstance(context, str) and _CONTEXT.fullmatch(context)):
         raise ConfigError("a context's name has 1 to 64 ASCII letters, digits, dots, - and _")
-    return Call(
-        code=code,
+    return CodeCall(
+        code,
         stdin=_stdin(stdin),
         timeout=duration(timeout),
         context=context or "",
@@ -60,12 +60,12 @@ def command_call(
     env: Mapping[str, str] | None,
     cwd: PathText | None,
     timeout: Duration,
-) -> Call:
+) -> CommandCall:
     argv = ["/bin/sh", "-c", "--", command] if isinstance(command, str) else command
     if not isinstance(argv, list | tuple) or not argv:
         raise ConfigError("a command is a shell string, or a list of a program and its arguments")
-    return Call(
-        argv=words(argv),
+    return CommandCall(
+        words(argv),
         env=variables(env),
         cwd="" if cwd is None else _word(cwd, "cwd"),
         stdin=_stdin(stdin),
@@ -73,12 +73,12 @@ def command_call(
     )
 
 
-def prompt_call(text: str, timeout: Duration) -> Call:
+def prompt_call(text: str, timeout: Duration) -> PromptCall:
     if not isinstance(text, str):
         raise ConfigError(f"a prompt must be a str, not {type(text).__name__}")
     if is_garbled(text):
         raise ConfigError("a prompt is not valid Unicode")
-    return Call(prompt=text, timeout=duration(timeout))
+    return PromptCall(text, timeout=duration(timeout))
 
 
 def words(argv: Sequence[PathText]) -> list[str]:

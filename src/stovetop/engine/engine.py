@@ -9,17 +9,16 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import TYPE_CHECKING
 
 from .. import backends
-from ..backends import Assignment, Backend, Ending, Home, LiveSlot, SlotLostError, Usage
-from ..backends.sharing import Sharing
+from ..backends import Assignment, Backend, Ending, Home, LiveSlot, Sharing, Usage
 from ..config.settings import PoolSettings, Template
 from ..config.units import seconds, unless_never
 from ..core.effects import Effect, Grant, Refuse
 from ..core.limits import Capacity
-from ..core.pool import ADOPTED, PoolCore
+from ..core.pool import PoolCore
 from ..core.stats import Stats
 from ..core.table import Claim, Pick, Slot
 from ..core.tiers import SizePlan
-from ..errors import ConfigError, PoolClosedError, PoolTimeoutError, StovetopError
+from ..errors import ConfigError, PoolClosedError, PoolTimeoutError, SlotLostError, StovetopError
 from . import failures
 from .entry import SlotEntry
 from .observer import Observer
@@ -183,8 +182,8 @@ class Engine:
             try:
                 assert entry.live
                 if not entry.ended:
-                    if assigning := entry.live.assign(assignment):
-                        await self._in_time(claim, assigning)
+                    if binding := entry.live.bind(assignment):
+                        await self._in_time(claim, binding)
                     return entry
             except SlotLostError as lost:
                 if claim.pick:
@@ -201,12 +200,14 @@ class Engine:
                 self.end(entry, "it died before its first use")
                 raise self._refusal(Refuse(claim, "timeout"))
 
-    def adopt(self, claim: Claim, live: LiveSlot) -> SlotEntry:
-        """Take up a slot that another process leased."""
-        # A shared slot needs the backend that found it, which its generation keeps open.
-        generation = self.core.generation if live.is_shared else ADOPTED
+    def adopt(
+        self, claim: Claim, live: LiveSlot, env: dict[str, str], generation: int
+    ) -> SlotEntry:
+        """Take over a slot that another process leased. It keeps its generation's backend open."""
+        assert live.durable
         entry = self._slots.add(self.core.adopt(claim, generation))
-        self._slots.take(entry, live)
+        entry.take(live)
+        live.durable.take_over(env, lambda reason: self._slots.taken(entry.slot, reason))
         self.step()
         return entry
 
@@ -258,7 +259,7 @@ class Engine:
         return await self._slots.generations.usage()
 
     def refuse_claims(self) -> None:
-        """From now on. Follow it with a step."""
+        """Reject new claims. Call `step` afterwards to fail the waiting ones."""
         self._retire()
         self.core.drain()
 

@@ -54,8 +54,9 @@ class SlotEntry:
         try:
             if self.work:
                 await asyncio.wait([self.work])
-            if self.live and self.ending is Ending.LEFT:
-                await self.live.leave()
+            if self.ending is Ending.LEFT:
+                assert self.live and self.live.durable
+                await self.live.durable.leave()
             elif self.live and await self.vacate():
                 await self.live.destroy()
         except Exception:

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any, BinaryIO, Protocol, Self, TypeVar
 
 from ..backends import Place
-from ..backends.calls import Call, Result, Sink, Source
 from ..core.table import Tier
 from ..errors import ConfigError, DaemonError, PoolClosedError, UnsavedWorkError
+from ..execution.calls import Call, Result, Sink, Source
 from . import arguments
 from .arguments import Command, Data, Duration, PathText
 from .bridge import OnCaller

@@ -8,10 +8,11 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple, Self, TypeVar
 
-from ..backends import Assignment, Ending, LiveSlot, Place, SlotLostError
-from ..backends.calls import Call, Result, Sink, Source
+from ..backends import Assignment, Ending, LiveSlot, Place
 from ..core.table import Claim, Pick, Tier
-from ..errors import LeaseEndedError, PoolClosedError, StovetopError, WrongStateError
+from ..errors import LeaseEndedError, PoolClosedError, SlotLostError, StovetopError, WrongStateError
+from ..execution.calls import Call, Result, Sink, Source
+from ..execution.executor import Executor, Transport
 from ..store.holders import Holder, Terms
 from . import failures
 from .engine import Engine
@@ -38,9 +39,11 @@ class Request(NamedTuple):
         request = cls(**{"env": {}, **known})  # A later version may have stored more.
         return request._replace(needs=tuple(request.needs))
 
-    def assignment(self, holder: Callable[[], Holder] | None = None) -> Assignment:
-        role = {} if self.role is None else {"STOVETOP_ROLE": self.role}
-        return Assignment(self.env | role, self.branch, self.start, holder)
+    def slot_env(self) -> dict[str, str]:
+        return self.env if self.role is None else self.env | {"STOVETOP_ROLE": self.role}
+
+    def assignment(self, holder: Callable[[], Holder]) -> Assignment:
+        return Assignment(self.slot_env(), self.branch, self.start, holder)
 
     def holder(self, lease: str, tier: Tier, claimed_at: float, terms: Terms | None) -> Holder:
         asked = self._replace(timeout=None)._asdict() if terms else {}
@@ -49,13 +52,21 @@ class Request(NamedTuple):
 
 class LiveLease:
     def __init__(
-        self, engine: Engine, request: Request, claim: Claim, entry: SlotEntry, name: str
+        self,
+        engine: Engine,
+        request: Request,
+        env: dict[str, str],
+        claim: Claim,
+        entry: SlotEntry,
+        name: str,
     ) -> None:
         assert claim.tier and entry.live
         self.id = name
-        self.is_shared = entry.live.is_shared  # If so, it outlives this process.
+        self.executor = Executor(self._use_transport, env)
+        self.durable = entry.live.durable
+        self.shared = entry.live.shared
         self.claimed_at = time.time()
-        self.place: Place | None = None  # A lease that has one can outlive this process.
+        self.place: Place | None = None
         self.role = request.role
         self.tier: Tier = claim.tier
         self._engine = engine
@@ -82,10 +93,6 @@ class LiveLease:
         return self._engine.call_timeout
 
     @property
-    def outlives_us(self) -> bool:
-        return self.is_shared or bool(self.place)
-
-    @property
     def ended(self) -> str | None:
         """Why it has ended, if it has."""
         return self._released or (None if self._replaced else self._entry.ended)
@@ -101,50 +108,49 @@ class LiveLease:
             assert claim.tier
             return request.holder(name, claim.tier, time.time(), terms)
 
-        entry = await engine.acquire(claim, request.assignment(holder))
-        lease = cls(engine, request, claim, entry, name)
+        entry = await engine.acquire(claim, assignment := request.assignment(holder))
+        lease = cls(engine, request, assignment.env, claim, entry, name)
         try:
-            lease.keep(terms)
+            lease.store(terms)
         except StovetopError:
             lease.abandon("it could not be stored")
             raise
         return lease
 
     @classmethod
-    def adopt(cls, engine: Engine, live: LiveSlot, holder: Holder) -> Self:
+    def adopt(cls, engine: Engine, live: LiveSlot, holder: Holder, generation: int) -> Self:
         """Carry on a lease that another process granted."""
-        age = max(0, time.time() - holder.claimed_at)
+        age, request = max(0, time.time() - holder.claimed_at), Request.of(holder)
         claim = Claim(engine.loop.time() - age, math.inf, tier=holder.tier)
-        lease = cls(engine, Request.of(holder), claim, engine.adopt(claim, live), holder.id)
-        lease.claimed_at, lease.place = holder.claimed_at, live.place
-        live.resume(lease._request.assignment())
+        entry = engine.adopt(claim, live, env := dict(request.slot_env()), generation)
+        lease = cls(engine, request, env, claim, entry, holder.id)
+        assert lease.durable
+        lease.claimed_at, lease.place = holder.claimed_at, lease.durable.place()
         return lease
 
     def holder(self, terms: Terms | None) -> Holder:
         return self._request.holder(self.id, self.tier, self.claimed_at, terms)
 
-    def keep(self, terms: Terms | None) -> None:
-        """With `terms`, a lease that can outlive this process does."""
+    def store(self, terms: Terms | None) -> None:
+        """Record a durable lease. With `terms`, it goes on after this process has ended."""
         self._terms = terms
-        if (live := self._entry.live) and (live.place or live.is_shared) and not self.ended:
+        if self.durable and not self.ended:
             try:
-                live.keep(self.holder(terms))
+                self.durable.store(self.holder(terms))
             except OSError as error:
                 raise StovetopError(f"the lease could not be stored: {error}") from None
-            self.place = live.place
+            self.place = self.durable.place()
 
     async def run(self, call: Call) -> Result:
         if call.timeout is None:
             call.timeout = self.call_timeout
-        if call.prompt is not None:
-            return await self._use(lambda slot: slot.prompt(call))
-        return await self._use(lambda slot: slot.run(call))
+        return await self.executor.run(call)
 
     async def read_file(self, path: str, sink: Sink) -> None:
-        await self._use(lambda slot: slot.read_file(path, sink))
+        await self.executor.read_file(path, sink)
 
     async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None:
-        await self._use(lambda slot: slot.write_file(path, data, more))
+        await self.executor.write_file(path, data, more)
 
     async def freeze(self) -> None:
         """Stop its processes. Calls in progress stand still, and new ones are refused."""
@@ -212,6 +218,9 @@ class LiveLease:
             self.on_end = None
             on_end(reason)
 
+    def _use_transport(self, request: Callable[[Transport], Awaitable[T]]) -> Awaitable[T]:
+        return self._use(lambda slot: slot.use(request))
+
     async def _use(self, request: Callable[[LiveSlot], Awaitable[T]], if_frozen: bool = False) -> T:
         self._engine.check_caller()
         deadline = None
@@ -230,7 +239,7 @@ class LiveLease:
                     continue  # Either the lease has ended, or another request is replacing it.
                 now = self._engine.loop.time()
                 deadline = deadline or now + self._engine.claim_timeout
-                if lost.used or self.is_shared or now > deadline:
+                if lost.used or now > deadline:
                     self._engine.end(entry, str(lost))
                 else:
                     await self._replace(deadline)
@@ -242,7 +251,7 @@ class LiveLease:
                 ) from None
 
     async def _replace(self, deadline: float) -> None:
-        """A slot can die at any moment. If its holder had yet to use it, they need never know."""
+        """Move to another slot in place of one that died unused. The holder need never know."""
         self._replaced = replaced = asyncio.Event()
         self._claim = Claim(self._engine.loop.time(), deadline)
         try:

@@ -1,18 +1,17 @@
 """The work that the core orders for a pool's slots: from their build to their destruction."""
 
 import asyncio
-import functools
 import math
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from ..backends import Assignment, Backend, Ending, LiveSlot, Order, SlotLostError, TakenError
+from ..backends import Assignment, Backend, Ending, Order, TakenError
 from ..config.units import show_seconds, unless_never
 from ..core.effects import Build, Check, Destroy, Pause, Reset, Resume, Work
 from ..core.pool import PoolCore
 from ..core.states import State
 from ..core.table import Claim, Slot
-from ..errors import BuildError, ConfigError, IsolationError, StovetopError
+from ..errors import BuildError, ConfigError, IsolationError, SlotLostError, StovetopError
 from . import failures
 from .entry import SlotEntry
 from .generations import Generations
@@ -51,10 +50,6 @@ class Slots:
         entry = self.entries[slot] = SlotEntry(slot)
         return entry
 
-    def take(self, entry: SlotEntry, live: LiveSlot) -> None:
-        entry.take(live)
-        live.watch(functools.partial(self._taken, entry.slot))
-
     def apply(self, effect: Work) -> None:
         match effect:
             case Build(slot):
@@ -76,6 +71,11 @@ class Slots:
                     entry.work.cancel()
                 self._spawn(self._destroy(entry, reason))
                 entry.end(reason)
+
+    def taken(self, slot: Slot, reason: str) -> None:
+        """Give up a slot that another replica has taken, or whose lease it has ended."""
+        self._core.taken(slot, reason)
+        self._step()
 
     def forgive(self) -> None:
         self.build_error, self._failures_in_a_row = None, 0
@@ -124,6 +124,7 @@ class Slots:
         assignment = self.assignments.get(slot.claim) if slot.claim else None
         order = Order(
             on_death=lambda cause: self._died(slot, cause),
+            on_taken=lambda reason: self.taken(slot, reason),
             on_stale=lambda: self._stale(slot),
             on_outdated=lambda: self._outdated(slot),
             on_refusal=lambda holder, why: self._observer.network_refused(entry.id, holder, why),
@@ -132,9 +133,9 @@ class Slots:
         )
         for tries_left in reversed(range(_BUILD_TRIES)):
             try:
-                self.take(entry, made := await backend.build(order))
+                entry.take(made := await backend.build(order))
                 self._core.built(slot)
-                await made.warm()
+                await made.prepare()
                 return
             except SlotLostError:
                 if not tries_left:
@@ -162,7 +163,7 @@ class Slots:
 
     async def _resume(self, entry: SlotEntry) -> None:
         assert entry.live
-        fault = await _fault_in(entry.live.unpause(), self.build_timeout, "build_timeout")
+        fault = await _fault_in(entry.live.resume(), self.build_timeout, "build_timeout")
         self._settle(entry, fault and f"it could not be resumed: {fault}")
 
     async def _reset(self, entry: SlotEntry, is_sticky: bool) -> None:
@@ -195,10 +196,6 @@ class Slots:
         if slot.state in (State.STAGED, State.HOT, State.CHECKING, State.WARM):
             self._core.died(slot, cause, self._loop.time())
             self._step()
-
-    def _taken(self, slot: Slot, reason: str) -> None:
-        self._core.taken(slot, reason)
-        self._step()
 
     def _stale(self, slot: Slot) -> None:
         self._core.stale(slot)

@@ -49,6 +49,8 @@ DONE = 11  # for CODE and EXEC: exit code, error, value; if rich, displays and w
 FAILED = 12  # errno, message
 EXITED = 13  # guest id, wait status
 
+SYSTEM_EXIT = "SystemExit: "  # starts the error of code that exited; its argument follows
+
 
 def pack(kind: int, *fields: bytes) -> bytes:
     payload = b""

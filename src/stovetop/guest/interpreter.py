@@ -133,7 +133,7 @@ class Interpreter:
                 self._on_interrupt = _signal.signal(_signal.SIGINT, ignore_signal)
         except SystemExit as stop:
             code = stop.code & 0xFF if isinstance(stop.code, int) else int(stop.code is not None)
-            error = f"SystemExit: {stop.code}\n" if code else ""
+            error = f"{frames.SYSTEM_EXIT}{stop.code}\n" if code else ""
         except BaseException as raised:
             self._reserve = None
             code, error = 1, describe(raised) + _limit_behind(raised) * self._has_limits

@@ -6,12 +6,12 @@ import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..backends.calls import Call, Result
 from ..backends.pod.api import Object
 from ..backends.pod.ledger import unattended
-from ..backends.remote import REPLY_TIMEOUT, scripts
 from ..engine.live_lease import LiveLease
 from ..errors import DaemonError
+from ..execution.calls import CommandCall, Result
+from ..execution.streamed import REPLY_TIMEOUT, scripts
 
 _MAX_RESULT = 32768
 _NOT_DELIVERED = 75  # as task.sh exits
@@ -68,6 +68,6 @@ async def _run(
         kept += data[: _MAX_RESULT + 1 - len(kept)]
 
     argv = ["/bin/sh", "-c", scripts.source("task.sh"), "task", *words]
-    call = Call(argv=argv, stdin=stdin, timeout=timeout)
+    call = CommandCall(argv, stdin=stdin, timeout=timeout)
     call.on_stdout, call.on_stderr = functools.partial(keep, out), functools.partial(keep, err)
     return await lease.run(call), bytes(out), bytes(err)

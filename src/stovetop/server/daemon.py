@@ -9,10 +9,11 @@ import signal
 from collections.abc import Callable
 from pathlib import Path
 
-from ..backends import container, descriptors
+from ..backends import container
 from ..config import file, state
 from ..config.file import Config
 from ..config.units import seconds, show_seconds, unless_never
+from ..execution.forked import descriptors
 from ..store.journal import Journal
 from ..store.worktrees import scan
 from . import memory
@@ -126,7 +127,7 @@ async def _drain(service: Service) -> None:
         """Of a lease that goes on without us, only the calls are waited for."""
         leases = [each for each in service.leases.visible_to(ON_SOCKET) if each.token != TASKS]
         working = service.tasks.dispatcher.working()
-        return working + sum(lease.is_busy or not lease.live.outlives_us for lease in leases)
+        return working + sum(lease.is_busy or not lease.live.durable for lease in leases)
 
     service.tasks.dispatcher.stop_starting()
     service.pools.refuse_claims()
@@ -142,7 +143,7 @@ async def _drain(service: Service) -> None:
 
 async def _close(service: Service) -> None:
     for lease in service.leases.visible_to(ON_SOCKET):
-        if lease.live.outlives_us:
+        if lease.live.durable:
             lease.live.leave()
         else:
             lease.live.abandon("the daemon was stopped")

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 
 from ..backends import LiveSlot
 from ..config.units import seconds, unless_never
+from ..core.pool import ADOPTED
 from ..engine.live_lease import LiveLease, Request, ended_error
 from ..errors import PoolClosedError, StovetopError
 from ..store.holders import Holder, Terms
@@ -74,12 +75,15 @@ class Leases:
             keyed.settled.set()
         return keyed.lease, True
 
-    def adopt(self, pool: ServedPool, slot: LiveSlot, holder: Holder) -> ServedLease:
-        """Serve a lease that another process granted."""
+    def adopt(
+        self, pool: ServedPool, slot: LiveSlot, holder: Holder, generation: int = ADOPTED
+    ) -> ServedLease:
+        """Serve a lease that another process granted, in a slot that `generation` has found."""
         terms = holder.terms
         assert terms
         self._by_token[terms.token] += 1
-        lease = self._serve(LiveLease.adopt(pool.engine, slot, holder), pool, terms, "adopt")
+        live = LiveLease.adopt(pool.engine, slot, holder, generation)
+        lease = self._serve(live, pool, terms, "adopt")
         if terms.key:
             keyed = _Keyed(_asked(pool, Request.of(holder)))
             keyed.lease = lease
@@ -109,7 +113,7 @@ class Leases:
 
     def _adopt_shared(self, pool: ServedPool, holder: Holder, slot: Callable[[], LiveSlot]) -> None:
         if holder.id not in self._by_id:
-            self.adopt(pool, slot(), holder)
+            self.adopt(pool, slot(), holder, pool.engine.core.generation)
 
     async def _look_for(self, name: str) -> ServedLease | None:
         """Another replica may have granted it a moment ago."""

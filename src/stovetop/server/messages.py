@@ -6,9 +6,9 @@ import msgspec
 from msgspec import Meta
 
 from ..backends import Place
-from ..backends.calls import Result
 from ..core.stats import SizingStats
 from ..core.table import Tier
+from ..execution.calls import Result
 from ..store.holders import Holder
 
 MAX_NAME = 256

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
-from ..backends.calls import Result
 from ..dispatch.requests import Imported
+from ..execution.calls import Result
 from ..store.journal import Event
 from ..transport.failures import code_of, failure
 from . import bodies

@@ -31,8 +31,8 @@ class ServedLease:
         self._transfers: set[asyncio.Timeout] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._start_expiry()
-        if live.live:
-            live.live.watch_terms(self._take_terms)
+        if live.shared:
+            live.shared.on_terms = self._take_terms
 
     @property
     def is_busy(self) -> bool:
@@ -40,7 +40,7 @@ class ServedLease:
 
     def set_expiry(self, expiry: float) -> None:
         terms = msgspec.structs.replace(self._terms, expiry=unless_never(expiry))
-        self.live.keep(terms)
+        self.live.store(terms)
         self._terms = terms
         self._start_expiry()
 
@@ -59,12 +59,12 @@ class ServedLease:
 
     def renew(self) -> None:
         self._expires_at = self._loop.time() + self._expiry
-        if self.live.is_shared and self.live.live:
-            self.live.live.renew()
+        if self.live.shared:
+            self.live.shared.renew()
 
     def view(self) -> LeaseView:
         view = lease_view(self.live.holder(self._terms), self.pool, self.live.place)
-        view.shared = self.live.is_shared or msgspec.UNSET
+        view.shared = True if self.live.shared else msgspec.UNSET
         return view
 
     @contextlib.contextmanager
@@ -107,7 +107,7 @@ class ServedLease:
     def _set_timer(self, when: float) -> None:
         if self._timer:
             self._timer.cancel()
-        if self.live.is_shared and when < math.inf:  # Other replicas cannot see its calls.
+        if self.live.shared and when < math.inf:  # Other replicas cannot see its calls.
             when = min(when, self._loop.time() + self._expiry / 3)
         self._timer = self._loop.call_at(when, self._check_expiry) if when < math.inf else None
 
@@ -117,7 +117,7 @@ class ServedLease:
         # If the daemon itself was held up, renewals may be waiting for it to read them.
         if now < max(self._calls, default=0) or now > self._timer.when() + _STALL:
             self.renew()
-        left = self.live.live.time_left() if self.live.live else 0
+        left = self.live.shared.time_left() if self.live.shared else 0
         if now < (expires_at := max(self._expires_at, now + left)):
             self._set_timer(expires_at)
         else:

@@ -11,7 +11,7 @@ from .waits import Waits
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from ..backends.calls import Source
+    from ..execution.calls import Source
 
 PATIENCE = 30.0
 _QUICK = 0.25

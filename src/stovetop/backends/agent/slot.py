@@ -2,25 +2,25 @@
 
 import asyncio
 import os
-import time
-from typing import Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 from ...config.agent import Agent
-from ...config.units import unless_never
-from ...errors import BuildError, StovetopError
+from ...errors import BuildError, SlotLostError, StovetopError
+from ...execution.active_call import Capture
+from ...execution.forked.transport import ForkedTransport
+from ...execution.outcome import Outcome
 from ...store.worktrees import Record, SlotFolder
-from .. import Order, SlotLostError, outcome
-from ..calls import Call, Result
-from ..outcome import Outcome
+from .. import Order
 from ..worktree import checkout, index, logs, reset, unsaved
 from ..worktree.git import GitError
 from ..worktree.made import Made
+from ..worktree.process_host import ProcessHost
 from ..worktree.slot import Recipe, WorktreeSlot
 from ..worktree.threads import in_thread
 from .connection import Connection
-from .reply import Reply
 from .stdio import Stdio
-from .turn import AgentError, Listener, Session
+from .turn import AgentError, Answer, Heard, Listener, Question, Session
 
 _LOG = "agent.log"
 
@@ -57,28 +57,10 @@ class AgentSlot(WorktreeSlot):
             except AgentError as error:
                 raise self._with_log(error) from None
 
-    async def prompt(self, call: Call) -> Result:
-        assert call.prompt is not None
-        started, reply, told = time.monotonic(), Reply(self.record.max_output), Outcome(0)
-        limit = asyncio.timeout(unless_never(call.timeout))
-        try:
-            async with limit:
-                await self.converse(call.prompt, reply)
-        except TimeoutError:
-            told = outcome.of_timeout(call, told)
-        except StovetopError as error:
-            if self.is_vacated:
-                raise SlotLostError("its lease has ended") from None
-            told = Outcome(1, str(error))
-        took = time.monotonic() - started
-        return outcome.as_result(
-            told, reply.output(), answered=True, timed_out=limit.expired(), duration=took
-        )
-
     async def clear(self) -> None:
         if self.is_vacated:
             return
-        self._drop_guests()
+        self._close_transport()
         is_locked = os.path.exists(os.path.join(self.admin, "index.lock"))
         if self._talking.locked() or is_locked or not self.is_there():
             raise SlotLostError("it was not left idle")
@@ -92,7 +74,7 @@ class AgentSlot(WorktreeSlot):
         # Else the commits of a branch that is later squashed or deleted would count as its work.
         reset.clear_history(self.admin)
         self.record.commits = [head, *self.record.commits[1:]]
-        self.record.holder, self.record.branch, self.claim_env = None, None, {}
+        self.record.holder = self.record.branch = None
         self.folder.write(self.record)
 
     async def reset(self) -> Self:
@@ -126,6 +108,20 @@ class AgentSlot(WorktreeSlot):
             bared = [path for path in left if changes.get(path) == "??" and path[-1] != "/"]
             await in_thread(_remove, self.folder.tree, bared)
 
+    def _new_transport(self, host: ProcessHost) -> ForkedTransport:
+        transport = super()._new_transport(host)
+        transport.prompt = self._prompt
+        return transport
+
+    async def _prompt(self, text: str, output: Sequence[Capture]) -> Outcome:
+        try:
+            await self.converse(text, _Reply(*output))
+        except StovetopError as error:
+            if self.is_vacated:
+                raise SlotLostError("its lease has ended") from None
+            return Outcome("agent", 1, str(error))
+        return Outcome()
+
     def _may_make_files(self) -> bool:
         return True
 
@@ -135,7 +131,7 @@ class AgentSlot(WorktreeSlot):
 
     async def _boot(self) -> None:
         await self._hang_up()
-        self.guests()
+        self.transport()
         assert self.process_host
         stdio = await Stdio.start(self.process_host, self._agent.argv(), self.folder.file(_LOG))
         self._connection = connection = Connection(stdio, self._agent, self.folder.tree)
@@ -163,6 +159,22 @@ class AgentSlot(WorktreeSlot):
         has_died = self._connection and self._connection.stdio.fault
         printed = logs.quote(self.folder, _LOG, or_else="") if has_died else ""
         return AgentError(f"{error}. {printed}") if printed else error
+
+
+class _Reply(NamedTuple):
+    """Keeps a turn for the result of `prompt`."""
+
+    words: Capture
+    tools: Capture
+
+    def hear(self, kind: Heard, text: str) -> None:
+        if kind == "agent":
+            self.words.add(text.encode("utf-8", "replace"))
+        elif kind != "thought":
+            self.tools.add(f"{text}\n".encode("utf-8", "replace"))
+
+    async def ask(self, question: Question) -> Answer:
+        return "deny"  # A call has nobody to ask.
 
 
 def _remove(tree: str, files: list[str]) -> None:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from ...config.units import show_bytes
-from ..outcome import describe_exit
+from ...execution.outcome import describe_exit
 from ..worktree.process_host import ProcessHost
 
 _MAX_LINE = 64 << 20

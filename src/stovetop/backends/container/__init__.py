@@ -1,6 +1,6 @@
 """The container backend, on the Engine API of Docker or Podman.
 
-This folder makes, pauses and removes containers. `backends.remote` does the work inside them.
+This folder makes, pauses and removes containers. `execution.streamed` does the work inside them.
 """
 
 import contextlib

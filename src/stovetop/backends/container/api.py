@@ -11,7 +11,7 @@ import aiohttp
 
 from ...config.units import show_seconds
 from ...errors import BuildError
-from ..remote import REPLY_TIMEOUT
+from ...execution.streamed import REPLY_TIMEOUT
 from . import address
 
 _FRAME = struct.Struct(">B3xI")

@@ -7,9 +7,9 @@ import logging
 from ...config.container import Container
 from ...config.settings import PoolSettings
 from ...config.units import byte_count, seconds
-from ...errors import BuildError
-from .. import Backend, Home, Order, SlotLostError, Usage
-from ..remote import REPLY_TIMEOUT, RawStream
+from ...errors import BuildError, SlotLostError
+from ...execution.streamed import REPLY_TIMEOUT, RawStream
+from .. import Backend, Home, Order, Usage
 from . import spec
 from .api import Api, ApiError
 from .image import Found, Image

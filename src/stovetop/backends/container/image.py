@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ...config.container import Container
 from ...config.units import unless_never
 from ...errors import BuildError
-from ..remote import REPLY_TIMEOUT
+from ...execution.streamed import REPLY_TIMEOUT
 from . import client_files
 from .api import Api, ApiError
 from .progress import Progress

@@ -10,8 +10,8 @@ import contextlib
 import logging
 from collections.abc import Awaitable, Callable
 
-from .. import SlotLostError
-from ..remote.control import ControlShell
+from ...errors import SlotLostError
+from ...execution.streamed.control import ControlShell
 from .api import ApiError
 
 log = logging.getLogger("stovetop")

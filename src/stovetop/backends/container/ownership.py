@@ -16,8 +16,8 @@ import os
 
 from ...config import state
 from ...errors import BuildError
+from ...execution.streamed import REPLY_TIMEOUT
 from .. import Home
-from ..remote import REPLY_TIMEOUT
 from .api import Api, ApiError
 
 log = logging.getLogger("stovetop")

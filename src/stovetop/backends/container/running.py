@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
-from .. import Order, SlotLostError
-from ..remote import RawStream, SlotSpec
-from ..remote.processes import SlotProcesses
+from ...errors import SlotLostError
+from ...execution.streamed import RawStream, SlotSpec
+from ...execution.streamed.processes import SlotProcesses
+from .. import Order
 from .api import Api, ApiError
 from .memory import MemoryLimit
 

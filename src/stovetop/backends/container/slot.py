@@ -2,14 +2,17 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
-from ...errors import BuildError, ConfigError
-from .. import Assignment, LiveSlot, SlotLostError
-from ..calls import Call, Result, Sink, Source
-from ..remote.control import keep_beating
-from ..remote.tenancy import Tenancy
+from ...errors import BuildError, ConfigError, SlotLostError
+from ...execution.executor import Transport
+from ...execution.streamed.control import heartbeat
+from ...execution.streamed.transport import StreamedTransport
+from .. import Assignment, LiveSlot
 from .api import ApiError
 from .running import Running
+
+T = TypeVar("T")
 
 _SHELLS = 2  # so that a large stdin, or a command beside another, waits for no exec
 
@@ -27,16 +30,16 @@ class ContainerSlot(LiveSlot):
         self._processes, self._memory = container.processes, container.memory
         self._may_reset = may_reset
         self._remove = remove
-        self._tenancy: Tenancy
-        self._beating: asyncio.Task[None] | None = None
+        self._transport: StreamedTransport
+        self._heartbeat: asyncio.Task[None] | None = None
         self._is_frozen = False
 
-    async def warm(self) -> None:
+    async def prepare(self) -> None:
         is_awaited = self._container.order.assignment is not None
         try:
             self._take(await self._processes.open(1 if is_awaited else _SHELLS))
         except BuildError as error:
-            await self._processes.control.beat()
+            await self._processes.control.ping()
             if self._processes.control.lost:  # The step that failed may not be to blame.
                 raise SlotLostError(str(error)) from None
             raise
@@ -53,13 +56,13 @@ class ContainerSlot(LiveSlot):
         await self._memory.lower()
         await self._container.post("pause")
 
-    async def unpause(self) -> None:
+    async def resume(self) -> None:
         await self._container.post("unpause")
 
     async def freeze(self) -> None:
         await self._memory.raised()
         self._is_frozen = True
-        await self._processes.control.beat()  # It comes after any that is under way.
+        await self._processes.control.ping()  # It comes after any that is under way.
         try:
             await self._container.post("pause")
         except ApiError as error:
@@ -68,30 +71,22 @@ class ContainerSlot(LiveSlot):
 
     async def thaw(self) -> None:
         try:
-            await self.unpause()
+            await self.resume()
         except ApiError as error:
             raise SlotLostError(f"the engine cannot resume it: {error}") from None
         self._is_frozen = False
 
-    def resume(self, assignment: Assignment) -> None:
-        self._tenancy.env = assignment.env
+    def bind(self, assignment: Assignment) -> None:
         self._memory.start_raising()
-        beating = keep_beating(lambda: None if self._is_frozen else self._processes.control)
-        self._beating = asyncio.create_task(beating)
+        beating = heartbeat(lambda: None if self._is_frozen else self._processes.control)
+        self._heartbeat = asyncio.create_task(beating)
 
-    async def run(self, call: Call) -> Result:
+    async def use(self, request: Callable[[Transport], Awaitable[T]]) -> T:
         await self._memory.before_request()
-        return await self._tenancy.run(call)
-
-    async def read_file(self, path: str, sink: Sink) -> None:
-        await self._tenancy.read_file(path, sink)
-
-    async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
-        await self._memory.before_request()
-        await self._tenancy.write_file(path, data, more)
+        return await request(self._transport)
 
     async def clear(self) -> None:
-        self._stop_beating()
+        self._stop_heartbeat()
         self._memory.cancel()
         await self._processes.clear()
 
@@ -103,12 +98,12 @@ class ContainerSlot(LiveSlot):
         return another
 
     async def destroy(self) -> None:
-        self._stop_beating()
+        self._stop_heartbeat()
         await self._remove(self._container)
 
-    def _take(self, tenancy: Tenancy) -> None:
-        self._tenancy, self.can_reset = tenancy, self._may_reset(self._container)
+    def _take(self, transport: StreamedTransport) -> None:
+        self._transport, self.can_reset = transport, self._may_reset(self._container)
 
-    def _stop_beating(self) -> None:
-        if self._beating:
-            self._beating.cancel()
+    def _stop_heartbeat(self) -> None:
+        if self._heartbeat:
+            self._heartbeat.cancel()

@@ -7,7 +7,7 @@ from typing import Any
 from ...config.container import Container
 from ...config.isolated import NO_THREADS
 from ...config.units import byte_count
-from ..remote import HOME, ROOT, SlotSpec, scripts
+from ...execution.streamed import HOME, ROOT, SlotSpec, scripts
 from .image import Found
 
 _GVISOR_THREADS = 32  # for each process in it, of which it was seen to take ten

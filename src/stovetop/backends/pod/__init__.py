@@ -4,13 +4,14 @@
     spec, record, trouble, times                   what a pod is made with, and what it then says
     ledger      one pool's pods as the cluster has them, and every change that is made to one
     supply      finds or makes a pod for a build
-    tie         one replica's hold on one pod
-    slot        what the engine sees of that; `stay` has a lease's calls, `expiry` its renewals
+    handle      one replica's hold on one pod
+    slot        what the engine sees of that
+    connection  a lease's transport, which outlasts any one exec; `expiry` has its renewals
     replicas    tells the engine what the others do
     collector   removes what nobody looks after any more
     rights      for `doctor`
 
-`backends.remote` does the work inside a pod.
+`execution.streamed` does the work inside a pod.
 """
 
 from ...config.pod import Pod

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import aiohttp
 
 from ...errors import BuildError, ConfigError
-from ..remote import REPLY_TIMEOUT
+from ...execution.streamed import REPLY_TIMEOUT
 from . import credentials
 from .credentials import Credentials
 from .streams import Exec

@@ -7,8 +7,7 @@ import os
 from ...config.pod import Pod
 from ...config.settings import PoolSettings
 from ...errors import StovetopError
-from .. import Backend, Home, Order, Usage
-from ..sharing import Replica, Sharing
+from .. import Backend, Home, Order, Replica, Sharing, Usage
 from .api import Api
 from .replicas import Replicas
 from .slot import PodSlot

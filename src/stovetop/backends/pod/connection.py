@@ -6,11 +6,11 @@ import json
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from ...errors import BuildError, ConfigError, DaemonError, FileError
-from .. import SlotLostError
-from ..remote import REPLY_TIMEOUT
-from ..remote.control import keep_beating
-from ..remote.tenancy import Tenancy
+from ...errors import BuildError, ConfigError, DaemonError, FileError, SlotLostError
+from ...execution.executor import Executor, Transport
+from ...execution.streamed import REPLY_TIMEOUT
+from ...execution.streamed.control import heartbeat
+from ...execution.streamed.transport import StreamedTransport
 from .handle import PodHandle
 from .ledger import unattended
 
@@ -25,38 +25,39 @@ class PodConnection:
     def __init__(self, handle: PodHandle, is_visit: bool, on_reconnect: Callable[[], None]) -> None:
         """On a visit, another replica granted the lease."""
         self._handle, self._is_visit, self._on_reconnect = handle, is_visit, on_reconnect
-        self._tenancy: Tenancy | None = None
+        self._transport: StreamedTransport | None = None
         self._env: dict[str, str] = {}
-        self._is_used = is_visit
+        self.is_used = is_visit
         self._has_ended = False
         self._connecting: asyncio.Task[None] | None = None
-        self._beating: asyncio.Task[None] | None = None
+        self._heartbeat: asyncio.Task[None] | None = None
 
-    def begin(self, tenancy: Tenancy) -> None:
-        self._tenancy, tenancy.env = tenancy, self._env
+    def begin(self, transport: StreamedTransport) -> None:
+        self._transport = transport
 
-    def take_env(self, env: dict[str, str]) -> None:
-        self._env.update(env)
-        beating = keep_beating(
+    def bind(self, env: dict[str, str]) -> None:
+        """Start the lease. On a visit, connecting fills in the values of the claim's `env`."""
+        self._env = env
+        beating = heartbeat(
             lambda: self._handle.processes.control if self._handle.processes else None
         )
-        self._beating = asyncio.create_task(beating)
+        self._heartbeat = asyncio.create_task(beating)
 
     async def store_env(self) -> None:
-        assert self._tenancy
+        assert self._transport
         try:
-            await self._tenancy.write_file(_ENV, json.dumps(self._env).encode(), None)
+            await Executor.over(self._transport).write_file(_ENV, json.dumps(self._env).encode())
         except FileError as error:
             raise SlotLostError(f"its variables could not be stored in it: {error}") from None
 
-    async def use(self, request: Callable[[Tenancy], Awaitable[T]]) -> T:
-        tenancy = await self._connected()
-        self._is_used = True
+    async def use(self, request: Callable[[Transport], Awaitable[T]]) -> T:
+        transport = await self._connected()
+        self.is_used = True
         try:
-            return await request(tenancy)
+            return await request(transport)
         except SlotLostError:
-            if self._tenancy is tenancy and not self._has_ended:
-                self._tenancy = None
+            if self._transport is transport and not self._has_ended:
+                self._transport = None
         await self._connected()
         raise DaemonError(
             f"the connection to pod {self._handle.name} was lost during this call, which may still "
@@ -65,23 +66,23 @@ class PodConnection:
 
     def end(self) -> None:
         self._has_ended = True
-        for task in (self._connecting, self._beating):
+        for task in (self._connecting, self._heartbeat):
             if task:
                 task.cancel()
 
-    async def _connected(self) -> Tenancy:
+    async def _connected(self) -> StreamedTransport:
         self._check()
         if not (
-            self._tenancy and self._handle.processes and not self._handle.processes.control.lost
+            self._transport and self._handle.processes and not self._handle.processes.control.lost
         ):
             if not self._connecting or self._connecting.done():
-                self._tenancy, self._connecting = None, unattended(self._reconnect())
+                self._transport, self._connecting = None, unattended(self._reconnect())
             await asyncio.wait([connecting := self._connecting])
             self._check()
             connecting.result()
-        if not self._tenancy:
+        if not self._transport:
             return await self._connected()
-        return self._tenancy
+        return self._transport
 
     async def _reconnect(self) -> None:
         """A pod that has stopped is reported a second or so later, and `_check` then says so."""
@@ -107,25 +108,25 @@ class PodConnection:
         if not await handle.annotate({}, visited="true"):
             await handle.ledger.refresh(handle.name)
             raise SlotLostError("it is no longer this lease's")
-        tenancy = await handle.connect(handle.slot_spec._replace(resets=False))
+        transport = await handle.connect(handle.slot_spec._replace(resets=False))
         holder = handle.record.holder
         if self._is_visit and holder and holder.request["env"]:
-            self._env.update(await _read_env(tenancy))
-        self.begin(tenancy)
+            self._env.update(await _read_env(transport))
+        self.begin(transport)
 
     def _check(self) -> None:
         if self._handle.gone or self._has_ended:
-            raise SlotLostError(str(self._handle.gone or "its lease has ended"), self._is_used)
+            raise SlotLostError(str(self._handle.gone or "its lease has ended"), self.is_used)
 
 
-async def _read_env(tenancy: Tenancy) -> dict[str, str]:
+async def _read_env(transport: StreamedTransport) -> dict[str, str]:
     stored = bytearray()
 
     async def add(data: bytes) -> None:
         stored.extend(data)
 
     try:
-        await tenancy.read_file(_ENV, add)
+        await Executor.over(transport).read_file(_ENV, add)
         return {str(name): str(value) for name, value in json.loads(stored).items()}
     except (FileError, ValueError, AttributeError):
         raise DaemonError(

@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ...config.pod import MAIN
-from ...errors import StovetopError
-from .. import SlotLostError, TakenError
-from ..remote import RawStream, SlotSpec, scripts
-from ..remote.processes import SlotProcesses
-from ..remote.tenancy import Tenancy
+from ...errors import SlotLostError, StovetopError
+from ...execution.streamed import RawStream, SlotSpec, scripts
+from ...execution.streamed.processes import SlotProcesses
+from ...execution.streamed.transport import StreamedTransport
+from .. import TakenError
 from .api import ApiError
 from .ledger import Ledger
 from .record import Record, note
@@ -74,7 +74,7 @@ class PodHandle:
         """False if it is no longer as we knew it."""
         return await self.ledger.change(self.name, provided | self.standing._asdict(), **notes)
 
-    async def connect(self, slot_spec: SlotSpec) -> Tenancy:
+    async def connect(self, slot_spec: SlotSpec) -> StreamedTransport:
         """In place of any earlier connection."""
         self.disconnect()
         self.is_sound = False
@@ -84,9 +84,9 @@ class PodHandle:
         )
         if self.gone:
             self.disconnect()
-        tenancy = await processes.open(shell_count=1)
+        transport = await processes.open(shell_count=1)
         self.is_sound = True
-        return tenancy
+        return transport
 
     def disconnect(self, cause: str = "the connection to its pod was closed") -> None:
         processes, self.processes = self.processes, None

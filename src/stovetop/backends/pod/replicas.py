@@ -8,7 +8,7 @@ import os
 import socket
 
 from ...errors import DaemonError, StovetopError
-from ..sharing import Replica
+from .. import Replica
 from . import collector, record
 from .election import Election
 from .handle import Standing

@@ -2,17 +2,19 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Awaitable, Callable
+from typing import Protocol, TypeVar
 
-from ...errors import StovetopError
-from ...store.holders import Holder, Terms
-from .. import Assignment, Ending, LiveSlot, Order, SlotLostError, TakenError
-from ..calls import Call, Result, Sink, Source
+from ...errors import SlotLostError, StovetopError
+from ...execution.executor import Transport
+from ...store.holders import Holder
+from .. import Assignment, DurableLease, Ending, LiveSlot, Order, TakenError
 from . import expiry, record, spec
 from .api import PODS, VOLUMES
 from .connection import PodConnection
 from .handle import RELEASED, PodHandle, Standing
+
+T = TypeVar("T")
 
 _RESERVED_FOR = 1.0  # once it is ready, since its claimant may have left
 _RESET_TIME = 600.0  # after which one whose reset never ended is an orphan
@@ -28,18 +30,18 @@ class Owner(Protocol):
     async def let_go(self, handle: PodHandle, reason: str) -> None: ...
 
 
-class PodSlot(LiveSlot):
+class PodSlot(LiveSlot, DurableLease):
     can_pause = True
 
     def __init__(
         self, handle: PodHandle, owner: Owner, order: Order | None, was_found: bool
     ) -> None:
         """With no `order`, it has a lease that another replica granted."""
-        self.was_found, self.is_shared = was_found, not order
+        self.was_found, self._is_shared = was_found, not order
         self._handle, self._owner, self._order = handle, owner, order
         self._ledger = handle.ledger
         self._connection = PodConnection(handle, is_visit=not order, on_reconnect=self._never_reset)
-        self._on_taken: Callable[[str], None] = lambda reason: None
+        self._on_taken: Callable[[str], None] = order.on_taken if order else lambda reason: None
         self._publishing: asyncio.TimerHandle | None = None
         self._expiry = expiry.Expiry(handle)
         self._reason = ""
@@ -55,11 +57,16 @@ class PodSlot(LiveSlot):
     def volume(self) -> str | None:
         return self.name if self._handle.record.has_volume else None
 
-    def watch(self, on_taken: Callable[[str], None]) -> None:
-        self._on_taken = on_taken
+    @property
+    def durable(self) -> DurableLease | None:
+        return self if self._is_shared else None
 
-    async def warm(self) -> None:
-        await self.unpause()
+    @property
+    def shared(self) -> expiry.Expiry | None:
+        return self._expiry if self._is_shared else None
+
+    async def prepare(self) -> None:
+        await self.resume()
         if self._handle.standing.status == "reserved":
             self._publishing = asyncio.get_running_loop().call_later(
                 _RESERVED_FOR, lambda: self._ledger.spawn(self._publish())
@@ -76,7 +83,7 @@ class PodSlot(LiveSlot):
         await self._move("warm")
         self._handle.disconnect()
 
-    async def unpause(self) -> None:
+    async def resume(self) -> None:
         try:
             if self._handle.standing.status == "warm":
                 await self._move("idle")
@@ -86,7 +93,7 @@ class PodSlot(LiveSlot):
             raise
         self.can_reset = self._owner.may_reset(self._handle)
 
-    async def assign(self, assignment: Assignment) -> None:
+    async def bind(self, assignment: Assignment) -> None:
         assert assignment.holder
         self._stop_publishing()
         handle, holder = self._handle, assignment.holder()
@@ -98,26 +105,23 @@ class PodSlot(LiveSlot):
         )
         if failure := claimed or answered:
             raise failure
-        self.resume(assignment)
-        if self._owner.is_shared and holder.terms and holder.request["env"]:
+        self._connection.bind(assignment.env)
+        is_shared = self._owner.is_shared and bool(holder.terms)
+        if is_shared and holder.request["env"]:
             await self._connection.store_env()
         handle.check()
-        self.is_shared = self._owner.is_shared and bool(holder.terms)
+        # Other replicas may be using a shared pod, so its lease can never move to another.
+        self._is_shared = self._connection.is_used = is_shared
 
-    def resume(self, assignment: Assignment) -> None:
-        self._connection.take_env(assignment.env)
+    def take_over(self, env: dict[str, str], on_taken: Callable[[str], None]) -> None:
+        self._on_taken = on_taken
+        self._connection.bind(env)
 
-    def watch_terms(self, on_terms: Callable[[Terms], None]) -> None:
-        self._expiry.on_terms = on_terms
-
-    def keep(self, holder: Holder) -> None:
+    def store(self, holder: Holder) -> None:
         self._expiry.change(holder)
 
-    def renew(self) -> None:
-        self._expiry.renew()
-
-    def time_left(self) -> float:
-        return self._expiry.time_left() if self.is_shared else 0
+    def place(self) -> None:
+        return None
 
     async def retain_volume(self, seconds: float) -> None:
         """Have it outlive the pod by that long."""
@@ -136,14 +140,8 @@ class PodSlot(LiveSlot):
         with contextlib.suppress(StovetopError):
             await asyncio.gather(*(self._ledger.api.call("PATCH", at, changes) for at in routes))
 
-    async def run(self, call: Call) -> Result:
-        return await self._connection.use(lambda tenancy: tenancy.run(call))
-
-    async def read_file(self, path: str, sink: Sink) -> None:
-        await self._connection.use(lambda tenancy: tenancy.read_file(path, sink))
-
-    async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
-        await self._connection.use(lambda tenancy: tenancy.write_file(path, data, more))
+    def use(self, request: Callable[[Transport], Awaitable[T]]) -> Awaitable[T]:
+        return self._connection.use(request)
 
     async def vacate(self, ending: Ending) -> list[str]:
         self._reason = _IMPOSED if ending is Ending.IMPOSED else RELEASED
@@ -163,7 +161,6 @@ class PodSlot(LiveSlot):
         self._handle.check()
         assert self._handle.processes
         another = PodSlot(self._handle, self._owner, self._order, was_found=False)
-        another.watch(self._on_taken)
         another._connection.begin(await self._handle.processes.renew(shell_count=1))
         another.can_reset = self._owner.may_reset(self._handle)
         await self._move("idle")
@@ -179,7 +176,7 @@ class PodSlot(LiveSlot):
         self._handle.leave()
 
     def _gone(self, why: SlotLostError) -> None:
-        if isinstance(why, TakenError) or self.is_shared:
+        if isinstance(why, TakenError) or self._is_shared:
             self._on_taken(str(why) if self._handle.standing.holder else "another replica took it")
         elif self._order:
             self._order.on_death(str(why))

@@ -10,7 +10,7 @@ from ...config.isolated import NO_THREADS
 from ...config.pod import MAIN, Pod
 from ...config.settings import PoolSettings
 from ...config.units import byte_count
-from ..remote import HOME, ROOT, SlotSpec, scripts
+from ...execution.streamed import HOME, ROOT, SlotSpec, scripts
 from .api import Object
 
 WORKSPACE, INBOX, OUTBOX = "/workspace", "/inbox", "/outbox"

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 from ...config.sandbox import Sandbox
 from ...config.units import byte_count
+from ...execution import outcome
+from ...execution.forked import descriptors
 from ...guest.jail.watchdog import remove_cgroups
-from .. import descriptors, outcome
 
 _SETTINGS = {"memory": "memory", "pids": "processes", "cpu": "cpus"}  # by controller
 _PERIOD = 100_000  # microseconds

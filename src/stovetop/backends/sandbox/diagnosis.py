@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 
 from ...errors import BuildError, IsolationError
-from ..outcome import number
-from ..wire import Frame
+from ...execution.forked.wire import Frame
+from ...execution.outcome import number
 
 MIN_KERNEL = (5, 14)  # for mount_setattr, and for a count of processes per user namespace
 

@@ -13,14 +13,16 @@ from typing import TYPE_CHECKING
 
 from ... import guest
 from ...config.sandbox import Sandbox
-from ...errors import BuildError
+from ...errors import BuildError, SlotLostError
+from ...execution.active_call import Capture
+from ...execution.forked import descriptors, pipes
+from ...execution.forked.channel import Channel
+from ...execution.forked.forks import Forks
+from ...execution.forked.wire import Frame, Wire
+from ...execution.outcome import describe_exit
 from ...guest import frames
 from ...guest.jail import linux
-from .. import SlotLostError, Usage, descriptors, pipes
-from ..channel import Channel
-from ..forks import Forks
-from ..outcome import describe_exit
-from ..wire import Frame, Wire
+from .. import Usage
 from . import cgroups, diagnosis, usage, view
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ package.__path__ = [sys.argv[1]]
 from _stovetop.jail.watchdog import main
 main(*map(int, sys.argv[2:]))"""
 _MAX_FRAME = 16 << 20
+_MAX_PRINTED = 16 << 10
 _PAUSES = [0.001 * 2**n for n in range(14)]
 PARENT_DIED = "its warm parent died"
 
@@ -162,7 +165,7 @@ class Jail:
     async def _run_watchdog(self, interpreter: str, spec: bytes) -> None:
         """Run the watchdog until it exits, which it does only after every slot has."""
         with contextlib.ExitStack() as stack:
-            output = pipes.Outlet(cap=16384)
+            output = pipes.OutputPipe(_MAX_PRINTED)
             stack.callback(output.close)
             with contextlib.ExitStack() as theirs:
                 theirs.callback(os.close, output.writer)
@@ -187,20 +190,20 @@ class Jail:
             stack.callback(self.stop)
             exited = linux.pidfd_open(watchdog.pid)
             stack.callback(os.close, exited)
-            output.begin()
+            output.begin(printed := Capture(_MAX_PRINTED))
             self._proxy = self._new_proxy() if self._new_proxy else None
             doors = [self._proxy.door] if self._proxy else []
             self._parent.send(frames.pack(frames.START, spec), doors)
             await pipes.until_ready(exited)
             self._parent.finish()
             if not self.ready and not self._error:
-                printed, _ = await output.take()
+                output.end(is_last=True)
                 code = watchdog.wait()
                 how = describe_exit(code := 128 - code if code > 128 else code)
                 # Whatever killed it may spare the next.
                 self._error = (SlotLostError if code == -signal.SIGKILL else BuildError)(
                     f"the warm parent {how} while it was starting; look at `preload` and "
-                    f"`warmup`. It printed: {printed.strip() or 'nothing'}"
+                    f"`warmup`. It printed: {printed.text().strip() or 'nothing'}"
                 )
 
     def _wire(

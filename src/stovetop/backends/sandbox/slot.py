@@ -1,22 +1,23 @@
 """One sandbox: an init that holds its namespaces, a cgroup, and guests that serve its holder."""
 
 import asyncio
-import dataclasses
 import errno
 import os
 import signal
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from ...config.sandbox import Sandbox
+from ...errors import SlotLostError
+from ...execution.executor import SlotLimits, Transport
+from ...execution.forked import pipes
+from ...execution.forked.channel import Channel
+from ...execution.forked.transport import ForkedTransport
+from ...execution.outcome import number
 from ...guest import frames
 from ...guest.jail.spec import WORKSPACE
 from ...store.holders import Holder
-from .. import Assignment, LiveSlot, Order, SlotLostError, pipes
-from ..calls import Call, Result
-from ..channel import Channel
-from ..guest_slot import GuestSlot
-from ..outcome import number
+from .. import Assignment, LiveSlot, Order
 from . import cgroups, diagnosis
 from .jail import PARENT_DIED, Jail, kill
 
@@ -24,12 +25,14 @@ if TYPE_CHECKING:
     from .network.gateway import Gateway
     from .network.proxy import Proxy
 
+T = TypeVar("T")
+
 _CHECK_TIMEOUT = 5.0
 # To join or fork into namespaces whose init has died, or to enter a cgroup that has been removed.
 _AFTER_A_DEATH = (errno.ESRCH, errno.ENOMEM, errno.ENODEV)
 
 
-class SandboxSlot(GuestSlot, LiveSlot):
+class SandboxSlot(LiveSlot):
     can_pause = can_reset = True
 
     def __init__(
@@ -43,7 +46,8 @@ class SandboxSlot(GuestSlot, LiveSlot):
         build_another: Callable[[], Awaitable[LiveSlot]],
     ) -> None:
         # Each command takes a guest as well as its own processes, and all count against the limit.
-        super().__init__(self, WORKSPACE, max(2, template.processes // 8), template.disk_bytes())
+        limits = SlotLimits(max_output, max(2, template.processes // 8), template.disk_bytes())
+        self._transport = ForkedTransport(self, WORKSPACE, limits)
         self._jail = jail
         self._init: int | None = init
         self._build_another = build_another
@@ -54,7 +58,6 @@ class SandboxSlot(GuestSlot, LiveSlot):
         self._gateway = gateway
         self._proxy: Proxy | None = None
         self._holder: Callable[[], Holder] | None = None
-        self._last_call_passed = False
 
     @property
     def lost(self) -> str | None:
@@ -68,36 +71,45 @@ class SandboxSlot(GuestSlot, LiveSlot):
             self._init, self._cgroup, occasion, self._on_hangup, self._max_output, open_door
         )
 
-    async def warm(self) -> None:
-        if (greeting := await self.guests.start()).kind == frames.FAILED:
+    def limits_hit(self, error: str) -> str:
+        return self._cgroup.limits_hit(error) if self._cgroup else ""
+
+    async def prepare(self) -> None:
+        if (greeting := await self._transport.start()).kind == frames.FAILED:
             error = diagnosis.explain(greeting)
             if number(greeting.fields[0]) in _AFTER_A_DEATH:
                 raise SlotLostError(str(error))
             raise error
 
     async def check(self) -> None:
-        await self.guests.check(_CHECK_TIMEOUT)
+        await self._transport.ping(_CHECK_TIMEOUT)
 
     async def pause(self) -> None:
-        await self.guests.signal(signal.SIGSTOP)
+        await self._transport.signal(signal.SIGSTOP)
 
-    async def unpause(self) -> None:
-        await self.guests.signal(signal.SIGCONT)
+    async def resume(self) -> None:
+        await self._transport.signal(signal.SIGCONT)
 
-    def resume(self, assignment: Assignment) -> None:
-        self.env, self._holder = assignment.env, assignment.holder
+    def bind(self, assignment: Assignment) -> None:
+        self._holder = assignment.holder
 
-    async def run(self, call: Call) -> Result:
-        return self._with_limits_hit(await super().run(call))
+    def use(self, request: Callable[[Transport], Awaitable[T]]) -> Awaitable[T]:
+        return request(self._transport)
+
+    async def freeze(self) -> None:
+        await self._transport.freeze()
+
+    async def thaw(self) -> None:
+        await self._transport.thaw()
 
     async def clear(self) -> None:
         await self.destroy()
 
     async def reset(self) -> LiveSlot:
-        """A new fork is as quick as any cleaning, and leaves nothing to prove."""
+        """Build another slot. A fork is as quick as any cleaning, and leaves nothing to prove."""
         another = await self._build_another()
         try:
-            await another.warm()
+            await another.prepare()
         except BaseException:
             await asyncio.shield(another.destroy())  # Nobody else knows of it.
             raise
@@ -107,7 +119,7 @@ class SandboxSlot(GuestSlot, LiveSlot):
         if self._init is None:
             return
         kill(self._init)
-        self.guests.close()
+        self._transport.close()
         if self._proxy:
             await self._proxy.close()
         await pipes.until_ready(self._init)  # An init is the last of its namespace to end.
@@ -126,12 +138,3 @@ class SandboxSlot(GuestSlot, LiveSlot):
 
     def _tell_refusal(self, reason: str) -> None:
         self._on_refusal(self._holder() if self._holder else None, reason)
-
-    def _with_limits_hit(self, result: Result) -> Result:
-        """The counters are read only after a failure, since that would slow every call."""
-        maybe_earlier, self._last_call_passed = self._last_call_passed, result.ok
-        cgroup = self._cgroup
-        if result.ok or not cgroup or not (hit := cgroup.limits_hit(result.error or "")):
-            return result
-        when = "In this call or an earlier one: " if maybe_earlier else ""
-        return dataclasses.replace(result, error=f"{result.error}\n{when}{hit}")

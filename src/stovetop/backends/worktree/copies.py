@@ -9,9 +9,8 @@ from collections.abc import Iterator, Sequence
 
 from ...config import text
 from ...config.settings import within
-from ...errors import ConfigError
+from ...errors import ConfigError, SlotLostError
 from ...guest.jail.spec import is_within
-from .. import SlotLostError
 from .git import GitError
 from .made import Mark, mark
 from .repository import Repository

@@ -14,13 +14,13 @@ from typing import TypeVar
 
 import msgspec
 
-from ...errors import BuildError, StovetopError, UnsavedWorkError
+from ...errors import BuildError, SlotLostError, StovetopError, UnsavedWorkError
+from ...execution.executor import SlotLimits, Transport
+from ...execution.forked.transport import ForkedTransport
 from ...store import disk
 from ...store.holders import Holder
 from ...store.worktrees import Record, SlotFolder
-from .. import Assignment, Ending, LiveSlot, Place, SlotLostError, processes
-from ..calls import Call, Result, Sink, Source
-from ..guest_slot import GuestSlot
+from .. import DurableLease, Ending, LiveSlot, Place, processes
 from . import orphans, repository, saving, trash, unsaved
 from .git import Git, GitError, environment
 from .process_host import ProcessHost, relay_command
@@ -33,7 +33,7 @@ _COMMANDS_AT_ONCE = 32
 _LOCK_PATIENCE = 30.0
 
 
-class KeptWorktree(LiveSlot):
+class KeptWorktree(LiveSlot, DurableLease):
     """Make it with the folder's lock in hand."""
 
     def __init__(self, folder: SlotFolder, record: Record) -> None:
@@ -43,12 +43,18 @@ class KeptWorktree(LiveSlot):
         self.env = environment() | record.env
         self.git = Git(folder.tree, self.env, self.admin)
         self.process_host: ProcessHost | None = None
-        self.claim_env: dict[str, str] = {}
         self.is_vacated = False
         self.changing = asyncio.Lock()
-        self._guests: GuestSlot | None = None
+        self._transport: ForkedTransport | None = None
 
     @property
+    def name(self) -> str:
+        return self.folder.name
+
+    @property
+    def durable(self) -> DurableLease:
+        return self
+
     def place(self) -> Place:
         folder, holder = self.folder, self.record.holder
         servers = {}
@@ -61,23 +67,27 @@ class KeptWorktree(LiveSlot):
         is_known = repository.registered_at(self.admin) == self.folder.tree
         return is_known and os.path.isfile(os.path.join(self.folder.tree, ".git"))
 
-    def resume(self, assignment: Assignment) -> None:
-        self.claim_env = assignment.env
+    def take_over(self, env: dict[str, str], on_taken: Callable[[str], None]) -> None:
+        """Do nothing: the record has all of the claim's env, and the lock keeps others away."""
 
-    def keep(self, holder: Holder) -> None:
+    def store(self, holder: Holder) -> None:
         assert not self.record.disposable
         self.record.holder = holder
         with self.naming_a_full_disk("the lease could not be stored"):
             self.folder.write(self.record)
 
-    async def run(self, call: Call) -> Result:
-        return await self._use(lambda guests: guests.run(call))
-
-    async def read_file(self, path: str, sink: Sink) -> None:
-        await self._use(lambda guests: guests.read_file(path, sink))
-
-    async def write_file(self, path: str, data: bytes, more: Source | None) -> None:
-        await self._use(lambda guests: guests.write_file(path, data, more))
+    async def use(self, request: Callable[[Transport], Awaitable[T]]) -> T:
+        if not os.path.isdir(self.folder.tree):
+            raise SlotLostError("its worktree was removed")
+        transport = self.transport()
+        try:
+            return await request(transport)
+        except SlotLostError as lost:
+            if self.is_vacated:
+                raise SlotLostError(str(lost)) from None
+            # The holder may be working in the folder, so the lease must not end or move.
+            cause = disk.FULL if disk.is_full(self.folder.state) else lost
+            raise StovetopError(f"the call was cut short: {cause}. The lease goes on.") from None
 
     async def vacate(self, ending: Ending) -> list[str]:
         self.is_vacated = True
@@ -115,27 +125,27 @@ class KeptWorktree(LiveSlot):
 
     async def leave(self) -> None:
         self.is_vacated = True
-        self._drop_guests()
+        self._close_transport()
         if self.process_host:
             self.process_host.hang_up()
         self.folder.unlock()
 
-    def guests(self) -> GuestSlot:
-        """With a keeper, which is found or started if there is none."""
+    def transport(self) -> ForkedTransport:
+        """Return the transport to the process host, which is found or started if need be."""
         if self.is_vacated:
             raise SlotLostError("its lease has ended")
-        if not (self._guests and self.process_host and not self.process_host.lost):
-            self._drop_guests()
+        if not (self._transport and self.process_host and not self.process_host.lost):
+            self._close_transport()
             most = self.record.max_output
             with self.naming_a_full_disk("no process can be started in it"):
                 self.process_host = ProcessHost.find(self.folder, most) or ProcessHost.start(
                     self.folder, self.env, most
                 )
-            self._guests = GuestSlot(self.process_host, self.folder.tree, _COMMANDS_AT_ONCE)
-        return self._guests
+            self._transport = self._new_transport(self.process_host)
+        return self._transport
 
     async def end_processes(self) -> None:
-        self._drop_guests()
+        self._close_transport()
         process_host = self.process_host or ProcessHost.find(self.folder, self.record.max_output)
         if process_host:
             await process_host.end()
@@ -162,20 +172,6 @@ class KeptWorktree(LiveSlot):
                 raise
             raise kind(f"{failure}: in {state}, {disk.FULL}. ({error})") from None
 
-    async def _use(self, request: Callable[[GuestSlot], Awaitable[T]]) -> T:
-        if not os.path.isdir(self.folder.tree):
-            raise SlotLostError("its worktree was removed")
-        guests = self.guests()
-        guests.env = self.claim_env
-        try:
-            return await request(guests)
-        except SlotLostError as lost:
-            if self.is_vacated:
-                raise SlotLostError(str(lost)) from None
-            # The holder may be working in the folder, so the lease must not end or move.
-            cause = disk.FULL if disk.is_full(self.folder.state) else lost
-            raise StovetopError(f"the call was cut short: {cause}. The lease goes on.") from None
-
     async def _unregister(self, admin: str) -> None:
         """As `git worktree prune` would, for this one alone."""
         async with repository.locked(self.record.repo):
@@ -184,10 +180,14 @@ class KeptWorktree(LiveSlot):
             except OSError:  # It is on another disk.
                 await in_thread(shutil.rmtree, admin)
 
-    def _drop_guests(self) -> None:
-        if self._guests:
-            self._guests.guests.close()
-            self._guests = None
+    def _new_transport(self, host: ProcessHost) -> ForkedTransport:
+        limits = SlotLimits(self.record.max_output, _COMMANDS_AT_ONCE)
+        return ForkedTransport(host, self.folder.tree, limits)
+
+    def _close_transport(self) -> None:
+        if self._transport:
+            self._transport.close()
+            self._transport = None
 
     def _has_moved(self) -> bool:
         return repository.registered_at(self.admin) not in (None, self.folder.tree)

@@ -10,14 +10,14 @@ from collections.abc import Mapping, Sequence
 from typing import Self
 
 from ...config.state import SocketAddress
-from ...errors import BuildError
+from ...errors import BuildError, SlotLostError
+from ...execution.forked import descriptors
+from ...execution.forked.channel import Channel
+from ...execution.forked.forks import Forks
+from ...execution.forked.wire import Frame, Wire
 from ...guest import frames, local
 from ...guest.local.record import SOCKET
 from ...store.worktrees import SlotFolder
-from .. import SlotLostError, descriptors
-from ..channel import Channel
-from ..forks import Forks
-from ..wire import Frame, Wire
 from . import orphans
 from .trash import detach
 
@@ -69,6 +69,9 @@ class ProcessHost:
 
     def fork(self, occasion: bytes) -> Channel:
         return self._forks.start(occasion, (), lambda: None, self._max_output)
+
+    def limits_hit(self, error: str) -> str:
+        return ""  # A worktree has none.
 
     def start_agent(self, argv: Sequence[str], fds: Sequence[int]) -> asyncio.Future[int | None]:
         """In place of any other. Its wait status is None if the keeper goes first."""

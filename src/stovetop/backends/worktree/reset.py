@@ -5,7 +5,7 @@ import os
 import shutil
 import stat
 
-from .. import SlotLostError
+from ...errors import SlotLostError
 from . import history, index, repository
 from .git import Git
 from .made import mark

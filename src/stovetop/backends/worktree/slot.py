@@ -7,10 +7,11 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import NamedTuple, Self
 
 from ...config.worktree import Worktree
-from ...errors import BuildError, ConfigError
+from ...errors import BuildError, ConfigError, SlotLostError
+from ...execution.calls import CommandCall
+from ...execution.executor import Executor
 from ...store.worktrees import Record, SlotFolder
-from .. import Assignment, Ending, Order, SlotLostError, processes
-from ..calls import Call
+from .. import Assignment, Ending, Order, processes
 from . import branches, checkout, logs, mcp, repository, reset, submodules, unsaved
 from .branches import BranchPlan
 from .copies import Copies
@@ -57,7 +58,7 @@ class WorktreeSlot(KeptWorktree):
         """A glance, for a claim. It sees a use of git, and a file added or removed at the top."""
         return self._stamp == self._new_stamp()
 
-    async def warm(self) -> None:
+    async def prepare(self) -> None:
         commit = await self._wanted_commit()
         with self.naming_a_full_disk("a worktree cannot be made", BuildError):
             async with self._rebuilding():
@@ -78,7 +79,7 @@ class WorktreeSlot(KeptWorktree):
                 await self._start_processes(mcp.BOOT_PATIENCE)
             self._rest()
 
-    async def assign(self, assignment: Assignment) -> None:
+    async def bind(self, assignment: Assignment) -> None:
         async with self.changing:
             self.is_idle = False
             try:
@@ -107,7 +108,7 @@ class WorktreeSlot(KeptWorktree):
         if repository.worktrees_in(self.record.repo, self.folder.tree):
             raise SlotLostError("it has another worktree inside it")
         await reset.refuse_changed(self.git, self.admin, self._git_settings)
-        self.is_vacated, self.claim_env, self.record.branch = False, {}, None
+        self.is_vacated, self.record.branch = False, None
         async with self._rebuilding():
             await checkout.detach_at(self.git, self.commit)
             await self._arrive(self.commit)
@@ -138,7 +139,7 @@ class WorktreeSlot(KeptWorktree):
                 await self._start_processes(mcp.BOOT_PATIENCE)
             if await branches.take(checkout.ours(self.git), self._repo.common, plan):
                 break
-        self.record.branch, self.claim_env = plan.branch, assignment.env
+        self.record.branch = plan.branch
 
     async def _prove_untouched(self) -> None:
         if not self.is_there():
@@ -189,7 +190,7 @@ class WorktreeSlot(KeptWorktree):
         if setup := self._template.setup:
             await self.end_processes()
             argv = [*_LOGGED, setup, self.folder.file(_SETUP_LOG)]
-            result = await self.guests().run(Call(argv=argv))
+            result = await Executor.over(self.transport()).run(CommandCall(argv))
             await self.end_processes()  # What it left running would go on changing files.
             if not result.ok:
                 printed = logs.quote(self.folder, _SETUP_LOG)
@@ -209,9 +210,9 @@ class WorktreeSlot(KeptWorktree):
 
     async def _start_processes(self, patience: float) -> None:
         if self._recipe.starts_guest and not (self.process_host and not self.process_host.lost):
-            await self.guests().guests.start()
+            await self.transport().start()
         if self.record.servers:
-            self.guests()
+            self.transport()
             assert self.process_host
             await mcp.ping_all(self.process_host, self.folder, list(self.record.servers), patience)
 

@@ -10,8 +10,8 @@ import signal
 import sys
 import time
 
-from ...backends.calls import Result
 from ...errors import BuildError, ConfigError, DaemonError, StovetopError
+from ...execution.calls import Result
 from .. import stdio, streams
 from ..lease_source import BatchLeases
 from ..parser import OWN_FAILURE

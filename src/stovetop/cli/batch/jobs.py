@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from ...backends.calls import Call
 from ...config import text
 from ...engine import arguments
 from ...errors import ConfigError
+from ...execution.calls import Call
 
 MAX_LINE = 64 << 20  # characters
 _KEYS = ("id", "code", "command", "stdin", "files", "timeout")

@@ -9,10 +9,10 @@ from typing import Any
 import msgspec
 
 from ...backends import Home
-from ...backends.calls import Call, Result
 from ...config import file
 from ...engine.engine import running
 from ...engine.live_lease import LiveLease, Request
+from ...execution.calls import Call, CodeCall, CommandCall, Result
 from .. import daemons, own_pool, stdio, streams
 
 
@@ -23,7 +23,11 @@ def run(
     name, role = config.named(args.pool)
     pool, home = config.pools[name], own_pool.home(config, name)
     daemons.refuse_unnamed(args.pool, name, pool.template.isolates)
-    call = Call(fields.get("code"), fields.get("argv") or fields["command"], timeout=args.timeout)
+    call: Call
+    if "code" in fields:
+        call = CodeCall(fields["code"], argv=fields["argv"], timeout=args.timeout)
+    else:
+        call = CommandCall(fields["command"], timeout=args.timeout)
     return dataclasses.asdict(own_pool.run(_run(pool, home, role, call, files, not args.json)))
 
 

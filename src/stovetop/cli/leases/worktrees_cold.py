@@ -92,6 +92,6 @@ def _with_key(home: Home, pool: str, request: Request, key: str) -> dict[str, An
             if (record.pool, Request.of(holder)) != (pool, request._replace(timeout=None)):
                 raise failure("key_reused", "this idempotency key belongs to a different claim")
             if (kept := KeptWorktree(folder, record)).is_there():
-                view: dict[str, Any] = msgspec.to_builtins(lease_view(holder, pool, kept.place))
+                view: dict[str, Any] = msgspec.to_builtins(lease_view(holder, pool, kept.place()))
                 return view
     return None

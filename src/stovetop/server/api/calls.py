@@ -11,13 +11,13 @@ from urllib.parse import parse_qs
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from ...backends.calls import Call, Source
 from ...client.api import STREAMS
 from ...config.server import ServerSettings
 from ...config.units import byte_count
 from ...engine import arguments
 from ...engine.lease import run_with_text
 from ...errors import ConfigError, StovetopError
+from ...execution.calls import Call, Source
 from ...transport.failures import failure, to_fields
 from .. import bodies
 from ..messages import CodeBody, CommandBody, PromptBody

@@ -7,9 +7,9 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 
 import msgspec
 
-from ...backends.calls import Call
-from ...engine.supervisor import Output, Supervisor
 from ...errors import ConfigError, FileError, StovetopError
+from ...execution.calls import CommandCall
+from ...execution.supervisor import Output, Supervisor
 
 News = Output | StovetopError | None  # None says that it has started.
 
@@ -34,7 +34,7 @@ class Command:
 
     async def run(
         self,
-        call: Call,
+        call: CommandCall,
         size: tuple[int, int] | None,
         running: dict[int, "Command"],
         sleep: Callable[[float], Awaitable[None]],

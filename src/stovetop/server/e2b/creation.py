@@ -5,12 +5,12 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-from ...backends import remote
 from ...config.file import Config
 from ...config.isolated import Limited
 from ...config.sandbox import Sandbox as SandboxTemplate
 from ...config.units import byte_count, show_bytes
 from ...errors import ConfigError
+from ...execution import streamed
 from ...guest.jail.spec import HOME
 from ...transport.failures import failure
 from ..access import Caller
@@ -82,7 +82,7 @@ def terms_for(asked: Creation, pool: str, template: object) -> Terms:
     if not asked.auto_pause_memory:
         raise UnsupportedError("a pause that drops the memory")
     refuse_more(template, asked.cpu_count, asked.memory_mb)
-    home = HOME if isinstance(template, SandboxTemplate) else remote.HOME
+    home = HOME if isinstance(template, SandboxTemplate) else streamed.HOME
     resumes = bool(asked.auto_resume and asked.auto_resume.enabled)
     return Terms(asked.template, template, home, asked.metadata or {}, asked.auto_pause, resumes)
 

@@ -9,8 +9,8 @@ from datetime import UTC, datetime
 
 import msgspec
 
-from ...engine.supervisor import Change, Entry, Supervisor
 from ...errors import ConfigError, FileError
+from ...execution.supervisor import Change, Entry, Supervisor
 from ..api import calls
 from .connect import Send
 from .failures import NotFoundError

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 import msgspec
 from aiohttp import web
 
-from ...backends.calls import MAX_CONTEXTS, Call, Result
 from ...engine import arguments
 from ...engine.lease import run_with_text
 from ...errors import ConfigError, StovetopError
+from ...execution.calls import MAX_CONTEXTS, CodeCall, Result
 from ...guest.notebook import displays
 from .. import bodies
 from ..api import calls
@@ -58,7 +58,9 @@ async def execute(inside: Inside) -> web.StreamResponse:
     _check_language(asked.language)
     context = _find(sandbox, asked.context_id) if asked.context_id else sandbox.default_context
     env = arguments.variables(asked.env_vars)
-    call = Call(asked.code, (), env, context.cwd, timeout=math.inf, context=context.name, rich=True)
+    call = CodeCall(
+        asked.code, env=env, cwd=context.cwd, timeout=math.inf, context=context.name, rich=True
+    )
     response = web.StreamResponse(headers={"Content-Type": calls.LINES})
 
     async def printed(stream: str, text: str) -> None:
@@ -135,7 +137,7 @@ async def _end(sandbox: Sandbox, context: Context) -> None:
         work.cancel()
     if context.count:
         context.count = 0
-        await sandbox.lease.live.run(Call("import posix; posix._exit(0)", context=context.name))
+        await sandbox.lease.live.run(CodeCall("import posix; posix._exit(0)", context=context.name))
 
 
 def _find(sandbox: Sandbox, name: str) -> Context:

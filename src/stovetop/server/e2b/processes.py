@@ -9,10 +9,10 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from ...backends.outcome import describe_exit
 from ...engine import arguments
-from ...engine.supervisor import Output
 from ...errors import ConfigError
+from ...execution.outcome import describe_exit
+from ...execution.supervisor import Output
 from ..api import calls
 from . import connect
 from .command import Command, Config

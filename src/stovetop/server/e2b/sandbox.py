@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from ...config.isolated import Limited
 from ...engine import arguments
-from ...engine.supervisor import Supervisor
 from ...errors import StovetopError
+from ...execution.supervisor import Supervisor
 from ..served_lease import ServedLease
 from .command import Command
 from .failures import AbsentError, UnsupportedError
@@ -61,7 +61,6 @@ class Sandbox:
         self.names_in_use: set[str] = set()  # by contexts, with those that are being removed
         self.commands: dict[int, Command] = {}
         self.watchers: dict[str, tuple[Supervisor, int]] = {}
-        self._supervisor: Supervisor | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._changing = asyncio.Lock()
         self._not_paused = asyncio.Event()
@@ -74,14 +73,8 @@ class Sandbox:
         return not self._not_paused.is_set()
 
     @property
-    def has_supervisor(self) -> bool:
-        return bool(self._supervisor)
-
-    @property
     def supervisor(self) -> Supervisor:
-        if not self._supervisor or self._supervisor.lost:
-            self._supervisor = Supervisor(self.lease.live.run)
-        return self._supervisor
+        return self.lease.live.executor.supervisor()
 
     def locate(self, path: str) -> str:
         path = arguments.path(path)
@@ -93,7 +86,7 @@ class Sandbox:
         self.timeout = seconds
         self.end_at = now() + timedelta(seconds=seconds)
         self._set_timer(seconds)
-        if self.lease.live.outlives_us:
+        if self.lease.live.durable:
             self.lease.set_expiry(seconds + _GRACE)
 
     def set_retention(self, seconds: int | None) -> None:

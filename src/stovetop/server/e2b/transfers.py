@@ -12,9 +12,9 @@ from collections.abc import Iterable
 from aiohttp import BodyPartReader, web
 from aiohttp.http import HttpProcessingError
 
-from ...backends.calls import Source
 from ...config.units import byte_count
 from ...errors import ConfigError
+from ...execution.calls import Source
 from ...transport.failures import failure
 from .. import bodies
 from ..api import calls
@@ -90,7 +90,8 @@ async def _write(inside: Inside, name: str | None, source: Source, limit: int) -
     await sandbox.lease.live.write_file(path, await more(), more)
     headers = ((key.lower(), value) for key, value in inside.request.headers.items())
     metadata = {key.removeprefix(_HEADER): v for key, v in headers if key.startswith(_HEADER)}
-    if metadata or sandbox.has_supervisor:  # Without one, no earlier upload gave it any.
+    # Without a supervisor, no earlier upload can have given the file any.
+    if metadata or sandbox.lease.live.executor.has_supervisor:
         values = {key: value.encode("utf-8", "replace").decode() for key, value in metadata.items()}
         await sandbox.supervisor.set_attributes(path, METADATA, values)
     about = {"name": posixpath.basename(path), "type": "file", "path": path}

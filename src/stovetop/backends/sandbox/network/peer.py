@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 
 import h11
 
-from ... import pipes
+from ....execution.forked import pipes
 
 MAX_HEAD = 32768
 _READ = 65536

@@ -5,8 +5,8 @@ import functools
 import socket
 from collections.abc import Callable
 
+from ....execution.forked import descriptors, pipes
 from ....guest import frames
-from ... import descriptors, pipes
 from .exchange import Exchange
 from .gateway import Gateway
 

@@ -1,16 +1,15 @@
 """The host's end of a lease's supervisor, which `guest/supervisor` describes. It is not trusted."""
 
 import asyncio
+import copy
 import itertools
-import math
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Literal, Self, TypeVar
 
 import msgspec
 
-from ..backends.calls import Call, Result
 from ..errors import FileError, StovetopError
-from . import failures
+from .calls import Call, Result, StreamCall
 
 T = TypeVar("T")
 
@@ -47,7 +46,7 @@ class _Answer(msgspec.Struct):
 
 
 class Supervisor:
-    """It starts at once, and ends with its lease. A request that fails raises FileError."""
+    """Starts at once, and ends with its lease. A request that fails raises FileError."""
 
     def __init__(self, run: Callable[[Call], Awaitable[Result]]) -> None:
         self.lost: StovetopError | None = None  # If so, its commands and watches are too.
@@ -66,7 +65,7 @@ class Supervisor:
         stdin: bool,
         size: tuple[int, int] | None,
     ) -> int:
-        """Returns its pid. With a `size`, in rows and columns, it gets a terminal."""
+        """Start a command, and return its pid. With `size` (rows, columns) it gets a terminal."""
         return await self._ask(int, "start", argv=argv, env=env, cwd=cwd, stdin=stdin, size=size)
 
     async def output(self, pid: int) -> Output:
@@ -116,7 +115,7 @@ class Supervisor:
         return self
 
     async def __anext__(self) -> bytes:
-        """As the call's stdin. A generator would not outlast a move to another slot."""
+        """Serve as the stream's stdin. A generator would not outlast a move to another slot."""
         return await self._requests.get()
 
     async def _ask(self, kind: type[T], operation: str, **arguments: object) -> T:
@@ -132,14 +131,14 @@ class Supervisor:
                 del self._waiting[number]
         if not answer:
             assert self.lost
-            raise failures.anew(self.lost)
+            raise copy.copy(self.lost)  # An exception collects the traceback of each raise.
         if answer.errno is not None:
             raise FileError(answer.errno, answer.message[:5000])
         return _decode(answer.value, kind)
 
     async def _live(self, run: Callable[[Call], Awaitable[Result]]) -> None:
         try:
-            call = Call(supervises=True, stdin=self, on_stdout=self._hear, timeout=math.inf)
+            call = StreamCall(stdin=self, on_stdout=self._hear)
             result = await run(call)
             said = "" if self._started.is_set() else result.stderr.strip()[-1000:]
             self.lost = StovetopError(

@@ -1,7 +1,13 @@
-"""Calls, files and resets for a slot that is reached only through its processes' standard streams.
+"""The transport for slots that are reached only through their processes' standard streams.
 
-`guest.remote` describes those processes. A `SlotProcesses` looks after them from one lease to the next, and
-gives each lease a `Tenancy`.
+`guest.streamed` describes those processes.
+
+    processes        looks after them from one lease to the next, and resets the slot
+    transport        one lease's requests
+    process_stream   one process's output, parted from the records that it writes among that
+    control          the shell that signals, sweeps and inspects; `proof` judges its reports
+    shells, python   the processes that run commands and code; `scripts` is what they are sent
+    files, feeding   file transfers; a stdin that does not fit in a request
 """
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -16,7 +22,7 @@ class RawStream(Protocol):
     """One process's stdin, stdout and stderr."""
 
     async def read(self) -> tuple[int, bytes]:
-        """0 for stdout or 1 for stderr, and some bytes. There are none at the end."""
+        """Return 0 for stdout or 1 for stderr, with some bytes. At the end there are none."""
 
     def write(self, data: bytes) -> None: ...
 
@@ -43,5 +49,5 @@ class SlotSpec(NamedTuple):
 
     @property
     def own_folders(self) -> list[str]:
-        """Those that we make for each holder."""
+        """The folders that we make for each holder."""
         return [folder for folder in (self.workspace, HOME) if folder not in self.scratch]

@@ -7,8 +7,8 @@ import math
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 
-from .. import SlotLostError
-from ..channel import GRACE
+from ...errors import SlotLostError
+from ..active_call import GRACE
 from . import ROOT, scripts
 from .process_stream import ProcessStream
 from .shells import TRIES, Shells, tell
@@ -28,11 +28,11 @@ async def piped(
     shells: Shells, source: bytes | AsyncIterator[bytes], make_room: Callable[[], Awaitable[None]]
 ) -> AsyncIterator[Pipe]:
     for _ in range(TRIES):
-        async with shells.borrowed() as process:
-            pipe = Pipe(f"{ROOT}/.stdin-{os.urandom(8).hex()}", process)
-            if (await tell(process, b"_st_make_pipe " + scripts.quote(pipe.path))).status == b"0":
+        async with shells.borrowed() as shell:
+            pipe = Pipe(f"{ROOT}/.stdin-{os.urandom(8).hex()}", shell)
+            if (await tell(shell, b"_st_make_pipe " + scripts.quote(pipe.path))).status == b"0":
                 # It will open a path that the holder can change, so no later holder may have it.
-                process.sealed = False
+                shell.sealed = False
                 feeding = asyncio.create_task(_feed(pipe, source))
                 try:
                     yield pipe
@@ -44,36 +44,36 @@ async def piped(
 
 
 async def _feed(pipe: Pipe, source: bytes | AsyncIterator[bytes]) -> bool:
-    """Whether all of it was written."""
-    process = pipe.feeder
+    """Write `source` to the pipe, and return whether all of it was written."""
+    shell = pipe.feeder
     try:
-        opened = await tell(process, b"_st_open_pipe " + scripts.quote(pipe.path), math.inf)
+        opened = await tell(shell, b"_st_open_pipe " + scripts.quote(pipe.path), math.inf)
         if opened.status != b"0":
             pipe.is_cut = True
             return False
         async for chunk in _whole(source) if isinstance(source, bytes) else source:
             for start in range(0, len(chunk), scripts.INLINE):
                 statement = b"{ %s; } >&5" % scripts.printing(chunk[start : start + scripts.INLINE])
-                if (await tell(process, statement, math.inf)).status != b"0":
+                if (await tell(shell, statement, math.inf)).status != b"0":
                     return False  # Unless the shell was killed, the program did not want the rest.
         return True
     finally:
-        if not process.request:
-            await tell(process, _CLOSE)
+        if not shell.request:
+            await tell(shell, _CLOSE)
 
 
 async def _finish(pipe: Pipe, feeding: asyncio.Task[bool], shells: Shells) -> None:
-    """The end of the call may be heard before the death of the feeder that brought it about."""
-    process = pipe.feeder
+    """Close the pipe, and note if its feeder was killed, which may be why the call has ended."""
+    shell = pipe.feeder
     feeding.cancel()
     with contextlib.ExitStack() as undo:
-        undo.callback(process.close)  # It must not be used again with the pipe open.
+        undo.callback(shell.close)  # It must not be used again with the pipe open.
         (was_whole,) = await asyncio.gather(feeding, return_exceptions=True)
-        if not process.request or await process.request.within(GRACE):
-            is_alive = (await tell(process, _CLOSE)).end is not None
+        if not shell.request or await shell.request.wait(GRACE):
+            is_alive = (await tell(shell, _CLOSE)).end is not None
             undo.pop_all()
         else:
-            is_alive = await shells.is_alive(process)  # It waits on a process that does not read.
+            is_alive = await shells.is_alive(shell)  # It waits on a process that does not read.
     pipe.is_cut |= not is_alive and was_whole is not True
 
 

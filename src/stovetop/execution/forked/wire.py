@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..guest import frames
+from ...guest import frames
 from . import descriptors
 
 

@@ -8,7 +8,7 @@ import socket
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from ..guest import frames
+from ...guest import frames
 from . import pipes
 from .channel import Channel
 from .wire import Frame
@@ -25,12 +25,12 @@ class Forks:
     def start(
         self, occasion: bytes, lent: Sequence[int], on_close: Callable[[], None], max_output: int
     ) -> Channel:
-        """`lent` are further descriptors for the fork. They are closed whatever happens."""
+        """Ask for a guest, which also gets the descriptors in `lent`. Ours are always closed."""
         with contextlib.ExitStack() as undo:
             for fd in lent:
                 undo.callback(os.close, fd)
             ours, theirs = map(undo.enter_context, socket.socketpair())
-            streams = pipes.outlets(max_output, undo)
+            streams = pipes.output_pipes(max_output, undo)
             undo.pop_all()
         name = b"%d" % next(self._ids)
 
@@ -49,7 +49,7 @@ class Forks:
         return channel
 
     def hear(self, frame: Frame) -> bool:
-        """Whether the frame was about a guest."""
+        """Handle a frame from the parent. Return False if it is not about a guest."""
         if frame.kind == frames.EXITED:
             self._channels.pop(frame.fields[0]).exited(int(frame.fields[1]))
         elif frame.kind == frames.SIGNAL:
@@ -57,7 +57,7 @@ class Forks:
         return frame.kind in (frames.EXITED, frames.SIGNAL)
 
     def lose(self) -> None:
-        """The process that forked them has gone."""
+        """End every channel, because the parent has gone."""
         self._is_lost = True
         while self._channels:
             self._channels.popitem()[1].exited(None)

@@ -1,4 +1,4 @@
-# What the keeper and the shells share. The host has set _st_marker.
+# What the control shell and the other shells share. The host has set _st_marker.
 # Names have a prefix, since to assign a variable of the image's would change it for commands.
 
 _st_say() {

@@ -9,11 +9,12 @@ import contextlib
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 
-from .. import SlotLostError
-from ..calls import Sink
+from ...errors import SlotLostError
+from .. import countdown
+from ..active_call import Capture
 from . import REPLY_TIMEOUT, SlotSpec, Start, scripts
 from .control import Answer
-from .process_stream import FREE, SHARED, SPOILT, ProcessStream, Request, greet
+from .process_stream import FREE, SHARED, SPOILT, ProcessStream, StreamRequest, captures, greet
 
 TRIES = 6  # A holder can kill every idle shell at once.
 _MAX_IDLE = 4
@@ -23,59 +24,57 @@ Ask = Callable[..., Awaitable[Answer]]
 
 
 async def start_shell(start: Start, spec: SlotSpec, sealed: bool) -> ProcessStream:
-    process = ProcessStream(await start(scripts.shell_argv(sealed)), sealed, cap=0)
-    if printed := await greet(process, scripts.shell(process.marker, spec), REPLY_TIMEOUT):
+    shell = ProcessStream(await start(scripts.shell_argv(sealed)), sealed, cap=0)
+    if printed := await greet(shell, scripts.shell(shell.marker, spec), REPLY_TIMEOUT):
         raise SlotLostError(f"a shell did not start in it: {printed}")
-    return process
+    return shell
 
 
 def send(
-    process: ProcessStream,
-    job: bytes,
-    cap: int,
-    sinks: Sequence[Sink | None] = (None, None),
-    fed: bytes = b"",
-) -> Request:
+    shell: ProcessStream, job: bytes, output: Sequence[Capture], fed: bytes = b""
+) -> StreamRequest:
     """Run `job` in a subshell, with what `fed` prints as its stdin."""
-    request = process.begin(cap, sinks)
+    request = shell.begin(output)
     functions = b"_st_job() { %s; }; _st_input() { %s; }" % (job, fed or b":")
     run = b"_st_say began; _st_run%s %s" % (b"_fed" if fed else b"", request.nonce)
-    _write(process, functions, run)
+    _write(shell, functions, run)
     return request
 
 
 async def tell(
-    process: ProcessStream, statement: bytes = b":", patience: float = REPLY_TIMEOUT
-) -> Request:
+    shell: ProcessStream, statement: bytes = b":", timeout: float = REPLY_TIMEOUT
+) -> StreamRequest:
     """Run a statement in the shell itself. If the caller leaves, it goes on."""
-    await verdict(process)
-    request = process.begin(4096)
-    _write(process, statement, b"_st_done %s $?" % request.nonce)
-    if not await request.within(patience):
-        process.close()
+    await verdict(shell)
+    request = shell.begin(captures(4096))
+    _write(shell, statement, b"_st_done %s $?" % request.nonce)
+    if not await request.wait(timeout):
+        shell.close()
     return request
 
 
-def _write(process: ProcessStream, long: bytes, then: bytes) -> None:
-    if len(long) > _SHORT and b"bash" in process.hello:  # It reads a script one byte at a time.
-        process.write(b"_st_in_bulk %d\n%s%s\n" % (len(long), long, then))
+def _write(shell: ProcessStream, long: bytes, then: bytes) -> None:
+    if len(long) > _SHORT and b"bash" in shell.hello:  # It reads a script one byte at a time.
+        shell.write(b"_st_in_bulk %d\n%s%s\n" % (len(long), long, then))
     else:
-        process.write(b"%s; %s\n" % (long, then))
+        shell.write(b"%s; %s\n" % (long, then))
 
 
-async def verdict(process: ProcessStream) -> bytes:
-    assert process.last
-    if (
-        not (given := process.last.verdict).done()
-        and not (await asyncio.wait([given], timeout=REPLY_TIMEOUT))[0]
-    ):
-        process.close()
-    return SPOILT if process.closed else given.result()
+async def verdict(shell: ProcessStream) -> bytes:
+    """Wait for the shell to say whether its last request has left it FREE, SHARED or SPOILT."""
+    assert shell.last
+    if not (given := shell.last.verdict).done():
+        try:
+            async with countdown.timeout(REPLY_TIMEOUT):
+                await asyncio.shield(given)
+        except TimeoutError:
+            shell.close()
+    return SPOILT if shell.closed else given.result()
 
 
-async def probe(process: ProcessStream) -> bytes:
-    await tell(process)
-    return await verdict(process)
+async def probe(shell: ProcessStream) -> bytes:
+    await tell(shell)
+    return await verdict(shell)
 
 
 class Shells:
@@ -95,28 +94,26 @@ class Shells:
 
     @contextlib.asynccontextmanager
     async def borrowed(self) -> AsyncIterator[ProcessStream]:
-        process = await self._take()
+        shell = await self._take()
         try:
-            yield process
+            yield shell
         finally:
-            self._give_back(process)
+            self._give_back(shell)
 
-    async def is_alive(self, process: ProcessStream) -> bool:
-        return not self._ended and (await self._ask("signal", 0, process.pid)).ok
+    async def is_alive(self, shell: ProcessStream) -> bool:
+        return not self._ended and (await self._ask("signal", 0, shell.pid)).ok
 
     def close_all(self) -> None:
-        """They have been killed. The engine would take a while to say so."""
-        for process in self._all:
-            process.close()
+        """Close shells that we have killed, since the engine would take a while to report that."""
+        for shell in self._all:
+            shell.close()
 
     def end(self, cause: str) -> list[ProcessStream]:
         """Close all but the sealed shells that are idle, and return those."""
         self._ended = cause
-        kept = [
-            process for process in (*self._idle, *self._shared, *self._unjudged) if process.sealed
-        ]
-        for process in self._all.difference(kept):
-            process.close()
+        kept = [shell for shell in (*self._idle, *self._shared, *self._unjudged) if shell.sealed]
+        for shell in self._all.difference(kept):
+            shell.close()
         self._all, self._idle, self._shared, self._unjudged = set(), [], deque(), set()
         self._fail_waiting(cause)
         return kept
@@ -129,9 +126,9 @@ class Shells:
         if self._ended:
             raise SlotLostError(self._ended)
         while self._idle:
-            if not (process := self._idle.pop()).closed:
-                return process
-            self._all.discard(process)
+            if not (shell := self._idle.pop()).closed:
+                return shell
+            self._all.discard(shell)
         waiter: asyncio.Future[ProcessStream] = asyncio.get_running_loop().create_future()
         self._waiting.append(waiter)
         self._supply()
@@ -142,48 +139,48 @@ class Shells:
                 self._give_back(waiter.result())
             raise
 
-    def _give_back(self, process: ProcessStream) -> None:
-        assert process.last
-        given = process.last.verdict
+    def _give_back(self, shell: ProcessStream) -> None:
+        assert shell.last
+        given = shell.last.verdict
         if (
             self._ended
-            or process.closed
-            or process.request
+            or shell.closed
+            or shell.request
             or (given.done() and given.result() == SPOILT)
         ):
-            self._drop(process)
+            self._drop(shell)
         elif not given.done():
-            self._unjudged.add(process)
-            self._spawn(self._await_verdict(process))
+            self._unjudged.add(shell)
+            self._spawn(self._await_verdict(shell))
         elif given.result() == SHARED:
-            self._shared.append(process)
+            self._shared.append(shell)
         elif waiter := self._next_waiter():
-            waiter.set_result(process)
-        elif process.sealed:
-            self._idle.append(process)
+            waiter.set_result(shell)
+        elif shell.sealed:
+            self._idle.append(shell)
         elif len(self._idle) < _MAX_IDLE:
-            self._idle.insert(0, process)
+            self._idle.insert(0, shell)
         else:
-            self._drop(process)
+            self._drop(shell)
 
-    async def _await_verdict(self, process: ProcessStream) -> None:
-        await verdict(process)
+    async def _await_verdict(self, shell: ProcessStream) -> None:
+        await verdict(shell)
         if not self._ended:
-            self._unjudged.remove(process)
-            self._give_back(process)
+            self._unjudged.remove(shell)
+            self._give_back(shell)
             self._supply()
 
-    def _drop(self, process: ProcessStream) -> None:
+    def _drop(self, shell: ProcessStream) -> None:
         async def kill() -> None:
             with contextlib.suppress(SlotLostError):
-                await self._ask("stop", process.pid)
-                await self._ask("signal", "KILL", process.pid)
+                await self._ask("stop", shell.pid)
+                await self._ask("signal", "KILL", shell.pid)
 
         # One that is idle ends by itself, and one whose last request was cut off may be stuck.
-        if not self._ended and process.last and process.last.end is None:
+        if not self._ended and shell.last and shell.last.end is None:
             self._spawn(kill())
-        self._all.discard(process)
-        process.close()
+        self._all.discard(shell)
+        shell.close()
 
     def _next_waiter(self) -> asyncio.Future[ProcessStream] | None:
         while self._waiting:
@@ -204,13 +201,13 @@ class Shells:
     async def _find_another(self) -> None:
         try:
             if self._shared:
-                found = await probe(process := self._shared.popleft())
-                self._give_back(process)
+                found = await probe(shell := self._shared.popleft())
+                self._give_back(shell)
                 if found == FREE:
                     return
             if not self._ended:
-                self._all.add(process := await self._start())
-                self._give_back(process)
+                self._all.add(shell := await self._start())
+                self._give_back(shell)
         except Exception as error:
             self._fail_waiting(str(error))
         finally:

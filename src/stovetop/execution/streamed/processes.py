@@ -5,13 +5,12 @@ import logging
 import weakref
 from collections.abc import Callable, Sequence
 
-from ...errors import BuildError, ConfigError
-from .. import SlotLostError
+from ...errors import BuildError, ConfigError, SlotLostError
 from . import RawStream, SlotSpec, Start, proof, shells
 from .control import ControlShell
 from .process_stream import FREE, ProcessStream
 from .python import Python
-from .tenancy import Tenancy
+from .transport import StreamedTransport
 
 log = logging.getLogger("stovetop")
 
@@ -22,7 +21,7 @@ class SlotProcesses:
     def __init__(
         self, stream: RawStream, start: Start, spec: SlotSpec, on_loss: Callable[[str], None]
     ) -> None:
-        """`stream` is that of a process that runs `scripts.keeper_argv`."""
+        """`stream` is that of a process that runs `scripts.control_argv`."""
         self.control = ControlShell(stream, self._lose)
         self.unprovable: str | None = None  # why no reset of it could be trusted
         self._start_in_slot = start
@@ -32,29 +31,29 @@ class SlotProcesses:
         self._shells: list[ProcessStream] = []
         self._python: Python | None = None
         self._wants_python = True
-        self._tenancy: Tenancy | None = None
+        self._transport: StreamedTransport | None = None
         self._things: list[str] = []
         self._attributes: dict[object, list[str]] = {}
 
     @property
     def preloaded(self) -> int:
-        """Bytes of memory."""
+        """The bytes of memory that `preload` and `warmup` take."""
         return self._python.memory if self._python else 0
 
-    async def open(self, shell_count: int) -> Tenancy:
+    async def open(self, shell_count: int) -> StreamedTransport:
         await self.control.start(self._spec)
         if not self.control.python and (self._spec.preload or self._spec.warmup):
             raise ConfigError(
                 "`preload` and `warmup` need Python, and the image has none on its PATH"
             )
-        await self._furnish()
+        await self._make_folders()
         return await self.renew(shell_count)
 
     async def clear(self) -> None:
         """Remove all that the last holder left, and prove it, or raise."""
-        assert self._tenancy and not self.unprovable
-        self._shells = self._tenancy.end("its lease has ended")
-        await self._tenancy.settled()
+        assert self._transport and not self.unprovable
+        self._shells = self._transport.end("its lease has ended")
+        await self._transport.settled()
         found = None
         for pause in _PAUSES:
             await asyncio.sleep(pause)
@@ -62,15 +61,15 @@ class SlotProcesses:
             ask = self.control.ask
             wiped = await (ask("scrub", *proof.ipc_arguments(found)) if found else ask("wipe"))
             found = await self._evidence(spared)
-            attributes = [self._attributes[each] for each in ("keeper", "init", *spared)]
+            attributes = [self._attributes[each] for each in ("control", "init", *spared)]
             doubt = proof.doubt(found, proof.Evidence(self._things, attributes))
             if wiped.ok and not doubt:
                 return
         raise SlotLostError(doubt or "its workspace could not be removed")
 
-    async def renew(self, shell_count: int) -> Tenancy:
+    async def renew(self, shell_count: int) -> StreamedTransport:
         """Make a clean slot ready for a holder."""
-        await asyncio.gather(*map(_close_unless_free, self._shells), self.control.strain())
+        await asyncio.gather(*map(_close_unless_free, self._shells), self.control.read_counters())
         self._shells = [process for process in self._shells if not process.closed]
         starts = [self._start_shell() for _ in range(shell_count - len(self._shells))]
         has_python = self._python and not self._python.process.closed
@@ -80,14 +79,16 @@ class SlotProcesses:
             for error in await asyncio.gather(*starts, return_exceptions=True):
                 if error:
                     raise error
-            await self._take_stock()
+            await self._record_clean_state()
         if self._python and not await self._python.fork():
             raise SlotLostError(self.control.lost or "no interpreter can be started in it")
         self.control.check()
-        self._tenancy = Tenancy(self.control, self._start, self._spec, self._shells, self._python)
-        return self._tenancy
+        self._transport = StreamedTransport(
+            self.control, self._start, self._spec, self._shells, self._python
+        )
+        return self._transport
 
-    async def _take_stock(self) -> None:
+    async def _record_clean_state(self) -> None:
         """Record the clean slot, less whatever the start of its processes left."""
         if not self._spec.resets:
             self.unprovable = "it is used once"
@@ -96,7 +97,7 @@ class SlotProcesses:
             spared = self._own_processes()
         else:
             spared = await self._sweep()
-            await self._furnish()
+            await self._make_folders()
         survey = await self.control.ask("survey", *(process.pid for process in spared))
         self.unprovable = proof.why_unprovable(survey, self._spec)
         if self.unprovable:
@@ -104,16 +105,16 @@ class SlotProcesses:
         things, attributes = await self._evidence(spared)
         self._things = proof.once_wiped(things, self._spec) if self._spec.is_shared else things
         if len(attributes) == len(spared) + 2:
-            self._attributes = dict(zip(("keeper", "init", *spared), attributes, strict=True))
+            self._attributes = dict(zip(("control", "init", *spared), attributes, strict=True))
         else:
             self.unprovable = "its runtime does not list IPC objects, sockets and limits"
 
     def _own_processes(self) -> list[ProcessStream]:
-        spared = [*self._shells, *([self._python.process] if self._python else [])]
-        return [process for process in spared if not process.closed]
+        own = [*self._shells, *([self._python.process] if self._python else [])]
+        return [process for process in own if not process.closed]
 
     async def _sweep(self) -> list[ProcessStream]:
-        """Kill all but our lanes, and return those."""
+        """Kill every process but our own, and return those."""
         spared = self._own_processes()
         if await self.control.sweep([process.pid for process in spared]):
             return spared
@@ -121,7 +122,7 @@ class SlotProcesses:
             process.close()
         return []
 
-    async def _furnish(self) -> None:
+    async def _make_folders(self) -> None:
         answer = await self.control.ask("furnish" if self._spec.is_shared else "wipe")
         if self._spec.is_shared and (closed := ", ".join(answer.text.split())):
             raise BuildError(
@@ -153,8 +154,8 @@ class SlotProcesses:
         return stream
 
     def _lose(self, cause: str) -> None:
-        if self._tenancy:
-            self._tenancy.end(cause)
+        if self._transport:
+            self._transport.end(cause)
         for stream in list(self._streams):
             stream.close()
         self._on_loss(cause)

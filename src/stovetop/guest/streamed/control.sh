@@ -1,4 +1,4 @@
-# The keeper. It reads lines of `NONCE VERB WORD...`, and runs no text that it reads.
+# The control shell. It reads lines of `NONCE VERB WORD...`, and runs no text that it reads.
 # The host has defined `on_scratch COMMAND...`, which adds the writable folders as arguments, and
 # `on_own`, which adds those that are made for each holder.
 #
@@ -69,7 +69,7 @@ verb_sweep() {
   done
   read -r after </proc/loadavg
   [ "${before##* }" = "${after##* }" ] || echo new
-  kill -CHLD 1 # One that is no keeper may have missed an orphan's end.
+  kill -CHLD 1 # A pid 1 that is no control shell may have missed an orphan's end.
   kill -CONT 1 "$@"
 }
 

@@ -1,4 +1,4 @@
-"""Judging what the keeper reports: whether a slot can be proven clean, and whether it is.
+"""Judging what the control shell reports: whether a slot can be proven clean, and whether it is.
 
 Clean means the same as before its first holder, in all that a process without capabilities, on a
 read-only root, can leave behind it.
@@ -24,7 +24,7 @@ def read(answer: Answer) -> Evidence:
     things, *processes = answer.text.split("\nLimit  ")
     # Some of the figures on sockets are for the whole machine.
     things = re.sub(r"(?m)^sockets: .*| (orphan|alloc|mem|memory) \d+(?=( \w+ \d+)*$)", "", things)
-    # The keeper, which comes first, may have been started again.
+    # The control shell, which comes first, may have been started again.
     seen = [_attributes(text, is_the_same=index > 0) for index, text in enumerate(processes)]
     return Evidence(things.split("\n"), seen if answer.ok else [])
 
@@ -40,7 +40,7 @@ def doubt(found: Evidence, clean: Evidence) -> str | None:
 
 
 def ipc_arguments(found: Evidence) -> list[str]:
-    """For `ipcrm`, to remove the objects that were found."""
+    """Return the arguments with which `ipcrm` removes the objects that were found."""
     arguments: list[str] = []
     flag = None
     for words in map(str.split, found.things):
@@ -52,13 +52,13 @@ def ipc_arguments(found: Evidence) -> list[str]:
 
 
 def once_wiped(things: list[str], spec: SlotSpec) -> list[str]:
-    """A shared slot has files that the start of each host's processes left."""
+    """Leave out the files that each host's processes made in a shared slot as they started."""
     own = [f"file {folder}" for folder in spec.own_folders]
     return [line for line in things if line in own or not line.startswith("file ")]
 
 
 def why_unprovable(survey: Answer, spec: SlotSpec) -> str | None:
-    """A holder may write in the scratch folders and own its own. All else would outlast it."""
+    """Name anything outside the scratch folders that a holder could change, and so leave."""
     allowed = {f"writes {path}" for path in spec.scratch}
     allowed |= {f"owns {path}" for path in spec.own_folders}
     # A shared slot is surveyed with no wipe before, and `once_wiped` allows none of these to stay.

@@ -1,4 +1,4 @@
-"""The host's handle on a slot's keeper. The slot lives for as long as that answers."""
+"""The host's handle on a slot's control shell. The slot lives for as long as that answers."""
 
 import asyncio
 import contextlib
@@ -7,15 +7,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ...config.units import show_seconds
-from ...errors import BuildError
+from ...errors import BuildError, SlotLostError
 from ...guest import process_limit
-from .. import SlotLostError, outcome
+from .. import outcome
 from . import REPLY_TIMEOUT, RawStream, SlotSpec, scripts
-from .process_stream import ProcessStream, greet
+from .process_stream import ProcessStream, captures, greet
 
 _MAX_ANSWER = 256 << 10
 _GENTLE_ROUNDS = 3
-_BEAT = 10.0
+_HEARTBEAT_INTERVAL = 10.0
 _ENDED = "its container has stopped or run out of memory, or the connection to its engine was lost"
 
 
@@ -28,9 +28,9 @@ class ControlShell:
     def __init__(self, stream: RawStream, on_loss: Callable[[str], None]) -> None:
         self.lost: str | None = None
         self.python = ""  # its path, if the image has one
-        self.on_cull: Callable[[], None] = lambda: None
+        self.on_kill_all: Callable[[], None] = lambda: None
         self._on_loss = on_loss
-        self._strain: dict[str, int] = {}
+        self._counters: dict[str, int] = {}
         self._process = ProcessStream(stream, sealed=True, cap=0)
         self._process.on_close = lambda: self.lose(_ENDED)
         self._process.on_record = self._on_record
@@ -49,7 +49,7 @@ class ControlShell:
         self.python = (await self.ask("python")).text
 
     async def ask(self, verb: str, *words: object) -> Answer:
-        """Requests are carried out in order, even if their callers leave."""
+        """Make a request. Requests are carried out in order, even if their callers leave."""
         self.check()
         task = asyncio.create_task(self._ask(" ".join(map(str, (verb, *words))).encode()))
         self._asking.add(task)
@@ -59,7 +59,7 @@ class ControlShell:
         return answer
 
     async def sweep(self, spared: list[int]) -> bool:
-        """Return once no other process is left. False if the spared ones had to go as well."""
+        """Kill every process but the `spared`. Return False if those had to go as well."""
         seen: set[str] = set()
         rounds, pause = 0, 0.0
         while left := (await self.ask("sweep", *spared)).text.split():
@@ -72,34 +72,34 @@ class ControlShell:
             pause = min(0.05, 2 * pause + 0.0005)
         return rounds <= _GENTLE_ROUNDS
 
-    async def strain(self) -> dict[str, int]:
-        """The slot's `processes`, and the counters of its cgroup as far as it has any."""
+    async def read_counters(self) -> dict[str, int]:
+        """Read the slot's number of `processes`, and any counters that its cgroup has."""
         pairs = re.findall(r"(?m)^(\w+) (\d+)$", (await self.ask("strain")).text)
-        self._strain = {name: int(value) for name, value in pairs}
-        return self._strain
+        self._counters = {name: int(value) for name, value in pairs}
+        return self._counters
 
     async def limits_hit(
         self, spec: SlotSpec, check: Callable[[], None], is_stuck: bool = False
     ) -> str:
-        """Since the last look. A slot full of processes is culled, unless `check` raises."""
-        earlier, now = self._strain, await self.strain()
+        """Name those hit since the last look. Empty a slot that is full, unless `check` raises."""
+        earlier, now = self._counters, await self.read_counters()
         check()
         was_refused = (
             is_stuck or "pids_max" not in now or now["pids_max"] != earlier.get("pids_max")
         )
         # The processes of a fork bomb come and go, so their number hovers just under the limit.
         is_full = was_refused and now.get("processes", 0) >= spec.processes * 0.9
-        said = await self.cull(spec) if is_full else ""
+        said = await self.kill_all(spec) if is_full else ""
         if now.get("memory_oom_kill", 0) > earlier.get("memory_oom_kill", 0):
             said += outcome.out_of_memory(spec.memory) + "\n"
         return said
 
-    async def cull(self, spec: SlotSpec) -> str:
+    async def kill_all(self, spec: SlotSpec) -> str:
         await self.ask("signal", "KILL", -1)
-        self.on_cull()
+        self.on_kill_all()
         return process_limit.culled(spec.processes)
 
-    async def beat(self) -> None:
+    async def ping(self) -> None:
         """Find out whether the slot is still there. `lose` tells whoever must know."""
         with contextlib.suppress(SlotLostError):
             await self.ask("ping")
@@ -116,27 +116,27 @@ class ControlShell:
 
     async def _ask(self, words: bytes) -> Answer:
         async with self._turn:
-            request = self._process.begin(_MAX_ANSWER)
+            request = self._process.begin(captures(_MAX_ANSWER))
             self._line = b"%s %s\n" % (request.nonce, words)
             self._process.write(self._line)
-            if not await request.within(REPLY_TIMEOUT):
+            if not await request.wait(REPLY_TIMEOUT):
                 self.lose(
                     f"its container, or the engine, gave no answer in {show_seconds(REPLY_TIMEOUT)}"
                 )
-        return Answer(request.end == [b"0"], request.captures[0].text()[0])
+        return Answer(request.end == [b"0"], request.output[0].text())
 
     def _on_record(self, side: int, words: list[bytes]) -> None:
-        """A holder has killed the keeper, which may have read the request, or a part of it."""
+        """Repeat the request after a `hello`: a holder has killed the shell that was to read it."""
         if words[0] == b"hello" and self._process.request:
             self._process.write(b"\n" + self._line)
 
 
-async def keep_beating(control: Callable[[], ControlShell | None]) -> None:
-    """A call that has no time-out must not wait for ever on a connection that is dead.
+async def heartbeat(control: Callable[[], ControlShell | None]) -> None:
+    """Ping the slot, so that a call with no timeout does not wait for ever on a dead connection.
 
-    `control` gives none while no answer can be expected.
+    `control` returns None while no answer can be expected.
     """
     while True:
-        await asyncio.sleep(_BEAT)
+        await asyncio.sleep(_HEARTBEAT_INTERVAL)
         if current := control():
-            await current.beat()
+            await current.ping()

@@ -5,10 +5,9 @@ import os
 import posixpath
 
 from ...errors import FileError
-from ..calls import Sink
-from ..file_errors import KILLED, file_error, refuse_oversized
+from ..executor import TRANSFER_KILLED, file_error
 from . import scripts
-from .process_stream import Request
+from .process_stream import StreamRequest
 
 _IN_MESSAGES = (
     errno.EISDIR,
@@ -32,34 +31,22 @@ def writing(path: str, data: bytes, is_first: bool) -> bytes:
     return b"_st_enter; %s; { %s; } >>%s" % (start, scripts.printing(data), file)
 
 
-def bounded(sink: Sink, path: str, disk: int) -> Sink:
-    size = 0
-
-    async def take(data: bytes) -> None:
-        nonlocal size
-        size += len(data)
-        refuse_oversized(size, path, disk)
-        await sink(data)
-
-    return take
-
-
-def refusal(request: Request) -> tuple[int, bytes] | None:
-    """The errno, and what it is about, if a job found that it could not go on."""
+def refusal(request: StreamRequest) -> tuple[int, bytes] | None:
+    """Return the errno, and what it is about, if a job found that it could not go on."""
     for kind, *words in request.records:
         if kind == b"fail" and words:
             return _BY_NAME.get(words[0], errno.EIO), b"".join(words[1:])
     return None
 
 
-def check(request: Request, path: str, disk: int, otherwise: int) -> None:
-    """Raise if it failed. A shell gives no errno, so that is read from its message."""
+def check(request: StreamRequest, path: str, disk: int, otherwise: int) -> None:
+    """Raise if the transfer failed. A shell gives no errno, so that is read from its message."""
     status = request.status
     if status == b"0":
         return
     if not status.isdigit() or int(status) > 128:
-        raise FileError(errno.EIO, KILLED, path)
-    said = request.captures[1].text()[0].lower()
+        raise FileError(errno.EIO, TRANSFER_KILLED, path)
+    said = request.output[1].text().lower()
     named = (code for code in _IN_MESSAGES if os.strerror(code).lower() in said)
     if "directory nonexistent" in said:  # dash has words of its own.
         otherwise = errno.ENOENT

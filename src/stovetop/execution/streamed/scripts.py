@@ -1,6 +1,5 @@
 """The text that is sent to a slot: our programs, and a holder's words and bytes, quoted."""
 
-import dataclasses
 import functools
 import json
 import re
@@ -9,7 +8,7 @@ from importlib import resources
 
 from ... import guest
 from ...guest.frames import encode
-from ..calls import Call
+from ..calls import CommandCall, StreamCall
 from . import ROOT, SlotSpec
 
 INLINE = 256 << 10  # the most bytes of a file or of stdin in one request
@@ -24,7 +23,7 @@ _SPECIAL = re.compile(
 # Each after those that it imports. The last has the `main`.
 _INTERPRETER = """
     frames process_limit notebook.charts notebook.cells notebook.displays notebook.screen
-    interpreter warming remote.handover remote.python
+    interpreter warming streamed.handover streamed.python
 """
 _SUPERVISOR = """
     frames process_limit commands supervisor.entries supervisor.processes supervisor.watches
@@ -48,12 +47,12 @@ def quote(word: str) -> bytes:
 
 
 def path_word(path: str) -> bytes:
-    """With a prefix, so that it is taken for no option, and looked for in no CDPATH."""
+    """Quote a path, with a prefix so that it is neither an option nor looked for in CDPATH."""
     return quote(path if path.startswith("/") else f"./{path}")
 
 
 def printing(data: bytes) -> bytes:
-    """Statements that print `data` with built-ins alone, and fail if any write does."""
+    """Return statements that print `data` with built-ins alone, and fail if any write does."""
     statements = [b":"]
     for start in range(0, len(data), _STATEMENT):
         text = data[start : start + _STATEMENT]
@@ -63,8 +62,8 @@ def printing(data: bytes) -> bytes:
     return b" && ".join(statements)
 
 
-def command(call: Call, env: Mapping[str, str]) -> bytes:
-    """The body of a job that runs a command."""
+def command(call: CommandCall, env: Mapping[str, str]) -> bytes:
+    """Return the body of a job that runs a command."""
     plain: list[bytes] = []
     others: list[bytes] = []
     for name, value in env.items():
@@ -81,12 +80,15 @@ def command(call: Call, env: Mapping[str, str]) -> bytes:
 
 
 def control_argv() -> list[str]:
-    """With no variable but PATH, since one such as LD_LIBRARY_PATH may name a writable folder."""
+    """Start the control shell with PATH alone: LD_LIBRARY_PATH could name a writable folder."""
     return _sealed(f'set -- "$1" env -i "PATH=$PATH"\n{source("seal.sh")}')
 
 
 def init_argv() -> list[str]:
-    """For a pid 1 that is no keeper, since nobody is connected to it."""
+    """Start a pod's pid 1, to which nobody is connected.
+
+    This text is part of a pod's template hash, so any change to it replaces every idle pod.
+    """
     script = f"_st_root={ROOT}\n{source('init.sh')}"
     return _sealed(f"exec <<'END'\n{script}END\n{control_argv()[2]}")
 
@@ -125,8 +127,8 @@ def python(marker: str, spec: SlotSpec, context: str) -> bytes:
     return _program(told, _INTERPRETER.split())
 
 
-def supervisor(call: Call, program: str) -> Call:
-    """As a command for the slot's Python, `program`."""
+def supervisor(call: StreamCall, python: str) -> CommandCall:
+    """Turn the stream into a command that starts the supervisor on the slot's `python`."""
 
     async def stdin() -> AsyncIterator[bytes]:
         assert isinstance(call.stdin, AsyncIterator)
@@ -134,18 +136,18 @@ def supervisor(call: Call, program: str) -> Call:
         async for request in call.stdin:
             yield request
 
-    return dataclasses.replace(call, argv=python_argv(program), stdin=stdin())
+    return CommandCall(python_argv(python), stdin=stdin())
 
 
 def source(name: str) -> str:
-    return _read(f"remote/{name}")
+    return _read(f"streamed/{name}")
 
 
-def _program(spec: Mapping[str, object], modules: list[str]) -> bytes:
+def _program(settings: Mapping[str, object], modules: list[str]) -> bytes:
     packages = {f"_stovetop.{name}".rpartition(".")[0] for name in modules}
     sources = [(package, "") for package in sorted(packages)]
     sources += [(f"_stovetop.{name}", _read(name.replace(".", "/") + ".py")) for name in modules]
-    return json.dumps([spec, sources]).encode() + b"\n"
+    return json.dumps([settings, sources]).encode() + b"\n"
 
 
 def _sealed(script: str) -> list[str]:

@@ -1,13 +1,13 @@
 """What runs in a slot that the host reaches only through its processes' standard streams.
 
-    pid 1              keeper.sh: reaps orphans, and starts the keeper again if it is killed
-      keeper           stops commands, and resets the slot; runs nothing of the holder's
+    pid 1              control.sh: reaps orphans, and starts the control shell again if it is killed
+      control shell    stops commands, and resets the slot; runs nothing of the holder's
     shell ...          shell.sh: each runs one command or one file transfer at a time
     warm parent        python.py: has run `preload`
       interpreter      a fork of it, which runs the holder's code
 
-In a pod, pid 1 is init.sh, and each host that connects starts a keeper, shells and a parent of its
-own. Of their interpreters one has the holder's variables; see handover.py.
+In a pod, pid 1 is init.sh, and each host that connects starts a control shell, shells and a parent
+of its own. Of their interpreters one has the holder's variables; see handover.py.
 
 Nothing is installed in the image: the host sends each its source. Each answers with records, a
 marker and one line, in among the output. A request is over once the record `end NONCE ...` has come

@@ -10,7 +10,7 @@ def make_room_beyond(fd: int) -> None:
 
 
 def raise_limit() -> bool:
-    """Raise the soft limit a step towards the hard one; false if it is there already."""
+    """Raise the soft limit a step towards the hard one. Return False if it is there already."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft < hard:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 4 * soft), hard))
@@ -18,7 +18,7 @@ def raise_limit() -> bool:
 
 
 def slot_limit() -> int:
-    """The limit for a slot's processes.
+    """Return the limit for a slot's processes.
 
     Linux lets a process send a descriptor only while its user has fewer in transit than that
     process may open. Slots can share our user, so their limit must stay well below ours.
