@@ -1,7 +1,6 @@
 """One holder's handle on a slot, from claim to release."""
 
 import asyncio
-import codecs
 import contextlib
 import functools
 import inspect
@@ -18,9 +17,9 @@ from ..execution.calls import Call, Result, Sink, Source
 from . import arguments
 from .arguments import Command, Data, Duration, PathText
 from .bridge import OnCaller
+from .callbacks import OWN_CONTEXT, OnText, run_guarded, run_with_text
 
 T = TypeVar("T")
-OnText = Callable[[str], object] | None
 
 _CHUNK = 1 << 20
 log = logging.getLogger("stovetop")
@@ -108,7 +107,7 @@ class AsyncLease(_Handle):
         rich: bool = False,
     ) -> Result:
         call = arguments.code_call(code, stdin, timeout, context, rich)
-        return await run_with_text(self._live, call, on_stdout, on_stderr)
+        return await run_guarded(self.id, self._live.run, call, on_stdout, on_stderr)
 
     async def exec(
         self,
@@ -122,7 +121,7 @@ class AsyncLease(_Handle):
         on_stderr: OnText = None,
     ) -> Result:
         call = arguments.command_call(command, stdin, env, cwd, timeout)
-        return await run_with_text(self._live, call, on_stdout, on_stderr)
+        return await run_guarded(self.id, self._live.run, call, on_stdout, on_stderr)
 
     async def prompt(self, text: str, *, timeout: Duration = None) -> Result:
         return await self._live.run(arguments.prompt_call(text, timeout))
@@ -155,7 +154,7 @@ class Lease(_Handle):
     def __init__(self, live: Backing, runner: Runner) -> None:
         super().__init__(live)
         self._runner = runner
-        self._running_code: set[int] = set()  # threads
+        self._running_code: set[tuple[int, str]] = set()  # each call's thread and context
 
     def run_code(
         self,
@@ -173,15 +172,15 @@ class Lease(_Handle):
         Each `context` is an interpreter of its own. With `rich`, the code is a notebook's cell, and
         its figures and tables come back in the result's `displays`.
         """
-        thread = threading.get_ident()
-        if thread in self._running_code:
-            raise ConfigError("run_code would wait for the call whose callback this is; use exec")
+        call = arguments.code_call(code, stdin, timeout, context, rich)
+        # A thread that is inside a call can make another only from one of its callbacks.
+        if (running := (threading.get_ident(), call.context)) in self._running_code:
+            raise ConfigError(OWN_CONTEXT)
         try:
-            self._running_code.add(thread)
-            call = arguments.code_call(code, stdin, timeout, context, rich)
+            self._running_code.add(running)
             return self._run(call, on_stdout, on_stderr)
         finally:
-            self._running_code.discard(thread)
+            self._running_code.discard(running)
 
     def exec(
         self,
@@ -250,7 +249,7 @@ class Lease(_Handle):
         # Callbacks run in the caller's thread, where they can block without stalling the pool.
         def run(on_caller: OnCaller) -> Awaitable[Result]:
             out, err = (on and functools.partial(on_caller, on) for on in (on_stdout, on_stderr))
-            return run_with_text(self._live, call, out, err)
+            return run_with_text(self._live.run, call, out, err)
 
         return self._call(run)
 
@@ -260,20 +259,6 @@ class Lease(_Handle):
         except PoolClosedError:
             self._live.check()
             raise
-
-
-class _TextSink:
-    """Passes bytes on as text, never splitting a character."""
-
-    def __init__(self, callback: Callable[[str], object]) -> None:
-        self._callback = callback
-        self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
-
-    async def __call__(self, data: bytes, final: bool = False) -> None:
-        if (text := self._decoder.decode(data, final)) and inspect.isawaitable(
-            pending := self._callback(text)
-        ):
-            await pending
 
 
 async def release_or_warn(live: Backing) -> None:
@@ -286,15 +271,6 @@ async def release_or_warn(live: Backing) -> None:
         if not live.place:
             raise
         log.warning("stovetop: %s was not released: %s", live.place.path, error)
-
-
-async def run_with_text(live: Backing, call: Call, on_stdout: OnText, on_stderr: OnText) -> Result:
-    sinks = [None if on is None else _TextSink(on) for on in (on_stdout, on_stderr)]
-    call.on_stdout, call.on_stderr = sinks
-    result = await live.run(call)
-    for sink in filter(None, sinks):
-        await sink(b"", final=True)
-    return result
 
 
 async def _read(live: Backing, path: str) -> bytes:

@@ -15,7 +15,7 @@ from ...client.api import STREAMS
 from ...config.server import ServerSettings
 from ...config.units import byte_count
 from ...engine import arguments
-from ...engine.lease import run_with_text
+from ...engine.callbacks import run_with_text
 from ...errors import ConfigError, StovetopError
 from ...execution.calls import Call, Source
 from ...transport.failures import failure, to_fields
@@ -195,7 +195,7 @@ async def _stream(
     try:
         with heartbeat(lambda: lines.send({})):
             if not body.base64:
-                return {"result": await run_with_text(lease.live, call, out, err)}
+                return {"result": await run_with_text(lease.live.run, call, out, err)}
             call.on_stdout, call.on_stderr = out, err
             return {"result": await lease.live.run(call)}
     except StovetopError as error:

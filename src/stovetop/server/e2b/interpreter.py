@@ -12,7 +12,7 @@ import msgspec
 from aiohttp import web
 
 from ...engine import arguments
-from ...engine.lease import run_with_text
+from ...engine.callbacks import run_with_text
 from ...errors import ConfigError, StovetopError
 from ...execution.calls import MAX_CONTEXTS, CodeCall, Result
 from ...guest.notebook import displays
@@ -75,7 +75,7 @@ async def execute(inside: Inside) -> web.StreamResponse:
         context.count += 1
         last = _line(type="number_of_executions", execution_count=context.count)
         sinks = (functools.partial(printed, stream) for stream in ("stdout", "stderr"))
-        work = sandbox.spawn(run_with_text(sandbox.lease.live, call, *sinks))
+        work = sandbox.spawn(run_with_text(sandbox.lease.live.run, call, *sinks))
         context.calls.add(work)
         work.add_done_callback(context.calls.discard)
         try:
