@@ -11,9 +11,7 @@ if not find_spec("deepagents"):
 from deepagents.backends.protocol import ExecuteResponse, FileDownloadResponse, FileUploadResponse
 from deepagents.backends.sandbox import BaseSandbox
 
-from .engine.lease import Lease
-from .errors import ConfigError, FileError
-from .execution.outcome import describe_exit
+from . import ConfigError, FileError, Lease
 
 __all__ = ["StovetopSandbox"]
 
@@ -52,9 +50,11 @@ class StovetopSandbox(BaseSandbox):
         except ConfigError as error:  # A model's mistake must not end its run.
             return ExecuteResponse(str(error), exit_code=2)
         output = result.stdout + result.stderr
-        # deepagents states the exit code itself.
-        if result.error and not result.error.endswith(f"{describe_exit(result.exit_code)}."):
-            output = "\n".join(filter(None, [output.removesuffix("\n"), result.error]))
+        error = result.error or ""
+        if result.cause == "exit":  # Its first line is the exit code, which deepagents states.
+            error = error.partition("\n")[2]
+        if error:
+            output = "\n".join(filter(None, [output.removesuffix("\n"), error]))
         return ExecuteResponse(output, result.exit_code, result.truncated)
 
     def upload_files(self, files: list[tuple[str, bytes]]) -> list[FileUploadResponse]:

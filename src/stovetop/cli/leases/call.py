@@ -13,6 +13,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+_NOT_PRINTED = ("cause", "displays")
+
 
 async def in_lease(
     daemon: Daemon, lease: str, fields: dict[str, Any], args: argparse.Namespace
@@ -28,11 +30,11 @@ async def in_lease(
 
 
 def report(result: dict[str, Any], args: argparse.Namespace) -> int:
-    code: int = result["exit_code"]
     if args.json:
-        print(json.dumps({name: result[name] for name in result if name != "displays"}))
-    elif error := _news(result["error"] or "", code):
+        print(json.dumps({name: result[name] for name in result if name not in _NOT_PRINTED}))
+    elif error := _news(result["error"] or "", result.get("cause")):
         print(error, file=sys.stderr)
+    code: int = result["exit_code"]
     return code
 
 
@@ -40,11 +42,8 @@ def without_dashes(words: list[str]) -> list[str]:
     return words[words[:1] == ["--"] :]
 
 
-def _news(error: str, code: int) -> str:
-    """The error, less what the exit code already says."""
-    lines = error.split("\n")
-    if lines[0] in (f"The command exited with code {code}.", f"SystemExit: {code}"):
-        del lines[0]
-    elif lines[0].startswith("SystemExit: "):
-        lines[0] = lines[0].removeprefix("SystemExit: ")
-    return "\n".join(lines)
+def _news(error: str, cause: str | None) -> str:
+    """Leave out of the error what the exit code says already, as a shell or Python would."""
+    if cause == "exit":
+        return error.partition("\n")[2]
+    return error.partition(": ")[2] if cause == "exit_message" else error

@@ -23,8 +23,6 @@ def main(args: argparse.Namespace) -> int:
         from . import run_cold
 
         result = run_cold.run(args, fields, files)
-    if result["error"] and not args.json:
-        result["error"] = result["error"].replace(" Its variables are lost; files remain.", "")
     return call.report(result, args)
 
 
