@@ -1,5 +1,7 @@
 """`connect`, Client and AsyncClient."""
 
+import asyncio
+import threading
 from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
@@ -49,6 +51,7 @@ class _Daemons:
         self._daemons = [api.Daemon(each, waits) for each in endpoints]
         self._leases: set[RemoteLease] = set()
         self._closed = False
+        self._open_blocks: list[None] = []  # Unlike a counter, a list needs no lock.
 
     async def claim(self, pool: str | None, fields: dict[str, Any]) -> RemoteLease:
         self._check()
@@ -79,6 +82,15 @@ class _Daemons:
         for each in self.endpoints:
             each.close()
 
+    def enter(self) -> None:
+        self._open_blocks.append(None)
+
+    async def exit(self) -> None:
+        """Close the client, unless another thread or task is still inside a block of its own."""
+        del self._open_blocks[-1:]
+        if not self._open_blocks:
+            await self.close()
+
     def _check(self) -> None:
         if self._closed:
             raise PoolClosedError("the client is closed")
@@ -89,6 +101,9 @@ class Client:
 
     def __init__(self, endpoints: list[Endpoint]) -> None:
         self._daemons = _Daemons(endpoints, BLOCKING)
+        self._blocks: list[tuple[object, AsyncClient]] = []  # each open `async with`, by its task
+        self._unmatched_exits = 0
+        self._lock = threading.Lock()
 
     def claim(
         self,
@@ -120,20 +135,42 @@ class Client:
         finish(self._daemons.close())
 
     def __enter__(self) -> Self:
+        self._daemons.enter()
         return self
 
     def __exit__(self, *exc_info: object) -> None:
-        self.close()
+        finish(self._daemons.exit())
 
     def __await__(self) -> Generator[Any, None, "AsyncClient"]:
-        return self.__aenter__().__await__()
+        async def connected() -> AsyncClient:
+            return AsyncClient(self._daemons.endpoints)
+
+        return connected().__await__()
 
     async def __aenter__(self) -> "AsyncClient":
-        self._awaited = AsyncClient(self._daemons.endpoints)
-        return self._awaited
+        """Give each block a client of its own, so that its end releases only its own leases."""
+        client = await self
+        with self._lock:
+            self._blocks.append((asyncio.current_task(), client))
+        return client
 
     async def __aexit__(self, *exc_info: object) -> None:
-        await self._awaited.close()
+        for client in self._take_ending_blocks():
+            await client.close()
+
+    def _take_ending_blocks(self) -> "list[AsyncClient]":
+        """Return the clients of the blocks that are known to have ended, with this exit.
+
+        An exit stack may leave a block in another task than the one that entered it. Which block
+        that was is then unknown, so it stays open until no other is left.
+        """
+        with self._lock:
+            own = [block for block in self._blocks if block[0] is asyncio.current_task()][-1:]
+            self._unmatched_exits += not own
+            self._blocks = [block for block in self._blocks if block not in own]
+            if self._unmatched_exits >= len(self._blocks):
+                own, self._blocks, self._unmatched_exits = own + self._blocks, [], 0
+        return [client for _, client in own]
 
 
 class AsyncClient:
@@ -171,10 +208,11 @@ class AsyncClient:
         await self._daemons.close()
 
     async def __aenter__(self) -> Self:
+        self._daemons.enter()
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
-        await self.close()
+        await self._daemons.exit()
 
 
 class _InThisThread:
