@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 from aiohttp import web
@@ -64,7 +64,10 @@ async def small(request: web.Request, kind: type[T]) -> T:
 
 
 def parse(body: bytes, kind: type[T]) -> T:
-    """An error never quotes a value, which may be a secret."""
+    return convert(load(body), kind)
+
+
+def load(body: bytes) -> dict[str, Any]:
     try:
         # Not msgspec's parser, which refuses the lone surrogates that stand for non-UTF-8 bytes.
         fields = json.loads(body) if body.strip() else {}
@@ -76,6 +79,11 @@ def parse(body: bytes, kind: type[T]) -> T:
         raise ConfigError("the body is not UTF-8, or has too long a number") from None
     if not isinstance(fields, dict):
         raise ConfigError("the body must be a JSON object")
+    return fields
+
+
+def convert(fields: dict[str, Any], kind: type[T]) -> T:
+    """Check the fields of a body. An error never quotes a value, which may be a secret."""
     refuse_unknown(fields, kind.__struct_fields__)
     try:
         return msgspec.convert({k: v for k, v in fields.items() if v is not None}, kind)

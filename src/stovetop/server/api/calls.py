@@ -39,20 +39,21 @@ async def call(
     raw_stdin, limit = request.headers.get("Content-Type") == BYTES, byte_count(settings.max_body)
     async with lease.transferring():
         text, rest = await bodies.read(request, limit, "max_body", first_line=raw_stdin)
-    body = bodies.parse(text, kind)
-    call = _call(body)
-    if raw_stdin:
-        if body.stdin is not None:
-            raise ConfigError("give stdin in the JSON or after it, not both")
-        call.stdin = rest if request.content.at_eof() else _stdin(rest, request)
+    fields = bodies.load(text)
     try:
+        body = bodies.convert(fields, kind)
+        call = _call(body)
+        if raw_stdin:
+            if body.stdin is not None:
+                raise ConfigError("give stdin in the JSON or after it, not both")
+            call.stdin = rest if request.content.at_eof() else _stdin(rest, request)
         with lease.calling(call.timeout):
             if body.stream is False:
                 return bodies.answer(await lease.live.run(call))
             lines = _Lines(request, lease)
             last = await _stream(lines, lease, call, body)
     finally:
-        if body.release:
+        if fields.get("release") is True:  # even if the rest of the body was refused
             lease.live.abandon()
     await lines.send(last)
     return lines.response
