@@ -12,7 +12,8 @@ from acp.core import ClientSideConnection
 from pydantic import ValidationError
 
 from ...config.agent import Agent
-from ...config.units import seconds, show_seconds, unless_never
+from ...config.units import seconds, show_seconds
+from ...execution.countdown import Countdown
 from .stdio import Stdio
 from .turn import AgentError, Answer, Listener, Question, Session, check_stop
 from .updates import Updates
@@ -46,6 +47,7 @@ class Connection:
         self._asking = asyncio.Lock()
         self._question: asyncio.Task[Answer] | None = None
         self._watchdog: tuple[asyncio.Timeout, float] | None = None
+        self._countdown: Countdown | None = None  # to the end of the silence that it allows
         self._sdk = ClientSideConnection(cast(acp.Client, self), stdio)
         stdio.on_line = self._rewind
 
@@ -176,18 +178,20 @@ class Connection:
             stdio.end("broke the protocol")
         finally:
             self._watchdog = None
+            self._rewind()
         printed = (
             f", having printed {stdio.banner[-1]} in place of a message" if stdio.banner else ""
         )
         raise AgentError(f"the agent {stdio.fault}{printed}")
 
     def _rewind(self) -> None:
-        """A person may take any time over a question."""
-        if self._watchdog and not self._watchdog[0].expired():
+        """Restart the stall timeout. It does not run while a person thinks over a question."""
+        if self._countdown:
+            self._countdown.cancel()
+        if self._watchdog and not self._watchdog[0].expired() and not self._question:
             watchdog, patience = self._watchdog
             patience = min(patience, _BANNER_PATIENCE) if self.stdio.banner else patience
-            deadline = unless_never(asyncio.get_running_loop().time() + patience)
-            watchdog.reschedule(None if self._question else deadline)
+            self._countdown = Countdown(patience, lambda: watchdog.reschedule(0))
 
 
 def _explained(error: acp.RequestError) -> str:

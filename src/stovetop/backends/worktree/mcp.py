@@ -10,6 +10,7 @@ import json
 import os
 
 from ...errors import BuildError
+from ...execution import countdown
 from ...store.worktrees import SlotFolder
 from . import logs
 from .process_host import ProcessHost
@@ -39,7 +40,7 @@ async def _ping(process_host: ProcessHost, name: str, patience: float) -> str | 
     reader, writer = await asyncio.open_unix_connection(sock=sock, limit=_MAX_LINE)
     try:
         writer.write(json.dumps({"jsonrpc": "2.0", "id": ours, "method": "ping"}).encode() + b"\n")
-        async with asyncio.timeout(patience):
+        async with countdown.timeout(patience):
             async for line in reader:
                 with contextlib.suppress(ValueError, AttributeError):
                     if json.loads(line).get("id") == ours:  # Even an error shows that it is up.
