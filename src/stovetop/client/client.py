@@ -9,8 +9,7 @@ from ..config.settings import check_word
 from ..engine import arguments
 from ..engine.arguments import Duration, PathText
 from ..engine.bridge import OnCaller
-from ..engine.claiming import Claiming
-from ..engine.lease import Lease, release_or_warn
+from ..engine.lease import Claiming, Lease, release_or_warn
 from ..engine.live_lease import Request
 from ..errors import PoolClosedError
 from ..transport import endpoint

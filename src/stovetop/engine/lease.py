@@ -6,7 +6,7 @@ import functools
 import inspect
 import logging
 import threading
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Generator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol, Self, TypeVar
 
@@ -301,3 +301,32 @@ async def _download(live: Backing, path: PathText, file: BinaryIO, block: OnCall
             chunk = chunk[written:] if isinstance(written, int) else b""
 
     await live.read_file(arguments.path(path), write)
+
+
+class Claiming(Coroutine[Any, Any, AsyncLease]):
+    """A claim that can be awaited, made into a task, or entered."""
+
+    def __init__(self, start: Callable[[], Awaitable[Backing]]) -> None:
+        async def claim() -> AsyncLease:
+            return AsyncLease(await start())
+
+        self._claim = claim()
+
+    def __await__(self) -> Generator[Any, None, AsyncLease]:
+        return self._claim.__await__()
+
+    def send(self, value: Any) -> Any:
+        return self._claim.send(value)
+
+    def throw(self, *exc_info: Any) -> Any:
+        return self._claim.throw(*exc_info)
+
+    def close(self) -> None:
+        self._claim.close()
+
+    async def __aenter__(self) -> AsyncLease:
+        self._lease = await self._claim
+        return self._lease
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self._lease.__aexit__(*exc_info)

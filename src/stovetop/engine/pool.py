@@ -16,9 +16,8 @@ from ..store.history import Archive, History
 from . import arguments
 from .arguments import Duration
 from .bridge import Bridge
-from .claiming import Claiming
 from .engine import Engine
-from .lease import Lease
+from .lease import Claiming, Lease
 from .live_lease import LiveLease
 from .steering import Steering
 

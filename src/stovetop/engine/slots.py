@@ -2,10 +2,11 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Coroutine
+from collections import Counter
+from collections.abc import Callable, Collection, Coroutine
 from typing import Any
 
-from ..backends import Assignment, Backend, Ending, Order, TakenError
+from ..backends import Assignment, Backend, Ending, Order, TakenError, Usage
 from ..config.units import show_seconds, unless_never
 from ..core.effects import Build, Check, Destroy, Pause, Reset, Resume, Work
 from ..core.pool import PoolCore
@@ -14,7 +15,6 @@ from ..core.table import Claim, Slot
 from ..errors import BuildError, ConfigError, IsolationError, SlotLostError, StovetopError
 from . import failures
 from .entry import SlotEntry
-from .generations import Generations
 from .observer import Observer
 
 # A build that is hit by a death gets another. One death can cost two: it is heard of only later.
@@ -240,3 +240,24 @@ async def _fault_in(work: Coroutine[Any, Any, None], limit: float, key: str) -> 
             return f"it took longer than its {key} of {show_seconds(limit)}"
         return str(error) or type(error).__name__
     return None
+
+
+class Generations:
+    """A pool's backends: one for each template that is in force, staged, or still has a slot."""
+
+    def __init__(self, first: Backend) -> None:
+        self.backends = {0: first}
+        self.slots: Counter[int] = Counter()
+        self._cpu: dict[int, float] = {}  # as last measured, of spent ones too
+
+    def take_spent(self, wanted: Collection[int | None]) -> list[Backend]:
+        """Those that are neither wanted nor in use. The caller closes them."""
+        spent = [key for key in self.backends if key not in wanted and not self.slots[key]]
+        return [self.backends.pop(key) for key in spent]
+
+    async def usage(self) -> Usage:
+        backends = dict(self.backends)
+        parts = await asyncio.gather(*(backend.usage() for backend in backends.values()))
+        for key, part in zip(backends, parts, strict=True):
+            self._cpu[key] = part.cpu
+        return Usage(sum(part.memory for part in parts), sum(self._cpu.values()))

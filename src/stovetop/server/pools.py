@@ -5,13 +5,15 @@ import contextlib
 import functools
 import logging
 import math
+import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from .. import backends
+from ..config import state
 from ..config.agent import Agent
 from ..config.file import Config, PoolConfig
-from ..config.settings import within
+from ..config.settings import PoolSettings, within
 from ..core.limits import clamp
 from ..core.pressure import Pressure
 from ..core.tiers import SizePlan
@@ -19,8 +21,7 @@ from ..engine.engine import Engine, Group
 from ..engine.steering import Steering
 from ..errors import ConfigError, StovetopError
 from ..sizing.sizer import Sizer
-from ..store.history import History
-from .histories import Histories
+from ..store.history import Archive, History
 from .served_pool import PoolObserver, ServedPool
 
 log = logging.getLogger(__name__)
@@ -264,3 +265,32 @@ def _blamed(pool: ServedPool, config: Config) -> Iterator[None]:
 async def _retire(engine: Engine) -> None:
     await engine.drain()
     await engine.close()
+
+
+class Histories:
+    """The places that the pools keep their traffic history in. Pools may share one."""
+
+    def __init__(self, folder: str) -> None:
+        self._default = os.path.join(folder, state.TRAFFIC)
+        self._archives: dict[str, Archive] = {}
+        self._closing: set[asyncio.Task[None]] = set()
+
+    def archive(self, settings: PoolSettings) -> Archive:
+        """It costs nothing until it is used."""
+        if (place := os.fspath(settings.history or self._default)) not in self._archives:
+            self._archives[place] = Archive(place)
+        return self._archives[place]
+
+    def problems(self) -> list[str]:
+        return [archive.problem for archive in self._archives.values() if archive.problem]
+
+    def keep_only(self, pools: Iterable[PoolSettings]) -> None:
+        wanted = {self.archive(settings) for settings in pools}
+        for place, archive in list(self._archives.items()):
+            if archive not in wanted:
+                self._closing.add(task := asyncio.create_task(self._archives.pop(place).close()))
+                task.add_done_callback(self._closing.discard)
+
+    async def close(self) -> None:
+        self.keep_only(())
+        await asyncio.gather(*self._closing)

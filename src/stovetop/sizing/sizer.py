@@ -4,6 +4,7 @@ Its owner calls `update` at `next_due`, and gives the pool the `plan`. Times nam
 monotonic, and `wall` is Unix seconds.
 """
 
+import heapq
 import math
 from collections import deque
 from typing import Literal
@@ -13,8 +14,6 @@ from ..config.settings import PoolSettings, within
 from ..core.pool import PoolCore
 from ..core.stats import SizingStats
 from ..core.tiers import SURPLUS_LIFE, SizePlan
-from .accuracy import Accuracy
-from .announced import Announced
 from .choice import DEFAULT_MAX_SIZE, choose
 from .policy import Observation, Policy
 from .replay import Steps
@@ -28,6 +27,9 @@ _FIRST_BUILD_TIME = 1.0  # until one has been measured
 # bring the next forward to a fifth of a build time.
 _SHORTEST, _USUAL, _LONGEST = 0.1, 5.0, 60.0
 _NEWS = 1 / 3
+_WINDOW = 10.0  # or a build time, if that is longer
+_MEMORY = 30  # windows
+_DOUBT = 5.0  # claims that count as unforeseen from the start
 
 
 class Sizer:
@@ -249,3 +251,53 @@ def _max_size(settings: PoolSettings, given: sizing.Sizing, policy: Policy | Non
     own = _told(policy, "max_size")
     usual = own if isinstance(own, int) else DEFAULT_MAX_SIZE
     return max(least + usual, settings.min_size, *(each.min_size for each in given.schedules))
+
+
+class Accuracy:
+    """How near a policy's forecasts have come, measured in the same way for every policy."""
+
+    def __init__(self) -> None:
+        self.rate = 0.0  # in the last window, for a policy that has no forecast
+        self._span = self._claims = self._forecast = 0.0
+        self._right, self._all = 0.0, _DOUBT
+
+    @property
+    def confidence(self) -> float:
+        """What forecasts and claims had in common, as a share of the larger of the two."""
+        return self._right / self._all
+
+    def add(self, span: float, claims: int, forecast: float, build_time: float) -> None:
+        """`forecast` is the rate that was expected as `span` began."""
+        if not self._span:
+            self._forecast = forecast
+        self._span, self._claims = self._span + span, self._claims + claims
+        if self._span >= max(_WINDOW, build_time):
+            low, high = sorted((self._claims, self._forecast * self._span))
+            kept = math.exp(-min(1.0, high) / _MEMORY)  # A foreseen silence proves nothing.
+            self._right, self._all = self._right * kept + low, self._all * kept + high
+            self.rate, self._span, self._claims = self._claims / self._span, 0.0, 0.0
+
+
+class Announced:
+    """Claims that `expect` has announced, and that have yet to come."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._batches: list[tuple[float, int]] = []  # a heap: when each lapses, and its size
+
+    def add(self, count: int, until: float) -> None:
+        if count:
+            heapq.heappush(self._batches, (until, count))
+            self.count += count
+
+    def take(self, claims: int, now: float) -> int:
+        """Returns how many of `claims` had been announced, and forgets what has lapsed."""
+        taken = 0
+        while self._batches and (taken < claims or self._batches[0][0] <= now):
+            until, count = heapq.heappop(self._batches)
+            self.count -= count
+            used = min(count, claims - taken)
+            taken += used
+            if until > now:
+                self.add(count - used, until)
+        return taken

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 from collections.abc import Awaitable
 from importlib.metadata import version
 from typing import Any, TypeVar, cast
@@ -16,7 +17,6 @@ from ...config.units import seconds, show_seconds
 from ...execution.countdown import Countdown
 from .stdio import Stdio
 from .turn import AgentError, Answer, Listener, Question, Session, check_stop
-from .updates import Updates
 
 T = TypeVar("T")
 
@@ -24,6 +24,9 @@ _US = schema.Implementation(name="stovetop", version=version("stovetop"))
 _BOOT_PATIENCE = 120.0  # `npx` may have to download it.
 _BANNER_PATIENCE = 10.0
 _CANCEL_PATIENCE = 2.0
+_MAX_DETAIL = 2000
+_ENDED = ("completed", "failed")
+_ToolCall = schema.ToolCallStart | schema.ToolCallProgress | schema.ToolCallUpdate
 _NEEDS_LOGIN = acp.RequestError.auth_required().code
 # Options are told apart by their kind, since each agent has its own ids. The first that fits wins.
 _KINDS: dict[Answer, tuple[str, ...]] = {
@@ -31,6 +34,36 @@ _KINDS: dict[Answer, tuple[str, ...]] = {
     "always": ("allow_always",),
     "deny": ("reject_once", "reject_always"),
 }
+
+
+class Updates:
+    """Turns the updates of one turn into lines of text for its listener."""
+
+    def __init__(self, listener: Listener) -> None:
+        self.listener = listener
+        self._calls: dict[str, tuple[str, object]] = {}  # the title and input of those under way
+
+    def add(self, update: object) -> None:
+        if isinstance(update, schema.AgentMessageChunk):
+            self.listener.hear("agent", _text(update.content))
+        elif isinstance(update, schema.AgentThoughtChunk):
+            self.listener.hear("thought", _text(update.content))
+        elif isinstance(update, schema.ToolCallStart | schema.ToolCallProgress):
+            is_new, about = update.tool_call_id not in self._calls, self.about(update)
+            if update.status in _ENDED:
+                del self._calls[update.tool_call_id]
+                output = "\n".join(map(_output, update.content or ())).strip()
+                self.listener.hear(
+                    "tool", f"{update.status}: {_cut(about)}\n{_cut(output)}".strip()
+                )
+            elif is_new:
+                self.listener.hear("tool", f"started: {_cut(about)}")
+
+    def about(self, call: _ToolCall) -> str:
+        """A later update has only the fields that have changed. Whoever allows it must see all."""
+        title, given = self._calls.get(call.tool_call_id, ("a tool", None))
+        title, given = self._calls[call.tool_call_id] = call.title or title, call.raw_input or given
+        return f"{title} {json.dumps(given, ensure_ascii=False)}" if given else title
 
 
 class Connection:
@@ -201,3 +234,17 @@ def _explained(error: acp.RequestError) -> str:
             f"the agent needs a login: {said}. Log in with its own command, or set its key in env"
         )
     return f"the agent answered with an error: {said}"
+
+
+def _text(block: Any) -> str:
+    return block.text if isinstance(block, schema.TextContentBlock) else f"[{block.type}]"
+
+
+def _output(part: Any) -> str:
+    if isinstance(part, schema.ContentToolCallContent):
+        return _text(part.content)
+    return f"[changed {part.path}]" if isinstance(part, schema.FileEditToolCallContent) else ""
+
+
+def _cut(text: str) -> str:
+    return text if len(text) <= _MAX_DETAIL else f"{text[:_MAX_DETAIL]} [...]"

@@ -22,8 +22,9 @@ from ...execution.forked.wire import Frame, Wire
 from ...execution.outcome import describe_exit
 from ...guest import frames
 from ...guest.jail import linux
-from .. import Usage
-from . import cgroups, diagnosis, usage, view
+from .. import Usage, processes
+from ..processes import children, cpu, descendants
+from . import cgroups, diagnosis, view
 
 if TYPE_CHECKING:
     from .network.proxy import Proxy
@@ -117,7 +118,7 @@ class Jail:
     async def usage(self) -> Usage:
         if not self._watchdog or self.gone:
             return Usage(0, 0)
-        return await asyncio.to_thread(usage.measure, self._watchdog.pid, self.cgroups.memory())
+        return await asyncio.to_thread(_measure, self._watchdog.pid, self.cgroups.memory())
 
     def stop(self) -> None:
         if self.lost:
@@ -258,3 +259,20 @@ def kill(init: int) -> None:
 def _discard(init: int) -> None:
     kill(init)
     os.close(init)
+
+
+def _measure(watchdog: int, slots_memory: int | None) -> Usage:
+    """Add up the memory and CPU time of a template's processes. This blocks.
+
+    `slots_memory` is what the slots' cgroups count, if they have any. That includes their files.
+    """
+    parent = children(watchdog)
+    anchor = [child for pid in parent for child in children(pid)[:1]]
+    everyone = [watchdog, *descendants(watchdog)]
+    if slots_memory is None:
+        # Inits share the anchor's memory. Orphans are their children, and do count.
+        inits = {child for pid in anchor for child in children(pid)}
+        memory = sum(processes.memory(pid) for pid in everyone if pid not in inits)
+    else:
+        memory = slots_memory + sum(map(processes.memory, (watchdog, *parent, *anchor)))
+    return Usage(memory, sum(map(cpu, everyone)))

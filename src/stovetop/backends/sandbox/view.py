@@ -7,9 +7,11 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...config.isolated import NO_THREADS
+from ...config.network import read_entries
 from ...config.sandbox import Sandbox, parse_mount
 from ...config.state import state_folders
 from ...errors import ConfigError
@@ -17,6 +19,7 @@ from ...guest.jail.spec import (
     HOME,
     PACKAGES,
     PARTS,
+    PROXY,
     USER_ID,
     WORKSPACE,
     WRITABLE,
@@ -25,6 +28,7 @@ from ...guest.jail.spec import (
     is_within,
 )
 from . import seccomp
+from .network import rules
 
 _SYSTEM = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32", "/nix/store"]
 _DEVICES = [f"/dev/{name}" for name in ("null", "zero", "full", "random", "urandom", "tty")]
@@ -97,9 +101,7 @@ def environment(template: Sandbox, interpreter: str) -> dict[str, str]:
     if lib in map(os.path.realpath, filter(None, os.environ.get("LD_LIBRARY_PATH", "").split(":"))):
         own["LD_LIBRARY_PATH"] = lib
     if not isinstance(template.network, str):
-        from .network.environment import variables
-
-        own |= {"PATH": f"{PACKAGES}/bin:{path}", **variables(template.network)}
+        own |= {"PATH": f"{PACKAGES}/bin:{path}", **_proxy_variables(template.network)}
     return {**own, **NO_THREADS, **template.env}
 
 
@@ -218,3 +220,15 @@ def _masks(binds: list[Bind]) -> list[Bind]:
                 os.makedirs(state, mode=0o700, exist_ok=True)  # Made later, it would show.
                 masks.append(Bind("", os.path.join(bind.target, os.path.relpath(state, source))))
     return masks
+
+
+def _proxy_variables(listed: Sequence[str]) -> dict[str, str]:
+    """Tell a slot's programs where its proxy is, and give npm a place to install in."""
+    url = "http://{}:{}".format(*PROXY)
+    # Few clients read a port in NO_PROXY, so `localhost` is all the slot's or all the host's.
+    own = "sandbox"
+    if not rules.lists_loopback(read_entries(listed)):
+        own += ",localhost,127.0.0.1,::1"
+    proxy = {"http_proxy": url, "https_proxy": url, "no_proxy": own}
+    proxy |= {name.upper(): value for name, value in proxy.items()}
+    return {**proxy, "NODE_USE_ENV_PROXY": "1", "NPM_CONFIG_PREFIX": PACKAGES}

@@ -1,7 +1,6 @@
 """The way out for a sandbox whose `network` is a list: an HTTP proxy on the host, for each slot.
 
     rules.py         which targets and addresses the list allows; no I/O
-    environment.py   how a slot's programs find the proxy
     proxy.py         one slot's listening socket, and the bounds on what it can cost the host
     exchange.py      one connection to that socket: a request, or a tunnel
     peer.py          one end of an exchange
