@@ -1,4 +1,4 @@
-"""The `stovetop` command. Each subcommand has a module, which is imported only when it runs."""
+"""The `stovetop` command. A subcommand's module is imported only when it runs."""
 
 import gc
 import importlib
@@ -8,11 +8,21 @@ import sys
 from ..errors import ConfigError, DaemonError, StovetopError
 from .parser import OWN_FAILURE, PASS_THROUGH, parse
 
-_MODULES = {
-    **{name: f"leases.{name}" for name in ("run", "claim", "exec", "release", "hook", "mcp")},
-    **{name: f"daemon.{name}" for name in ("up", "serve", "operator", "down", "status")},
-    **{name: f"project.{name}" for name in ("init", "doctor")},
-    **{name: f"{name}.command" for name in ("batch", "simulate", "task")},
+# Each subcommand's module and function.
+_COMMANDS = {
+    "run": "leases.run:run",
+    "exec": "leases.run:execute",
+    "claim": "leases.claim:claim",
+    "release": "leases.claim:release",
+    "hook": "leases.claim:hook",
+    "mcp": "leases.mcp:main",
+    "up": "daemon.up_down:up",
+    "down": "daemon.up_down:down",
+    "serve": "daemon.serve:serve",
+    "operator": "daemon.serve:operate",
+    "status": "daemon.status:main",
+    **{name: f"project.{name}:main" for name in ("init", "doctor")},
+    **{name: f"{name}.command:main" for name in ("batch", "simulate", "task")},
 }
 
 
@@ -22,15 +32,15 @@ def main(argv: list[str] | None = None) -> int:
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
         _fill_closed_streams()
-        module = _MODULES[args.subcommand]
-        command = importlib.import_module(f".{module}", __name__)
+        module, function = _COMMANDS[args.subcommand].split(":")
+        command = getattr(importlib.import_module(f".{module}", __name__), function)
     except KeyboardInterrupt:
         return 130
     finally:
         gc.freeze()
         gc.enable()
     try:
-        code: int = command.main(args)
+        code: int = command(args)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

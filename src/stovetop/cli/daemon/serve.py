@@ -1,7 +1,9 @@
-"""`stovetop serve`."""
+"""`stovetop serve` and `operator`, which run a daemon in the foreground."""
 
 import argparse
+import asyncio
 import contextlib
+import functools
 import io
 import logging
 import logging.handlers
@@ -9,8 +11,13 @@ import os
 import sys
 from pathlib import Path
 
-from ...config import search, state
+import msgspec
+
+from ...config import file, search, state
+from ...config.pod import check_namespace
+from ...config.server import ServerSettings
 from ...server import daemon
+from ...server.service import stamp_of
 
 _MAX_LOG = 4 << 20
 
@@ -20,10 +27,10 @@ class _LogFile(logging.handlers.RotatingFileHandler):
         return open(_open_log(self.baseFilename), "a", encoding="utf-8", errors="backslashreplace")
 
 
-def main(args: argparse.Namespace) -> int:
+def serve(args: argparse.Namespace) -> int:
     path = search.find(args.config)
     folder = state.state_folder(path)
-    screen = start_logging(timed=not args.for_up)
+    screen = _start_logging(timed=not args.for_up)
     if args.for_up:
         _log_to(_LogFile(os.path.join(folder, state.LOG), "a", _MAX_LOG, 1, delay=True), timed=True)
 
@@ -36,7 +43,28 @@ def main(args: argparse.Namespace) -> int:
     return 0
 
 
-def start_logging(timed: bool) -> logging.Handler:
+def operate(args: argparse.Namespace) -> int:
+    from ...operator import operating
+
+    # No file is searched for: one that happens to lie above would be a daemon's.
+    given = args.config or os.environ.get("STOVETOP_CONFIG")
+    path = Path(given).absolute() if given else None
+    stamp, (config, defaults) = stamp_of(path), file.read_for_operator(path)
+    if args.listen:
+        keys = msgspec.structs.asdict(config.server) | {"listen": args.listen}
+        config = config._replace(server=ServerSettings(**keys))
+    for namespace in args.namespace:
+        check_namespace(namespace)
+    _start_logging(timed=True)
+    folder = state.state_folder(str(path) if path else None)
+    if not (path or os.environ.get("STOVETOP_STATE_DIR")):
+        folder += "-operator"
+    operator = functools.partial(operating, args.namespace, defaults)
+    asyncio.run(daemon.run(config, stamp, folder, operator=operator))
+    return 0
+
+
+def _start_logging(timed: bool) -> logging.Handler:
     logging.raiseExceptions = False  # A full disk must not fill the screen too.
     logging.getLogger("stovetop.server").setLevel(logging.INFO)
     logging.getLogger("acp").setLevel(logging.CRITICAL)  # An agent's fault is its task's reason.

@@ -1,9 +1,11 @@
-"""`stovetop up`."""
+"""`stovetop up` and `down`."""
 
 import argparse
+import contextlib
 import fcntl
 import json
 import os
+import shlex
 import subprocess
 import sys
 import time
@@ -13,14 +15,17 @@ from ...client import failover
 from ...client.api import Daemon
 from ...config import search, state
 from ...errors import DaemonError
+from ...transport.endpoint import UnreachableError
 from ...transport.waits import finish
 from .. import daemons, stdio
+from . import status
 
 _FIRST_BUILDS = 1.0
-_PATIENCE = 60.0  # for a daemon that holds the folder, and neither answers nor ends
+_UP_TIMEOUT = 60.0  # for a daemon that holds the folder, and neither answers nor ends
+_DOWN_TIMEOUT = 30.0  # for a daemon that holds the folder, and does not answer
 
 
-def main(args: argparse.Namespace) -> int:
+def up(args: argparse.Namespace) -> int:
     path = search.find(args.config)
     folder = state.state_folder(path)
     state.prepare(folder)
@@ -47,9 +52,38 @@ def main(args: argparse.Namespace) -> int:
     return 0
 
 
+def down(args: argparse.Namespace) -> int:
+    folder = state.state_folder(search.find(args.config))
+    daemon = daemons.own(folder)
+    deadline, seen = time.monotonic() + _DOWN_TIMEOUT, None
+    while state.is_locked(folder) and not (seen := daemons.overview(daemon)):
+        if time.monotonic() > deadline:
+            raise DaemonError(daemons.silent(folder))
+        time.sleep(0.02)
+    if not seen:
+        stdio.note("no daemon is running for this configuration")
+        for other in state.locked_folders():
+            stdio.note(f"to stop another's: STOVETOP_STATE_DIR={shlex.quote(other)} stovetop down")
+        _remove_containers(folder)
+        return 0
+    with contextlib.suppress(UnreachableError):  # It may have been stopping already.
+        leases = [] if args.now else finish(daemon.ask("GET", "/api/leases"))["leases"]
+        if awaited := sum(not (lease.get("path") or lease.get("shared")) for lease in leases):
+            stdio.note(f"waiting up to drain_timeout for {awaited} leased; --now ends them")
+        finish(daemon.ask("POST", "/api/shutdown" + "?now=true" * args.now))
+    # Another daemon may take its place at once.
+    while state.is_locked(folder) and state.pid_in(folder) in (seen["daemon"]["pid"], None):
+        time.sleep(0.01)
+    stdio.note("the daemon has stopped")
+    _remove_containers(folder)
+    for worktree in status.on_disk(folder):
+        stdio.note(status.describe(worktree))
+    return 0
+
+
 def _settled(daemon: Daemon, folder: str) -> dict[str, Any] | None:
     """Wait out a daemon that is starting or stopping. None if there is then no daemon."""
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _UP_TIMEOUT
     while state.is_locked(folder):
         seen = daemons.overview(daemon)
         if seen and not seen["draining"]:
@@ -108,3 +142,12 @@ def _reload(
         )
     stdio.note(f"the daemon is already up (pid {about['pid']}); reloading")
     finish(daemon.ask("POST", "/api/reload" + "?rebuild=true" * rebuild))
+
+
+def _remove_containers(folder: str) -> None:
+    """Those that a daemon which was killed has left."""
+    if os.path.isdir(os.path.join(folder, state.CONTAINERS)):
+        from ...backends import container
+        from .. import own_pool
+
+        own_pool.run(container.remove_leftovers(folder))
