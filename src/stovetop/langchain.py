@@ -50,11 +50,11 @@ class StovetopSandbox(BaseSandbox):
         except ConfigError as error:  # A model's mistake must not end its run.
             return ExecuteResponse(str(error), exit_code=2)
         output = result.stdout + result.stderr
-        error = result.error or ""
+        failure = result.error or ""
         if result.cause == "exit":  # Its first line is the exit code, which deepagents states.
-            error = error.partition("\n")[2]
-        if error:
-            output = "\n".join(filter(None, [output.removesuffix("\n"), error]))
+            failure = failure.partition("\n")[2]
+        if failure:
+            output = "\n".join(filter(None, [output.removesuffix("\n"), failure]))
         return ExecuteResponse(output, result.exit_code, result.truncated)
 
     def upload_files(self, files: list[tuple[str, bytes]]) -> list[FileUploadResponse]:

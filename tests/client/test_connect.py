@@ -71,7 +71,7 @@ def test_the_end_of_the_program_releases_and_a_fork_leaves_the_parents_leases_al
 
 
 def test_new_claims_fail_over_and_leases_stay_where_they_were_granted(start, tmp_path, monkeypatch):
-    monkeypatch.setattr(failover, "_PATIENCE_OF_SEVERAL", 0.5)
+    monkeypatch.setattr(failover, "_FAILOVER_TIMEOUT", 0.5)
     first, second = (
         start(f'{LISTEN}drain_timeout = "never"\n[defaults]\nenv = {{WHO = "{name}"}}',
               tmp_path / name, STOVETOP_TOKEN="t")

@@ -72,7 +72,7 @@ def _explained(error: Exception, subcommand: str) -> object:
 
 
 def _fill_closed_streams() -> None:
-    """Else a socket would take a closed stream's number, and get what is meant for that."""
+    """Open /dev/null on any closed standard stream, or a socket would take its descriptor."""
     while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
         pass
     os.close(fd)

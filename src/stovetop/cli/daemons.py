@@ -24,7 +24,7 @@ JOB_EXPIRY = 30.0
 
 
 def named(config: str | None) -> list[Daemon]:
-    """Those in STOVETOP_URL, else the configuration's own, whether or not they are up."""
+    """Return the daemons in STOVETOP_URL, else the configuration's own, whether up or not."""
     return [Daemon(each, BLOCKING) for each in endpoint.locate(config=config)]
 
 
@@ -33,7 +33,7 @@ def own(folder: str) -> Daemon:
 
 
 def of_lease(config: str | None, lease_or_path: str) -> tuple[list[Daemon], str, str | None]:
-    """The daemons that may have it, its name there, and for a path, that path's state folder."""
+    """Return the daemons that may have the lease, its name there, and a path's state folder."""
     if "/" not in lease_or_path and not (lease_or_path and os.path.isdir(lease_or_path)):
         return named(config), lease_or_path, None
     slot = search.worktree_at(lease_or_path)
@@ -46,7 +46,7 @@ def of_lease(config: str | None, lease_or_path: str) -> tuple[list[Daemon], str,
 
 
 def refuse_unnamed(asked: str | None, pool: str, isolates: bool) -> None:
-    """Whoever names no pool expects a sandbox."""
+    """Refuse a pool of worktrees to a user who named no pool, and so expects a sandbox."""
     if asked is None and not isolates:
         raise ConfigError(
             f"pool {pool!r} has worktrees, which are not sandboxed; to use it, write -p {pool}"
@@ -54,7 +54,7 @@ def refuse_unnamed(asked: str | None, pool: str, isolates: bool) -> None:
 
 
 def overview(daemon: Daemon) -> dict[str, Any] | None:
-    """None if it is not up."""
+    """Fetch the daemon's overview. Return None if it is not up."""
     try:
         return finish(failover.first_answer([daemon]))
     except UnreachableError:
@@ -62,7 +62,7 @@ def overview(daemon: Daemon) -> dict[str, Any] | None:
 
 
 def serves(seen: dict[str, Any], config: str | None) -> bool:
-    """STOVETOP_STATE_DIR may lead to the daemon of another file."""
+    """Check that the daemon serves `config`; STOVETOP_STATE_DIR may lead to another's."""
     return config is None or seen["daemon"]["config"] == search.identity(config)
 
 
@@ -74,7 +74,7 @@ def is_anothers(config: str | None) -> bool:
 
 
 def usable(config: str | None) -> list[Daemon]:
-    """For a command that can do without: none, unless a daemon is up or STOVETOP_URL names one."""
+    """Return the daemons that are up or in STOVETOP_URL, for a command that can do without."""
     if endpoint.urls_from_environment():
         return named(config)
     path = search.find(config)
@@ -92,13 +92,13 @@ def usable(config: str | None) -> list[Daemon]:
 
 
 def can_do_without(error: StovetopError) -> bool:
-    """Whether a claim failed only because the daemon that `usable` found has since gone down."""
+    """Check whether a request failed only because the configuration's own daemon is down."""
     gone = isinstance(error, UnreachableError | PoolClosedError)
     return gone and not endpoint.urls_from_environment()
 
 
 def point_to_others(error: StovetopError) -> None:
-    """Whoever finds no daemon while one is up is most likely in the wrong folder."""
+    """Name the daemons that are up, since a user who found none may be in the wrong folder."""
     if not isinstance(error, NotConnectedError) or endpoint.urls_from_environment():
         return
     with contextlib.suppress(StovetopError, OSError):

@@ -28,13 +28,13 @@ from . import daemons, own_pool
 # A call that loops for ever holds up an agent, or every later result, so the default is short.
 _TIMEOUT = 60.0
 # Others may be using the token or the queue, and a job should wait its turn rather than fail.
-_FULL, _PAUSE, _PATIENCE = ("too_many_leases", "busy"), 0.25, 300.0
+_FULL, _PAUSE, _BUSY_TIMEOUT = ("too_many_leases", "busy"), 0.25, 300.0
 
 
 class LeaseSource(contextlib.AsyncExitStack):
-    """For one holder at a time."""
+    """Claims leases for one holder at a time."""
 
-    _patience = 0.0
+    _busy_timeout = 0.0
 
     def __init__(self, config: str | None, pool: str | None) -> None:
         super().__init__()
@@ -69,7 +69,7 @@ class LeaseSource(contextlib.AsyncExitStack):
         return name, role
 
     async def warm_up(self) -> None:
-        """With no daemon, begin to build before the first claim."""
+        """Begin to build before the first claim, if there is no daemon."""
         if not self._daemons:
             await self._own_engine()
 
@@ -82,7 +82,7 @@ class LeaseSource(contextlib.AsyncExitStack):
         return lease
 
     async def _from_daemon(self) -> RemoteLease | None:
-        deadline = time.monotonic() + self._patience
+        deadline = time.monotonic() + self._busy_timeout
         while self._daemons:
             try:
                 granted = await failover.claim(self._daemons, self._pool, self._asked)
@@ -115,9 +115,9 @@ class LeaseSource(contextlib.AsyncExitStack):
 
 
 class BatchLeases(LeaseSource):
-    """For the jobs of a batch."""
+    """Claims leases for the jobs of a batch, which run side by side."""
 
-    _patience = _PATIENCE
+    _busy_timeout = _BUSY_TIMEOUT
 
     def __init__(self, args: argparse.Namespace) -> None:
         super().__init__(args.config, args.pool)

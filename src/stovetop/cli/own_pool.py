@@ -18,7 +18,7 @@ def home(config: Config, pool: str) -> Home:
 
 
 def run(work: Awaitable[T]) -> T:
-    """SIGTERM and a hang-up unwind it before they end us, so that no worktree is left half made."""
+    """Run `work`. SIGTERM and SIGHUP cancel it first, so that no worktree is left half made."""
     caught: list[int] = []
 
     async def main() -> T:

@@ -33,12 +33,12 @@ def write(fd: int, data: bytes) -> None:
 
 
 def note(message: str) -> None:
-    """A message may quote a branch, a file's name or a log."""
+    """Print a message to stderr, escaped, since it may quote a branch, a file name or a log."""
     print(f"stovetop: {plain(message.expandtabs(4))}", file=sys.stderr)
 
 
 def plain(text: str) -> str:
-    """A name or a program's output must neither steer the terminal nor be beyond its encoding."""
+    """Escape the characters that would steer the terminal or are beyond its encoding."""
     text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
     encoding = getattr(sys.stdout, "encoding", None) or "ascii"
     return text.encode(encoding, "backslashreplace").decode(encoding)

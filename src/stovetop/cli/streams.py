@@ -47,7 +47,7 @@ class Writer:
         self._thread.start()
 
     async def __call__(self, data: bytes) -> None:
-        """Cancelling this ends the wait, not the write."""
+        """Write `data`. Cancelling this ends the wait, not the write."""
         written = asyncio.Event()
         self._queue.put((data, written))
         await written.wait()

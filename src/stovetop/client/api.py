@@ -10,7 +10,7 @@ import os
 from ..errors import ConfigError, FileError, StovetopError
 from ..transport import failures
 from ..transport.endpoint import Endpoint
-from ..transport.http import PATIENCE, Exchange, quote
+from ..transport.http import IDLE_TIMEOUT, Exchange, quote
 from ..transport.waits import Waits
 
 TYPE_CHECKING = False
@@ -24,7 +24,7 @@ STREAMS = ("stdout", "stderr")
 _JSON = "Content-Type: application/json\r\n"
 _BYTES = "Content-Type: application/octet-stream\r\n"
 _CALLS = {"code": "/run_code", "command": "/exec", "prompt": "/prompt"}
-_PARTING_PATIENCE = 1.0
+_PARTING_TIMEOUT = 1.0
 _MAX_PATH = 4095
 
 
@@ -39,9 +39,9 @@ class Daemon:
         method: str,
         target: str,
         fields: Mapping[str, Any] | None = None,
-        patience: float = PATIENCE,
+        timeout: float = IDLE_TIMEOUT,
     ) -> Any:
-        with Exchange(self.endpoint, self._waits, patience) as exchange:
+        with Exchange(self.endpoint, self._waits, timeout) as exchange:
             await exchange.request(method, target, _encode(fields) if fields else b"", None, _JSON)
             return await self._answer(exchange)
 
@@ -51,18 +51,18 @@ class Daemon:
             return await self._answer(exchange)
 
     async def claim(
-        self, pool: str | None, fields: Mapping[str, Any], patience: float, is_shared: bool
+        self, pool: str | None, fields: Mapping[str, Any], timeout: float, is_shared: bool
     ) -> dict[str, Any]:
-        """Unless others may hold the same lease, a caller who gives up leaves none behind."""
+        """Claim a lease. If the caller gives up, release it, unless others may hold it too."""
         target = f"{pool_route(pool)}/claims"
-        with Exchange(self.endpoint, self._waits, patience) as exchange:
+        with Exchange(self.endpoint, self._waits, timeout) as exchange:
             try:
                 await exchange.request("POST", target, _encode(fields), None, _JSON)
                 return self.expect(await self._answer(exchange), "tier")
             except BaseException as error:
                 if not is_shared and not isinstance(error, Exception | GeneratorExit):
                     try:
-                        await exchange.withdraw(_PARTING_PATIENCE)
+                        await exchange.withdraw(_PARTING_TIMEOUT)
                         await self.abandon((await self._answer(exchange))["id"])
                     except StovetopError:
                         pass
@@ -71,7 +71,7 @@ class Daemon:
     async def abandon(self, lease: str) -> None:
         """Release it if that is quick and easy. It will expire otherwise."""
         try:  # noqa: SIM105  contextlib is slow to import
-            await self.ask("DELETE", route(lease), None, _PARTING_PATIENCE)
+            await self.ask("DELETE", route(lease), None, _PARTING_TIMEOUT)
         except StovetopError:
             pass
 
@@ -81,7 +81,7 @@ class Daemon:
         return answer
 
     async def release(self, lease: str, force: bool = False, warm: bool = False) -> list[str]:
-        """Returns the refs that `force` saved work to."""
+        """Release the lease, and return the refs that `force` saved work to."""
         if force:
             return list((await self.ask("POST", route(lease, "/force_release")))["saved"])
         await self.ask("DELETE", route(lease, "?warm=true" * warm))

@@ -27,7 +27,7 @@ def connect(
     config: PathText | None = None,
     ca_file: PathText | None = None,
 ) -> "Client":
-    """A client of the daemons at `urls`, else of STOVETOP_URL, else of the configuration's own.
+    """Connect to the daemons at `urls`, else in STOVETOP_URL, else the configuration's own.
 
     Await it, or use `async with`, to get an `AsyncClient`. It connects when it is first used.
     """
@@ -122,11 +122,11 @@ class Client:
         return Lease(finish(self._daemons.claim(pool, fields)), _InThisThread())
 
     def expect(self, count: int, pool: str | None = None, *, within: float | str = "1m") -> int:
-        """As `Pool.expect`, for the pool of that name or role."""
+        """Announce claims to the pool of that name or role, as `Pool.expect` does."""
         return finish(self._daemons.expect(pool, count, within))
 
     def pools(self) -> list[dict[str, Any]]:
-        """Each pool as `GET /api/pools` gives it, from the first daemon that answers."""
+        """List the pools as `GET /api/pools` gives them, from the first daemon that answers."""
         return finish(self._daemons.pools())
 
     def close(self) -> None:

@@ -62,7 +62,7 @@ class RemoteLease:
         await self._use(lambda to: to.write_file(self.id, path, data, more))
 
     async def release(self, force: bool = False, warm: bool = False) -> list[str]:
-        """If the daemon cannot be told, a sandbox ends all the same, for want of renewal."""
+        """Release the lease. If the daemon cannot be told, a sandbox expires all the same."""
         saved: list[str] = []
         if not self._is_gone and os.getpid() == self._pid:
             earlier, self.ended = self.ended, self.ended or str(ended_error(self.id))
@@ -92,7 +92,7 @@ class RemoteLease:
             raise
 
     async def _through_any(self, request: Callable[[Daemon], Awaitable[T]]) -> T:
-        """A request that may have arrived is not sent again, but the next one goes elsewhere."""
+        """Try each daemon in turn, but never repeat a request that may have arrived."""
         *earlier, last = self.daemons
         for daemon in earlier:
             try:

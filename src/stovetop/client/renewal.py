@@ -15,7 +15,7 @@ from .api import Daemon, route
 from .remote_lease import RemoteLease
 
 _LINGER = 5.0  # A thread with no lease left waits this long for another.
-_PATIENCE = 2.0
+_RELEASE_TIMEOUT = 2.0
 
 
 class _Renewer(threading.Thread):
@@ -88,7 +88,7 @@ def _release_all() -> None:
     for daemon, leases in held:
         for lease in leases:
             try:
-                finish(daemon.ask("DELETE", route(lease), None, _PATIENCE))
+                finish(daemon.ask("DELETE", route(lease), None, _RELEASE_TIMEOUT))
             except UnreachableError:
                 break
             except StovetopError:
@@ -96,7 +96,7 @@ def _release_all() -> None:
 
 
 def _forget_all() -> None:
-    """The leases are the parent's to renew and release."""
+    """Forget the leases in a fork, since they are the parent's to renew and release."""
     global _changed
     _changed = threading.Condition()
     _renewers.clear()

@@ -102,7 +102,7 @@ class Bridge:
         return value
 
     def attend(self, work: Callable[[OnCaller], Awaitable[T]]) -> T:
-        """As `call`, for work that has blocking functions run in the caller's thread."""
+        """Run `work` as `call` does, and let it run blocking functions in the caller's thread."""
         errand = Errand()
         return self.call(lambda: work(errand.on_caller), errand=errand)
 

@@ -82,7 +82,7 @@ class Engine:
         return self._slots.backend.sharing
 
     def configure(self, settings: PoolSettings) -> None:
-        """All but the sizes."""
+        """Apply every setting but the sizes."""
         self.settings = settings
         self.call_timeout = seconds(settings.timeout)
         self.claim_timeout = seconds(settings.claim_timeout)
@@ -96,7 +96,7 @@ class Engine:
         self.step()
 
     def steer(self, steering: "Steering") -> None:
-        """In place of any earlier one."""
+        """Let `steering` set the sizes, in place of any earlier one."""
         self.stop_steering()
         self.steering = steering
         steering.start()
@@ -132,7 +132,7 @@ class Engine:
             raise failures.anew(self._slots.stage_error)
 
     def commit(self) -> None:
-        """From now on, serve only the staged template. Leases go on as they are."""
+        """Serve only the staged template from now on. Leases go on as they are."""
         if self.core.staging:
             self._retire()
             self.core.commit(self.loop.time())
@@ -166,7 +166,7 @@ class Engine:
     async def acquire(
         self, claim: Claim, assignment: Assignment, dead: SlotEntry | None = None
     ) -> SlotEntry:
-        """A slot for `claim`, in place of `dead` if it had one that died unused.
+        """Get a slot for `claim`, in place of `dead` if it had one that died unused.
 
         A claim with a `pick` is in the core's line before this first waits. It gets no other slot
         than the one that it picked, and raises SlotLostError if that is dead or taken.
@@ -216,7 +216,7 @@ class Engine:
         self.step()
 
     def fail_waiter(self, claim: Claim, error: StovetopError) -> None:
-        """If `claim` is waiting for a slot, end the wait with `error`."""
+        """End the claim's wait with `error`, if it is waiting for a slot."""
         if (waiter := self._waiters.get(claim)) and not waiter.done():
             waiter.set_exception(error)
             self._withdraw(claim)

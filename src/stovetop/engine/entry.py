@@ -39,7 +39,7 @@ class SlotEntry:
             on_end()
 
     async def vacate(self) -> bool:
-        """False if the slot is held."""
+        """Take the slot from its holder. Return False if it is held for unsaved work."""
         try:
             if self.live and not self.unsaved:
                 self.saved += await self.live.vacate(self.ending)
@@ -65,7 +65,7 @@ class SlotEntry:
             self.gone.set()
 
     async def try_again(self, ending: Ending) -> None:
-        """For a slot that is held. Its work may have been saved since."""
+        """Try again to dispose of a held slot, whose work may have been saved since."""
         while not self.gone.is_set():
             await self.gone.wait()
         if self.unsaved:

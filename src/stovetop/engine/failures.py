@@ -20,14 +20,14 @@ def build_error(
 
 
 def anew(error: StovetopError) -> StovetopError:
-    """A copy for one caller, since an exception collects the traceback of each raise."""
+    """Copy an error for one caller, since an exception collects the traceback of each raise."""
     copy = type(error)(*error.args)
     copy.__cause__ = error.__cause__
     return copy
 
 
 def after_waiting(waited: float, stats: Stats, max_leases: int | None, full_at: float) -> str:
-    """`full_at` is `max_slots` if that is what holds builds back, else 0."""
+    """Describe the pool after a wait. `full_at` is `max_slots` if that delays builds, or 0."""
     most = f" of max_leases={max_leases}" if max_leases else ""
     full = f". All max_slots={full_at} are in use" if full_at else ""
     failure = f". The last build failed: {stats.last_error}" if stats.last_error else ""

@@ -202,7 +202,7 @@ class Lease(_Handle):
         return self._run(arguments.prompt_call(text, timeout), None, None)
 
     def read_file(self, path: PathText) -> bytes:
-        """A file's content. A relative path starts at the workspace."""
+        """Return a file's content. A relative path starts at the workspace."""
         return self._call(lambda _: _read(self._live, arguments.path(path)))
 
     def write_file(self, path: PathText, data: Data) -> None:
@@ -211,11 +211,11 @@ class Lease(_Handle):
         self._call(lambda _: self._live.write_file(name, content))
 
     def upload(self, file: BinaryIO, path: PathText) -> None:
-        """As `write_file`, from the rest of an open file, a piece at a time."""
+        """Write the rest of an open binary file to `path`, a piece at a time."""
         self._call(functools.partial(_upload, self._live, file, path))
 
     def download(self, path: PathText, file: BinaryIO) -> None:
-        """As `read_file`, into an open file, a piece at a time."""
+        """Read `path` into an open binary file, a piece at a time."""
         self._call(functools.partial(_download, self._live, path, file))
 
     def release(self, *, force: bool = False, warm: bool = False) -> list[str]:
@@ -262,7 +262,7 @@ class Lease(_Handle):
 
 
 async def release_or_warn(live: Backing) -> None:
-    """For the end of a block, where a worktree that stays is no failure and must not hide one."""
+    """Release at a block's end, where a worktree that stays must not hide the block's error."""
     try:
         await live.release()
     except UnsavedWorkError as held:

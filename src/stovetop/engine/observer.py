@@ -21,12 +21,12 @@ class Observer:
         log.warning("stovetop: %s was refused: %s", who, reason)
 
     def vacated(self, slot: str, saved: list[str], held: str | None, was_asked: bool) -> None:
-        """`held` says what is unsaved. A holder who asked for the end has been told."""
+        """Report a holder's exit. `held` names unsaved work; one who asked has been told."""
         if held and not was_asked:
             log.warning("stovetop: %s", held)
 
     def reset(self, slot: str, took: float, fault: str | None) -> None:
-        """With a `fault`, the slot is destroyed instead."""
+        """Report a reset. With a `fault`, the slot is destroyed instead."""
         if fault:
             log.info("a slot could not be reset: %s", fault)
 

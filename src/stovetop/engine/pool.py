@@ -180,7 +180,7 @@ class _Parts:
 
 
 async def _close_when_cancelled(parts: _Parts, engine: Engine) -> None:
-    """`asyncio.run` cancels every task as it ends, and waits for them."""
+    """Close the pool when `asyncio.run` ends, which cancels every task and waits for it."""
     try:
         await asyncio.Event().wait()
     except asyncio.CancelledError:

@@ -8,7 +8,7 @@ from ..store.holders import Holder
 
 
 class EngineReplica:
-    """It passes on what the backend hears of the others. `backends.sharing` has the meanings."""
+    """Passes on what the backend hears of the others. `backends.Replica` has the meanings."""
 
     def __init__(
         self, core: PoolCore, step: Callable[[], None], expect: Callable[[int, float], object]

@@ -251,7 +251,7 @@ class Generations:
         self._cpu: dict[int, float] = {}  # as last measured, of spent ones too
 
     def take_spent(self, wanted: Collection[int | None]) -> list[Backend]:
-        """Those that are neither wanted nor in use. The caller closes them."""
+        """Remove the backends that are neither wanted nor in use, for the caller to close."""
         spent = [key for key in self.backends if key not in wanted and not self.slots[key]]
         return [self.backends.pop(key) for key in spent]
 

@@ -52,7 +52,7 @@ class Steering:
         self._note()
 
     def notice(self) -> None:
-        """Call it after each of the core's passes."""
+        """Count new claims and set the timer. Call this after each of the core's passes."""
         if self._history and (claims := self._core.claims - self._claims):
             self._claims += claims
             self._unnoted[int(time.time())] += claims
@@ -64,7 +64,7 @@ class Steering:
             self._timer = self._loop.call_at(due, self._on_timer)
 
     def is_unsettled(self) -> bool:
-        """Whether the size is about to change with no further claim."""
+        """Check whether the size is about to change with no further claim."""
         return self.sizer.is_learning or self.sizer.lacks_build_time(self._core)
 
     def expect(self, count: int, within: float) -> int:

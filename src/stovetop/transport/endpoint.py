@@ -46,7 +46,7 @@ class Endpoint:
         if self._path is None:
             self._read_url(token, ca_file)
 
-    async def connection(self, waits: Waits, patience: float) -> _socket.socket:
+    async def connection(self, waits: Waits, timeout: float) -> _socket.socket:
         if self._pid != os.getpid():  # These are the parent's.
             self.close()
             self._pid = os.getpid()
@@ -57,8 +57,8 @@ class Endpoint:
             sock.close()
         try:
             if self._path is not None:
-                return await self._connect_unix(self._path, waits, patience)
-            return await self._connect_tcp(waits, patience)
+                return await self._connect_unix(self._path, waits, timeout)
+            return await self._connect_tcp(waits, timeout)
         except OSError as error:
             raise self.unreachable(error.strerror or str(error)) from None
 
@@ -112,27 +112,27 @@ class Endpoint:
             except OSError as error:
                 raise ConfigError(f"ca_file: {ca_file}: {error.strerror}") from None
 
-    async def _connect_unix(self, path: str, waits: Waits, patience: float) -> _socket.socket:
+    async def _connect_unix(self, path: str, waits: Waits, timeout: float) -> _socket.socket:
         # Claims carry secrets, and in a shared folder anyone could have put a socket here.
         if self.must_be_ours and (owner := os.stat(path).st_uid) != os.geteuid():
             raise DaemonError(f"{path} belongs to another user (id {owner}), so it is not used")
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + timeout
         while True:
             try:
                 with state.SocketAddress(path) as address:
-                    return await _connect(_socket.socket(_socket.AF_UNIX), address, waits, patience)
+                    return await _connect(_socket.socket(_socket.AF_UNIX), address, waits, timeout)
             except BlockingIOError:  # Its queue is full, and there is nothing to wait on.
                 if time.monotonic() > deadline:
                     raise
                 await waits.ready([], [], 0.01)
 
-    async def _connect_tcp(self, waits: Waits, patience: float) -> _socket.socket:
+    async def _connect_tcp(self, waits: Waits, timeout: float) -> _socket.socket:
         import socket
 
         found = await waits.resolve(self._host, self._port)
         for left, (family, *_, address) in enumerate(found, 1 - len(found)):
             try:
-                sock = await _connect(socket.socket(family), address, waits, patience)
+                sock = await _connect(socket.socket(family), address, waits, timeout)
                 break
             except OSError:
                 if not left:
@@ -143,7 +143,7 @@ class Endpoint:
                 sock = self._tls.wrap_socket(
                     sock, server_hostname=self._host, do_handshake_on_connect=False
                 )
-                await _shake_hands(sock, waits, patience)
+                await _shake_hands(sock, waits, timeout)
         except BaseException:
             sock.close()
             raise
@@ -151,7 +151,7 @@ class Endpoint:
 
 
 def local(folder: str) -> Endpoint:
-    """The daemon of a state folder."""
+    """Return the endpoint of a state folder's daemon."""
     endpoint = Endpoint(f"unix://{os.path.join(folder, state.SOCKET)}")
     endpoint.advice, endpoint.must_be_ours = ". Start it with `stovetop up`", True
     return endpoint
@@ -163,7 +163,7 @@ def locate(
     config: str | os.PathLike[str] | None = None,
     ca_file: str | None = None,
 ) -> list[Endpoint]:
-    """Those at `urls`, else those in STOVETOP_URL, else the one for the configuration."""
+    """Return the endpoints at `urls`, else those in STOVETOP_URL, else the configuration's."""
     urls = urls or urls_from_environment()
     token = (token or os.environ.get("STOVETOP_TOKEN", "")).strip()
     named = [Endpoint(url, token, ca_file) for url in urls]
@@ -175,15 +175,15 @@ def urls_from_environment() -> list[str]:
 
 
 def _is_plain(text: str) -> bool:
-    """Whether it can stand in a header."""
+    """Check whether the text can stand in a header."""
     return text.isascii() and text.isprintable() and " " not in text
 
 
-async def _connect(sock: S, address: Any, waits: Waits, patience: float) -> S:
+async def _connect(sock: S, address: Any, waits: Waits, timeout: float) -> S:
     try:
         sock.setblocking(False)
         if (code := sock.connect_ex(address)) == errno.EINPROGRESS:
-            answered = await waits.ready([], [sock.fileno()], patience)
+            answered = await waits.ready([], [sock.fileno()], timeout)
             code = sock.getsockopt(_socket.SOL_SOCKET, _socket.SO_ERROR)
             code = code if answered else errno.ETIMEDOUT
         if code:
@@ -194,16 +194,16 @@ async def _connect(sock: S, address: Any, waits: Waits, patience: float) -> S:
     return sock
 
 
-async def _shake_hands(sock: ssl.SSLSocket, waits: Waits, patience: float) -> None:
+async def _shake_hands(sock: ssl.SSLSocket, waits: Waits, timeout: float) -> None:
     import ssl
 
     while True:
         try:
             return sock.do_handshake()
         except ssl.SSLWantReadError:
-            ready = await waits.ready([sock.fileno()], [], patience)
+            ready = await waits.ready([sock.fileno()], [], timeout)
         except ssl.SSLWantWriteError:
-            ready = await waits.ready([], [sock.fileno()], patience)
+            ready = await waits.ready([], [sock.fileno()], timeout)
         except ssl.SSLCertVerificationError as error:
             fix = "to trust its issuer, name that in SSL_CERT_FILE or ca_file"
             raise OSError(f"its certificate is refused ({error.verify_message}); {fix}") from None

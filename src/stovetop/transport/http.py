@@ -11,9 +11,11 @@ from .waits import Waits
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from ..execution.calls import Source
+    from collections.abc import Awaitable, Callable
 
-PATIENCE = 30.0
+    Source = Callable[[], Awaitable[bytes]]  # It returns b"" at the end.
+
+IDLE_TIMEOUT = 30.0
 _QUICK = 0.25
 _PIECE = 1 << 16
 _MAX_LINE = 1 << 16
@@ -22,7 +24,7 @@ _UNRESERVED = frozenset(b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ01
 
 
 def quote(text: str) -> str:
-    """As one segment of a path, or one value of a query."""
+    """Escape text as one segment of a path, or one value of a query."""
     data = text.encode("utf-8", "surrogateescape")
     return "".join(chr(byte) if byte in _UNRESERVED else f"%{byte:02X}" for byte in data)
 
@@ -30,21 +32,21 @@ def quote(text: str) -> str:
 class Exchange:
     """Use it in `with`. To leave before the response has ended hangs up, which cancels the work.
 
-    A response may take any time. But after each `patience` seconds of silence, the daemon has as
+    A response may take any time. But after each `timeout` seconds of silence, the daemon has as
     long again to show on another connection that it is alive.
     """
 
-    def __init__(self, endpoint: Endpoint, waits: Waits, patience: float = PATIENCE) -> None:
+    def __init__(self, endpoint: Endpoint, waits: Waits, timeout: float = IDLE_TIMEOUT) -> None:
         self.status = 0
         self._endpoint = endpoint
         self._waits = waits
-        self._patience = patience
+        self._timeout = timeout
         self._sock: _socket.socket | None = None
         self._outbox = memoryview(b"")
         self._more: Source | int | None = None
         self._inbox = bytearray()
         self._left = 0  # of the body, or of its current chunk
-        self._chunked = self._until_closed = self._ended = self._impatient = False
+        self._chunked = self._until_closed = self._ended = self._fails_if_idle = False
         self._reusable = True
         self._sent_at = 0.0
 
@@ -70,7 +72,7 @@ class Exchange:
         """Return once `status` is known. `more` continues the body, and may be a descriptor."""
         endpoint = self._endpoint
         try:
-            self._sock = await endpoint.connection(self._waits, self._patience)
+            self._sock = await endpoint.connection(self._waits, self._timeout)
         except UnreachableError as error:
             raise NotConnectedError(*error.args) from None
         if more is None:
@@ -83,22 +85,22 @@ class Exchange:
         self._send()
         await self._read_head()
 
-    async def withdraw(self, patience: float) -> None:
+    async def withdraw(self, timeout: float) -> None:
         """Hang up our half, which cancels the work, and see whether an answer came all the same."""
         if not self._sock:
             raise self._endpoint.unreachable("nothing was sent")
-        self._reusable, self._impatient = False, True
+        self._reusable, self._fails_if_idle = False, True
         try:
             # A server may drop an answer that is about to go out, so a quick one is waited for.
-            self._patience = max(0.001, self._sent_at + _QUICK - time.monotonic())
+            self._timeout = max(0.001, self._sent_at + _QUICK - time.monotonic())
             await self._read_head()
         except UnreachableError:
             self._hang_up(_socket.SHUT_WR)
-            self._patience = patience
+            self._timeout = timeout
             await self._read_head()
 
     async def read(self) -> bytes:
-        """The next piece of the response's body; b"" at its end."""
+        """Read the next piece of the response's body, or b"" at its end."""
         if self._chunked and not self._left and not self._ended:
             await self._next_chunk()
         while not self._ended and not self._inbox:
@@ -191,9 +193,7 @@ class Exchange:
             self._queue(await more())
         source = [more] if isinstance(more, int) else []
         started = time.monotonic()
-        ready = await self._waits.ready(
-            [sock, *source], [sock] * bool(self._outbox), self._patience
-        )
+        ready = await self._waits.ready([sock, *source], [sock] * bool(self._outbox), self._timeout)
         if source and source[0] in ready:
             try:
                 self._queue(os.read(source[0], _PIECE))
@@ -201,7 +201,7 @@ class Exchange:
                 pass
             except OSError:
                 self._queue(b"")
-        elif not ready and time.monotonic() - started > self._patience / 2:
+        elif not ready and time.monotonic() - started > self._timeout / 2:
             await self._probe()
 
     def _queue(self, data: bytes) -> None:
@@ -220,10 +220,10 @@ class Exchange:
             self._outbox, self._more, self._reusable = memoryview(b""), None, False
 
     async def _probe(self) -> None:
-        if self._impatient:
+        if self._fails_if_idle:
             raise self._endpoint.unreachable("it has stopped answering")
-        with Exchange(self._endpoint, self._waits, self._patience) as probe:
-            probe._impatient = True
+        with Exchange(self._endpoint, self._waits, self._timeout) as probe:
+            probe._fails_if_idle = True
             await probe.request("GET", "/healthz")
             await probe.read_all()
 

@@ -20,7 +20,7 @@ class Waits:
     async def ready(
         self, readers: Sequence[int], writers: Sequence[int], timeout: float
     ) -> list[int]:
-        """Those descriptors that are ready; none if `timeout` passes first."""
+        """Wait for descriptors, and return the ready ones: none if `timeout` passes first."""
         return ready_now(readers, writers, timeout)
 
     async def resolve(self, host: str, port: int) -> Sequence[tuple[Any, ...]]:

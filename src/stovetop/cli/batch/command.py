@@ -31,7 +31,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 async def _batch(leases: BatchLeases, fd: int, report: Report) -> int:
-    """Returns the signal that stopped it, or 0."""
+    """Run the jobs. Return the signal that stopped them, or 0."""
     stopped_by = 0
 
     def stop(number: int) -> None:
@@ -124,7 +124,7 @@ def _open(path: str) -> int:
 
 
 def _count(fd: int) -> int | None:
-    """The number of jobs, if the input can be read twice."""
+    """Count the jobs, if the input can be read twice."""
     with contextlib.suppress(OSError):
         if not os.isatty(fd):
             start = os.lseek(fd, 0, os.SEEK_CUR)

@@ -29,14 +29,14 @@ class BadJob(NamedTuple):
 
 
 def numbered_lines(read: Callable[[], bytes]) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank."""
+    """Yield each line that is not blank, with its number."""
     for number, line in enumerate(text.lines(read, MAX_LINE), 1):
         if line.strip().strip("\x1a"):  # Some Windows programs end a file with Ctrl-Z.
             yield number, line
 
 
 def parse(number: int, line: str) -> Job | BadJob:
-    """A job with no `id` of its own takes its line's number."""
+    """Read one job. If it has no `id`, it takes its line's number."""
     name: str | int | float = number
     try:
         keys = {key: value for key, value in _object(line).items() if value is not None}
@@ -72,7 +72,7 @@ def _object(line: str) -> dict[str, Any]:
 
 
 def _ignored(keys: dict[str, Any]) -> list[str]:
-    """Exports carry columns of their own, which do no harm. A misspelt key of ours would."""
+    """List the keys that are not ours, as in an export. Refuse one that looks misspelt."""
     others = [key for key in keys if key not in _KEYS]
     missing = [key for key in _KEYS if key not in keys]
     for key in others:

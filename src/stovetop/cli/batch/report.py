@@ -46,7 +46,7 @@ class Report:
                 self._bar.stop()
 
     async def reserve(self) -> int:
-        """The next place in the output."""
+        """Take the next place in the output, once there is room for another result."""
         while len(self._waiting) >= _MAX_WAITING or self._waiting_bytes >= _MAX_WAITING_BYTES:
             await self._change()
         self._reserved += 1
@@ -62,7 +62,7 @@ class Report:
             self._bar.update(self._bar.task_ids[0], advance=1, failed=self.failed)
 
     def end(self) -> None:
-        """No further place will be reserved."""
+        """Note that no further place will be reserved."""
         self._ended = True
         self._changed.set()
 

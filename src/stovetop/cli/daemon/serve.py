@@ -83,7 +83,7 @@ def _open_log(path: str) -> int:
 
 
 def _leave_up(folder: str) -> None:
-    """`up` has passed on all that we printed so far, and waits for a word on our stdout."""
+    """Detach from `up`, which has passed on our output so far and waits for a word on stdout."""
     if "STOVETOP_STATE_DIR" in os.environ:
         os.environ["STOVETOP_STATE_DIR"] = folder  # It may be relative, and slots must not see it.
     os.chdir("/")

@@ -46,7 +46,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def on_disk(folder: str) -> list[dict[str, Any]]:
-    """The worktrees that are leased or held, which need no daemon."""
+    """List the worktrees that are leased or held, without asking a daemon."""
     if not os.path.isdir(os.path.join(folder, search.SLOTS)):
         return []
     from ..leases import worktrees_cold
@@ -71,7 +71,7 @@ def _show_without_daemon(args: argparse.Namespace) -> None:
 
 
 def _changes(named: list[Daemon], view: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """A watch outlasts a restart of the daemon."""
+    """Yield the overview whenever it changes, even across a restart of the daemon."""
     shown = None
     while True:
         if view != shown:

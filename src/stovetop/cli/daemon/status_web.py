@@ -64,7 +64,7 @@ async def _refuse_old(daemon: Daemon) -> None:
 
 
 def _open(url: str, file: Path) -> None:
-    """Through a file in a private folder, since any user can read a program's arguments."""
+    """Open the URL through a private file, since any user can read a program's arguments."""
     file.write_text(f'<!doctype html><meta http-equiv="refresh" content="0;url={url}">')
     # For a program that BROWSER names, this returns only when that has ended.
     threading.Thread(target=webbrowser.open, args=(file.as_uri(),), daemon=True).start()

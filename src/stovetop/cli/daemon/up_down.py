@@ -82,7 +82,7 @@ def down(args: argparse.Namespace) -> int:
 
 
 def _settled(daemon: Daemon, folder: str) -> dict[str, Any] | None:
-    """Wait out a daemon that is starting or stopping. None if there is then no daemon."""
+    """Wait while a daemon is starting or stopping. Return its overview, or None if none is up."""
     deadline = time.monotonic() + _UP_TIMEOUT
     while state.is_locked(folder):
         seen = daemons.overview(daemon)
@@ -99,7 +99,7 @@ def _settled(daemon: Daemon, folder: str) -> dict[str, Any] | None:
 
 
 def _after_first_builds(daemon: Daemon) -> dict[str, Any]:
-    """Most builds that fail do so at once, and the user is still here to be told."""
+    """Wait a moment for the first builds, since most that fail do so at once."""
     deadline = time.monotonic() + _FIRST_BUILDS
     while True:
         seen = finish(failover.first_answer([daemon]))
@@ -145,7 +145,7 @@ def _reload(
 
 
 def _remove_containers(folder: str) -> None:
-    """Those that a daemon which was killed has left."""
+    """Remove the containers that a killed daemon has left."""
     if os.path.isdir(os.path.join(folder, state.CONTAINERS)):
         from ...backends import container
         from .. import own_pool

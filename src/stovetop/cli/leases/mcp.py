@@ -38,7 +38,7 @@ async def _serve(leases: LeaseSource, source: int, sink: int) -> None:
 
 
 def _take_streams() -> tuple[int, int]:
-    """For the protocol alone: nothing else in this process or its children can reach them."""
+    """Take stdin and stdout for the protocol, out of reach of other code and of children."""
     taken = os.dup(0), os.dup(1)
     with open(os.devnull) as nothing:
         os.dup2(nothing.fileno(), 0)

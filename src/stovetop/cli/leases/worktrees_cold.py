@@ -25,7 +25,7 @@ Show = Callable[[dict[str, Any]], None]
 
 
 def has_worktrees(path: str | None, name: str | None) -> bool:
-    """Whether that is a pool of the configuration's, and one of worktrees."""
+    """Check whether the configuration has a pool of worktrees by that name."""
     config = file.load(path)
     try:
         return not config.pools[config.resolve(name)[0]].template.isolates
@@ -36,7 +36,7 @@ def has_worktrees(path: str | None, name: str | None) -> bool:
 def claim(
     path: str | None, name: str | None, fields: dict[str, Any], expiry: float | None, show: Show
 ) -> bool:
-    """False if the pool is not one of worktrees."""
+    """Claim a worktree and show its lease. Return False if the pool is of another kind."""
     config = file.load(path)
     name, role = config.named(name)
     pool, home = config.pools[name], own_pool.home(config, name)
@@ -70,7 +70,7 @@ def claim(
 
 
 def release(folder: str, name: str, force: bool, is_path: bool) -> list[str] | None:
-    """None if a daemon has started meanwhile, and has the lease."""
+    """Release a worktree. Return None if a daemon has started meanwhile, and has the lease."""
     if found := leftovers.find(folder, name):
         return own_pool.run(leftovers.release(*found, force, lambda: state.is_locked(folder)))
     if not is_path:

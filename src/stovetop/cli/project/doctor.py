@@ -107,7 +107,7 @@ async def _cluster(pool: str, template: Pod) -> Check:
 
 
 def _repository(pool: str, template: Worktree) -> Check:
-    """Without the template's `env`, which could make git run a program."""
+    """Check the repository, without the template's `env`, which could make git run a program."""
     try:
         repo = Repository(os.fspath(template.repo), template.base, git.environment())
     except StovetopError as error:

@@ -88,7 +88,7 @@ def _convert(sources: list[Path], path: Path) -> None:
 
 
 def _check(content: str) -> None:
-    """As a daemon would load it."""
+    """Load the content as a daemon would."""
     from ...config import file, settings, sizing
     from ...sizing.choice import choose
 
@@ -136,7 +136,7 @@ def _manifests(folder: Path) -> list[Path]:
 
 
 def _modules(folder: Path, venv: str | None) -> list[str]:
-    """Those that the project names, and that the slot's interpreter has."""
+    """List the modules worth preloading that the project names and has installed."""
     texts = (path.read_bytes().replace(b"\0", b"").lower() for path in _manifests(folder))
     named = {word.decode() for text in texts for word in re.findall(rb"[a-z0-9-]+", text)}
     own = [Path(sysconfig.get_path("platlib"))]
@@ -149,7 +149,7 @@ def _modules(folder: Path, venv: str | None) -> list[str]:
 
 
 def _node() -> list[str]:
-    """A slot sees /usr, but not a Node that a version manager put in the home folder."""
+    """Write a mount for a Node outside /usr, such as a version manager's, which no slot sees."""
     node = shutil.which("node")
     if not node or (real := Path(node).resolve()).is_relative_to("/usr"):
         return []

@@ -86,7 +86,7 @@ def _history(config: Config, name: str) -> Rows:
 
 
 def _candidates(names: list[str] | None, pool: PoolSettings, replayed: Trace) -> list[PoolSettings]:
-    """The pool's own policy keeps its options, and every policy keeps the pool's schedules."""
+    """List settings to compare. The pool's policy keeps its options, and all its schedules."""
     own = pool.sizing.get("policy", sizing.DEFAULT_POLICY)
     if not names:
         names = [own, *POLICIES]

@@ -26,7 +26,7 @@ def make(
     price: float,
     given: PoolSettings,
 ) -> dict[str, Any]:
-    """As `--json` prints it. The last outcome is the fixed size's; `given` is the user's pool."""
+    """Build what `--json` prints. The last outcome is the fixed size's; `given` is the user's."""
     hit_rate, fixed = pools[0].hit_rate, outcomes[-1]
     best = winner(outcomes, hit_rate)
     pool = pools[0] if best is fixed else pools[outcomes.index(best)]
@@ -44,7 +44,7 @@ def make(
 
 
 def show(report: dict[str, Any], as_json: bool, has_table: bool) -> None:
-    """A pool that `has_table` for `sizing` cannot take a dotted key for it as well."""
+    """Print the report. A pool that `has_table` for `sizing` cannot take a dotted key too."""
     if as_json:
         print(json.dumps(report))
         return

@@ -252,7 +252,7 @@ class StreamedTransport(Transport):
                 interpreter.python.process.close()
 
     def _is_used(self) -> bool:
-        """Without a network, a request that was never answered has done nothing that lasts."""
+        """Check for any lasting effect. Without a network, an unanswered request has had none."""
         return any(request.heard or self._spec.has_network for request in self._first)
 
     def _check(self) -> None:

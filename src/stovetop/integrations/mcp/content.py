@@ -122,7 +122,7 @@ def of_file(window: Window, as_base64: bool) -> types.CallToolResult:
 
 
 def _displays(result: Result) -> tuple[list[types.ImageContent | str], Excerpt]:
-    """The images, and the plain text of the rest but for the value, which is among them."""
+    """Return the images, and the plain text of the other displays but the value's."""
     encoded, texts = [], []
     for formats in result.displays:
         if image := formats.get("image/png") or formats.get("image/jpeg"):
@@ -143,7 +143,7 @@ def _decoded(text: str) -> bytes:
 
 
 def _page(data: bytes) -> bytes:
-    """It ends with a line if one ends in its second half, and never within a character."""
+    """Cut a page, at a line's end if its second half has one, and never within a character."""
     if len(data) <= PAGE:
         return data
     if line_end := data.rfind(b"\n", PAGE // 2, PAGE) + 1:
@@ -152,7 +152,7 @@ def _page(data: bytes) -> bytes:
 
 
 def _image(data: bytes) -> types.ImageContent | str:
-    """Or else why it is not shown."""
+    """Encode an image, or say why it is not shown."""
     if not (kind := _IMAGE.match(data)):
         return "[An image is not shown, because it is no PNG, JPEG, GIF or WebP.]"
     if len(data) > MAX_IMAGE:

@@ -51,7 +51,7 @@ class Wire(anyio.AsyncFile[str]):
 
 
 async def serve(wire: Wire, claim: Claim, isolates: bool, timeout: float) -> None:
-    """Until the wire's end, or a cancellation. Either ends the lease."""
+    """Serve until the wire ends or this is cancelled. Either ends the lease."""
     wording = tools.SANDBOX if isolates else tools.WORKTREE
     session = _Session(claim, wording, timeout)
 
@@ -126,7 +126,7 @@ class _Session:
             return answer(str(Excerpt(self._explained(error, held))), failed=True)
 
     async def _let_go(self) -> list[str]:
-        """Returns what the agent must know of the old slot."""
+        """Release the lease, and return what the agent must know of its slot."""
         old, self._held = self._held, None
         try:
             if old:
