@@ -331,6 +331,18 @@ def test_a_file_that_cannot_be_used_says_why(lease):
         assert refused.value.errno == code
 
 
+def test_a_file_error_is_of_the_class_that_open_would_raise(template, lease):
+    lease.exec("mkdir folder; touch file closed; chmod 0 closed")
+    cases = [("folder", IsADirectoryError), ("file/below", NotADirectoryError)]
+    if template.isolates or os.geteuid() != 0:
+        cases.append(("closed", PermissionError))
+    for name, kind in cases:
+        for use in (lease.read_file, lambda path: lease.write_file(path, b"x")):
+            with pytest.raises(kind) as refused:
+                use(name)
+            assert isinstance(refused.value, FileError) and refused.value.filename == name
+
+
 def test_env_and_role_are_injected_without_a_cold_start(pool):
     pool.wait_ready()
     with pool.claim(env={"TOKEN": "t"}, role="qa") as lease:
@@ -469,6 +481,64 @@ def test_a_callback_that_could_never_finish_is_refused(lease):
         lease.run_code("print(1)", on_stdout=lambda text: lease.run_code("2"))
     with pytest.raises(ConfigError, match="AsyncPool"):
         lease.exec("echo", on_stdout=asyncio.Queue().put)
+
+
+def test_a_callback_may_run_code_in_another_context_but_not_return_to_its_own(lease):
+    def in_other(code, on_stdout=None):
+        return lambda text: seen.append(lease.run_code(code, context="b", on_stdout=on_stdout))
+
+    seen = []
+    assert lease.run_code("print(end='x')", on_stdout=in_other("6 * 7")).ok
+    assert [result.value for result in seen] == ["42"]
+    with pytest.raises(ConfigError, match="another context"):
+        lease.run_code("print(1)", on_stdout=in_other("print(2)", lambda _: lease.run_code("3")))
+
+
+def test_an_awaited_callback_that_could_never_finish_is_refused(async_lease):
+    async def main():
+        async with async_lease as lease:
+            for callback in (
+                lambda text: lease.run_code("2"),
+                lambda text: asyncio.create_task(lease.run_code("2")),
+                lambda text: lease.exec("echo", on_stdout=lambda text: lease.run_code("2")),
+            ):
+                with pytest.raises(ConfigError, match="use exec"):
+                    await lease.run_code("x = 1; print(x)", on_stdout=callback, timeout="never")
+            assert (await lease.run_code("x")).value == "1"
+
+    asyncio.run(main())
+
+
+def test_an_awaited_callback_may_use_another_context_or_leave_code_for_later(async_lease):
+    async def main():
+        async with async_lease as lease:
+            seen, later = [], []
+
+            async def on_stdout(text):
+                seen.append(await lease.run_code("6 * 7", context="other"))
+                later.append(asyncio.create_task(lease.run_code("x")))
+
+            assert (await lease.run_code("print(end='x'); x = 1", on_stdout=on_stdout)).ok
+            assert (seen[0].value, (await later[0]).value) == ("42", "1")
+
+    asyncio.run(main())
+
+
+def test_a_result_names_the_cause_of_its_failure(lease):
+    for code, cause in {
+        "1": None,
+        "raise SystemExit(0)": None,
+        "raise SystemExit(3)": "exit",
+        "raise SystemExit('no')": "exit_message",
+        "1 / 0": "exception",
+        "raise ValueError('SystemExit: 1')": "exception",
+        "import os; os._exit(0)": "crash",
+    }.items():
+        result = lease.run_code(code)
+        assert (result.cause, result.ok) == (cause, cause is None), code
+    assert lease.exec("exit 127").cause == "exit"
+    assert lease.exec(["no-such-program"]).cause == "not_started"
+    assert lease.exec("sleep 1000", timeout=0.01).cause == "timeout"
 
 
 def test_a_file_that_is_replaced_while_it_is_read_comes_whole(lease):

@@ -1,6 +1,7 @@
 """The shape of the project: its layers, its package, and the examples in its manual."""
 
 import ast
+import graphlib
 import os
 import re
 import shlex
@@ -10,6 +11,7 @@ import zipfile
 
 import pytest
 
+import stovetop
 from support import repos
 from support.agents import SCRIPTED
 from support.daemon import LISTEN, e2b_env
@@ -19,9 +21,13 @@ from support.manual import PAGES
 SOURCE = REPO / "src/stovetop"
 # From the top down.
 LAYERS = [
-    *("cli", "langchain", "operator", "server", "client", "dispatch", "simulate", "engine"),
-    *("backends", "store", "sizing", "core", "config", "errors", "guest"),
+    *("cli", "langchain", "integrations", "operator", "server", "client", "dispatch", "simulate"),
+    *("engine", "backends", "execution", "transport", "store", "sizing", "core", "config"),
+    *("errors", "guest"),
 ]
+ADAPTERS = ("langchain", "integrations")
+# Besides the public API, an adapter may use the words for units and for displays.
+SHARED_WITH_ADAPTERS = (["config", "units"], ["guest", "notebook"])
 BACKENDS = {
     path.parent.name
     for path in SOURCE.glob("backends/*/__init__.py")
@@ -64,8 +70,30 @@ def test_imports_point_down_the_layers():
     for path in [*SOURCE.glob("*/**/*.py"), *SOURCE.glob("[!_]*.py")]:
         layer = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
-            if top == "stovetop":
+            if top == "stovetop" and layer in ADAPTERS:
+                is_public = len(rest) == 1 and rest[0] in stovetop.__all__
+                assert is_public or rest[0] == layer or rest[:2] in SHARED_WITH_ADAPTERS, path
+            elif top == "stovetop":
                 assert rest and rest[0] in LAYERS[LAYERS.index(layer) :], (path, rest)
+
+
+def file_of(names):
+    """The file that an import reaches: that of its longest prefix that is a module."""
+    for count in range(len(names), 0, -1):
+        stem = SOURCE.parent.joinpath(*names[:count])
+        for path in (stem / "__init__.py", stem.with_suffix(".py")):
+            if path.exists():
+                return path
+    return None
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {
+        path: {file_of(names) for names in imports(path) if names[0] == "stovetop"}
+        for path in sources(".")
+    }
+    assert SOURCE / "core/limits.py" in graph[SOURCE / "core/pool.py"]
+    graphlib.TopologicalSorter(graph).prepare()  # Its error lists the files of a circle.
 
 
 def test_a_module_that_is_imported_by_its_name_is_in_the_importers_own_folder():

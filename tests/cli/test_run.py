@@ -41,6 +41,16 @@ def test_a_commands_streams_pass_through_whole_and_unchanged(stovetop):
     assert (done.returncode, done.stdout == data, done.stderr) == (5, True, b"oops\n")
 
 
+@pytest.mark.parametrize(
+    "code",
+    ["exit(3)", "exit(-1)", "exit(259)", "exit('no: way')", "exit('two\\nlines')", "exit(0)"],
+)
+def test_a_program_that_exits_prints_what_python_would(stovetop, code):
+    plain = subprocess.run([sys.executable, "-c", code], capture_output=True)
+    done = stovetop("run", "-c", code)
+    assert (done.returncode, done.stderr) == (plain.returncode, plain.stderr)
+
+
 def test_it_does_not_wait_for_stdin_that_the_code_never_reads(sandboxes):
     command = [sys.executable, "-m", "stovetop", "run", "-c", "print(1)"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:

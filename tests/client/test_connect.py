@@ -245,3 +245,53 @@ def test_another_users_socket_gets_no_claim(tmp_path, monkeypatch):
     os.chown(tmp_path / "daemon.sock", 12345, 12345)
     with pytest.raises(DaemonError, match="another user"):
         connect().claim()
+
+
+@pytest.mark.parametrize("is_awaited_first", [False, True], ids=["connect()", "AsyncClient"])
+def test_a_task_that_leaves_a_shared_client_ends_no_lease_of_another(start, is_awaited_first):
+    async def hold(shared, claimed, may_leave):
+        async with shared as client:
+            lease = await client.claim()
+            claimed.set()
+            await may_leave.wait()
+            return (await lease.run_code("1")).value
+
+    async def main():
+        shared = await daemon.connect() if is_awaited_first else daemon.connect()
+        first_claimed, second_claimed, first_left = (asyncio.Event() for _ in range(3))
+        first = asyncio.create_task(hold(shared, first_claimed, second_claimed))
+        await first_claimed.wait()
+        second = asyncio.create_task(hold(shared, second_claimed, first_left))
+        assert await first == "1"
+        assert daemon.pool()["leased"] == 1 + is_awaited_first
+        first_left.set()
+        assert await second == "1"
+
+    daemon = start()
+    asyncio.run(main())
+    assert daemon.pool()["leased"] == 0
+
+
+def test_a_block_that_another_task_leaves_ends_only_once_no_other_could_be_meant(start):
+    async def main():
+        shared, stack = daemon.connect(), contextlib.AsyncExitStack()
+        await (await asyncio.create_task(stack.enter_async_context(shared))).claim()
+        async with shared as client:
+            lease = await client.claim()
+            await shared  # This is no block, and must not be taken for one.
+            await asyncio.create_task(stack.aclose())
+            assert (await lease.run_code("1")).ok
+
+    daemon = start()
+    asyncio.run(main())
+    assert daemon.pool()["leased"] == 0
+
+
+def test_a_blocking_client_closes_when_its_last_block_ends(start):
+    with start().connect() as client:
+        lease = client.claim()
+        with client:
+            pass
+        assert lease.run_code("1").ok
+    with pytest.raises(LeaseEndedError):
+        lease.run_code("1")

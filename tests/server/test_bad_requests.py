@@ -32,6 +32,23 @@ def test_a_bad_claim_is_a_4xx_that_says_why(shared, body, status, says):
     assert shared.pool("main")["leased"] == 0
 
 
+@pytest.mark.parametrize(
+    ("route", "body"),
+    [
+        ("run_code", {}),
+        ("run_code", {"code": 1}),
+        ("run_code", {"code": "1", "timeuot": 1}),
+        ("run_code", {"code": "1", "timeout": "soon"}),
+        ("exec", {"command": []}),
+    ],
+)
+@pytest.mark.parametrize(("release", "status"), [(True, 410), (False, 200), ("no", 200)])
+def test_a_call_that_is_refused_still_releases_if_it_asked_to(shared, route, body, release, status):
+    lease = shared.claim("main")
+    assert shared.http("POST", f"{lease}/{route}", body | {"release": release}).status == 400
+    assert shared.http("GET", lease).status == status
+
+
 def test_what_is_too_large_is_refused_before_it_is_sent_and_spoils_nothing(shared):
     lease = shared.claim("main")
     shared.http("PUT", f"{lease}/files?path=f", b"kept")

@@ -88,8 +88,8 @@ class Result:
     stderr: str
     value: str | None = None
     error: str | None = None
-    cause: Cause | None = None
     timed_out: bool = False
     truncated: bool = False
     duration: float
     displays: tuple[dict[str, str], ...] = ()
+    cause: Cause | None = None

@@ -108,7 +108,7 @@ def _failure(error: str) -> Result:
 
 def _line(name: object, result: Result) -> tuple[bool, bytes]:
     fields = {"id": name, **dataclasses.asdict(result), "duration": round(result.duration, 6)}
-    del fields["cause"], fields["displays"]  # A line has the keys that docs/commands.md lists.
+    del fields["displays"], fields["cause"]  # docs/commands.md lists the keys of a line.
     return result.ok, json.dumps(fields).encode() + b"\n"
 
 
