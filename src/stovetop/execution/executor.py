@@ -84,8 +84,8 @@ class Executor:
             self._supervisor = Supervisor(self.run)
         return self._supervisor
 
-    async def run(self, call: Call) -> Result:
-        return await self._use(lambda transport: self._run(transport, call))
+    def run(self, call: Call) -> Awaitable[Result]:
+        return self._use(lambda transport: self._run(transport, call))
 
     async def read_file(self, path: str, sink: Sink) -> None:
         async def read(transport: Transport) -> None:
@@ -127,8 +127,10 @@ class Executor:
             was_unseen, self._last_call_passed = self._last_call_passed, not ended.cause
             if ended.cause and (hit := await transport.limits_hit(ended.error)):
                 ended = ended.with_note("In this call or an earlier one: " * was_unseen + hit)
-        finally:
+        except BaseException:
             active.mute()
+            raise
+        finally:
             if turns:
                 turns.release()
         notes = ""

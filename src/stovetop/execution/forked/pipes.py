@@ -33,7 +33,7 @@ class OutputPipe:
         self._fd, self.writer = pipe()  # The caller hands `writer` on, and closes it.
         self.closed = False
         self._cap = cap
-        self._capture = Capture(cap)
+        self._capture: Capture | None = None  # the call's, or else for the next call
         self._in_call = False
         self._reading = False
         self._loop = asyncio.get_running_loop()
@@ -44,7 +44,8 @@ class OutputPipe:
         self._resume()
 
     def begin(self, capture: Capture) -> None:
-        capture.inherit(self._capture)
+        if self._capture:
+            capture.inherit(self._capture)
         self._capture, self._in_call = capture, True
         self._resume()
 
@@ -52,8 +53,9 @@ class OutputPipe:
         """End the call. All that was written before it ended is in the pipe by now."""
         if not self.closed and (size := fcntl.ioctl(self._fd, termios.FIONREAD, _NONE)) != _NONE:
             self._read(int.from_bytes(size, sys.byteorder))
-        self._capture, self._in_call = Capture(0 if is_last else self._cap), False
+        self._capture, self._in_call = None, False
         if is_last:
+            self._cap = 0
             self._read(_READ)  # Most often this finds the end, and closes the pipe.
         self._resume()
 
@@ -65,7 +67,7 @@ class OutputPipe:
 
     def _on_readable(self) -> None:
         has_read = self._read(_READ)
-        if delivery := self._capture.delivery:
+        if self._capture and (delivery := self._capture.delivery):
             self._pause()
             delivery.add_done_callback(lambda _: self._resume())
         elif has_read and not self._in_call:
@@ -84,6 +86,7 @@ class OutputPipe:
             return False
         if len(data) > self._size // 2 and self._size < _READ:
             self._resize(_READ)
+        self._capture = self._capture or Capture(self._cap)
         self._capture.add(data)
         return True
 
