@@ -81,7 +81,7 @@ def test_each_connection_and_each_holder_gets_a_server_of_its_own(pool_of, state
 def test_a_server_that_dies_or_hangs_is_restarted_in_the_same_slot(
     pool_of, state, monkeypatch, number
 ):
-    monkeypatch.setattr("stovetop.backends.worktree.mcp.PING_PATIENCE", 0.3)
+    monkeypatch.setattr("stovetop.backends.worktree.slot._PING_TIMEOUT", 0.3)
     pool_of(size=1, mcp_servers=QUICK, health_interval="50ms")
     ((slot, pid),) = until(lambda: servers_in(state, "no message")).items()
     with watching([pid]) as running:

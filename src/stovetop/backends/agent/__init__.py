@@ -19,6 +19,6 @@ def check_installed() -> None:
 
 def create(template: Agent, settings: PoolSettings, home: Home) -> Backend:
     check_installed()
-    from .backend import AgentBackend
+    from .slot import AgentBackend
 
     return AgentBackend(template, settings, home)

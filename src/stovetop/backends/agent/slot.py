@@ -5,14 +5,18 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import msgspec
+
 from ...config.agent import Agent
+from ...config.settings import PoolSettings
 from ...errors import BuildError, SlotLostError, StovetopError
 from ...execution.active_call import Capture
 from ...execution.forked.transport import ForkedTransport
 from ...execution.outcome import Outcome
 from ...store.worktrees import Record, SlotFolder
-from .. import Order
+from .. import Home, Order
 from ..worktree import checkout, index, logs, reset, unsaved
+from ..worktree.backend import WorktreeBackend
 from ..worktree.git import GitError
 from ..worktree.made import Made
 from ..worktree.process_host import ProcessHost
@@ -159,6 +163,19 @@ class AgentSlot(WorktreeSlot):
         has_died = self._connection and self._connection.stdio.fault
         printed = logs.quote(self.folder, _LOG, or_else="") if has_died else ""
         return AgentError(f"{error}. {printed}") if printed else error
+
+
+class AgentBackend(WorktreeBackend):
+    """Builds a pool's members."""
+
+    def __init__(self, template: Agent, settings: PoolSettings, home: Home) -> None:
+        # The agent starts its MCP servers itself, as it boots. Few holders need a guest.
+        worktree = msgspec.structs.replace(template, mcp_servers={})
+        super().__init__(worktree, msgspec.structs.replace(settings, size=0), home)
+        self._agent = template
+
+    def _slot(self, folder: SlotFolder, record: Record, order: Order) -> AgentSlot:
+        return AgentSlot(folder, record, self._recipe, order, self._agent)
 
 
 class _Reply(NamedTuple):

@@ -14,8 +14,7 @@ from . import spec
 from .api import Api, ApiError
 from .image import Found, Image
 from .ownership import Run
-from .running import Running
-from .slot import ContainerSlot
+from .slot import ContainerSlot, Running
 
 log = logging.getLogger("stovetop")
 

@@ -1,20 +1,74 @@
-"""The slot that one lease of a container sees."""
+"""A running container, and the slot that one lease of it sees."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
 from ...errors import BuildError, ConfigError, SlotLostError
 from ...execution.executor import Transport
+from ...execution.streamed import RawStream, SlotSpec
 from ...execution.streamed.control import heartbeat
+from ...execution.streamed.processes import SlotProcesses
 from ...execution.streamed.transport import StreamedTransport
-from .. import Assignment, LiveSlot
-from .api import ApiError
-from .running import Running
+from .. import Assignment, LiveSlot, Order
+from .api import Api, ApiError
+from .memory import MemoryLimit
 
 T = TypeVar("T")
 
 _SHELLS = 2  # so that a large stdin, or a command beside another, waits for no exec
+
+
+class Running:
+    """A container that has been started, and what is asked of the engine about it."""
+
+    def __init__(
+        self,
+        api: Api,
+        name: str,
+        image: str,
+        stream: RawStream,
+        slot_spec: SlotSpec,
+        order: Order,
+        room: int,
+    ) -> None:
+        self.name = name
+        self.image = image
+        self.order = order
+        self.processes = SlotProcesses(stream, self._start, slot_spec, order.on_death)
+        self.memory = MemoryLimit(self._set_memory, self.processes.control, slot_spec.memory, room)
+        self.cpu = 0.0  # seconds, as last measured
+        self._api = api
+        self._route = f"/containers/{name}"
+
+    async def post(self, action: str) -> None:
+        await self._api.call("POST", f"{self._route}/{action}")
+
+    async def measure(self) -> int:
+        """Bytes in use, less the cached files that the kernel can take back."""
+        query = {"stream": "false", "one-shot": "true"}
+        found = await self._api.call("GET", f"{self._route}/stats", None, 5.0, **query) or {}
+        used = found.get("cpu_stats", {}).get("cpu_usage", {}).get("total_usage", 0)
+        self.cpu = max(self.cpu, used / 1e9)
+        memory = found.get("memory_stats", {})
+        cached = sum((memory.get("stats") or {}).get(f"{age}active_file", 0) for age in ("", "in"))
+        return max(0, int(memory.get("usage", 0) - cached))
+
+    async def _start(self, argv: Sequence[str]) -> RawStream:
+        streams = dict.fromkeys(("AttachStdin", "AttachStdout", "AttachStderr"), True)
+        try:
+            made = await self._api.call("POST", f"{self._route}/exec", {"Cmd": argv, **streams})
+            return await self._api.attach(f"/exec/{made['Id']}/start", {"Tty": False})
+        except ApiError as error:
+            raise SlotLostError(f"no process could be started in it: {error}") from None
+
+    async def _set_memory(self, limit: int) -> None:
+        if self._api.is_podman:  # Before version 5, it has only a route of its own for this.
+            body: object = {"memory": {"limit": limit, "swap": limit}}
+            await self._api.call("POST", f"/libpod{self._route}/update", body)
+        else:
+            body = {"Memory": limit, "MemorySwap": limit}
+            await self._api.call("POST", f"{self._route}/update", body)
 
 
 class ContainerSlot(LiveSlot):

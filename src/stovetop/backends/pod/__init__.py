@@ -1,7 +1,7 @@
 """The pod backend. The cluster is the record, so any number of replicas can serve one pool.
 
     api, credentials, mirror, election   talking to Kubernetes
-    spec, record, trouble, times         what a pod is made with, and what it then says
+    spec, record, times                  what a pod is made with, and what it then says
     ledger      one pool's pods as the cluster has them, and every change that is made to one
     supply      finds or makes a pod for a build
     handle      one replica's hold on one pod

@@ -1,4 +1,4 @@
-"""What a pod's labels and annotations say. Replicas of other versions read them too.
+"""What a pod's labels, annotations and status say. Replicas of other versions read them too.
 
 idle ---> leased ---> ended        `reserved` is idle but for one claim that waits for it.
  | ^        |                      Any status can become `ended`, after which the pod is
@@ -14,13 +14,15 @@ from typing import Literal
 
 import msgspec
 
+from ...config.pod import MAIN
 from ...store.holders import Holder
-from . import trouble
 from .api import Object
 
 PREFIX = "stovetop.dev/"
 LABELS = ("pool", "template", "status", "holder", "task")  # All else is an annotation.
 POOL, HOLDER = f"{PREFIX}pool", f"{PREFIX}holder"
+_UNPULLABLE = ("ErrImagePull", "ImagePullBackOff", "InvalidImageName", "ErrImageNeverPull")
+_UNSTARTABLE = ("CreateContainerConfigError", "CreateContainerError", "RunContainerError")
 
 Status = Literal["reserved", "idle", "warm", "leased", "resetting", "ended"]
 
@@ -78,8 +80,8 @@ class Record:
         self.lease = note(pod, "holder")
         self.until = seconds_in(pod, "until")  # when it is nobody's any more, by the server's clock
         self.is_deleted = is_gone or "deletionTimestamp" in pod["metadata"]
-        self.is_running = trouble.is_running(pod)
-        self.fault = trouble.fault(pod) or ("was deleted" if self.is_deleted else None)
+        self.is_running = "running" in _state(pod)
+        self.fault = _fault(pod) or ("was deleted" if self.is_deleted else None)
 
     @functools.cached_property
     def holder(self) -> Holder | None:
@@ -94,3 +96,46 @@ class Record:
     def has_volume(self) -> bool:
         claims = (each.get("persistentVolumeClaim") for each in self.pod["spec"]["volumes"])
         return any(claim and claim["claimName"] == self.name for claim in claims)
+
+    @property
+    def delay(self) -> str | None:
+        """What it is waiting for, if that may take long. A new node may yet come."""
+        for condition in self.pod.get("status", {}).get("conditions", ()):
+            if condition["type"] == "PodScheduled" and condition["status"] == "False":
+                return f"cannot be scheduled: {condition.get('message') or condition.get('reason')}"
+        return None
+
+
+def _fault(pod: Object) -> str | None:
+    """Say why the pod will never run, or runs no more, in words that follow its name."""
+    status = pod.get("status", {})
+    if status.get("reason") == "Evicted":
+        return f"was evicted: {status.get('message', '').strip()}"
+    for condition in status.get("conditions", ()):
+        if condition["type"] == "DisruptionTarget" and condition["status"] == "True":
+            return f"was evicted: {condition.get('message', '')}"
+    for container in (*status.get("initContainerStatuses", ()), *_containers(pod)):
+        waiting = container["state"].get("waiting", {})
+        said = waiting.get("message") or waiting.get("reason")
+        if waiting.get("reason") in _UNPULLABLE:
+            return f"cannot get its image {container['image']}: {said}"
+        if waiting.get("reason") in _UNSTARTABLE:
+            return f"cannot start: {said}"
+    if "deletionTimestamp" in pod["metadata"]:
+        return None  # That it has stopped is no news.
+    if ended := _state(pod).get("terminated"):
+        if ended.get("reason") == "OOMKilled":
+            return "ran out of memory; raise `memory` if it needs more"
+        said = ended.get("message", "").strip()[-500:] or f"exit code {ended['exitCode']}"
+        return f"has stopped: {said}" + ". The image must have /bin/sh" * ("/bin/sh" in said)
+    if status.get("phase") in ("Failed", "Succeeded"):
+        return f"has stopped: {status.get('message') or 'one of its init containers failed'}"
+    return None
+
+
+def _containers(pod: Object) -> list[Object]:
+    return list(pod.get("status", {}).get("containerStatuses", ()))
+
+
+def _state(pod: Object) -> Object:
+    return next((each["state"] for each in _containers(pod) if each["name"] == MAIN), {})

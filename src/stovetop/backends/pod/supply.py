@@ -10,7 +10,7 @@ from ...config.settings import PoolSettings
 from ...config.units import seconds
 from ...errors import BuildError
 from .. import Home, Order, TakenError
-from . import record, spec, trouble
+from . import record, spec
 from .api import SECRETS, Api, ApiError
 from .handle import PodHandle, Standing
 from .ledger import Ledger
@@ -153,7 +153,7 @@ class Supply(Owner):
     async def _started(self, handle: PodHandle) -> None:
         handle.see(handle.record)
         while not handle.gone and not handle.record.is_running:
-            self.delay = trouble.delay(handle.record.pod)
+            self.delay = handle.record.delay
             handle.news.clear()
             await handle.news.wait()
         self.delay = None

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import os
 import socket
 import sys
@@ -11,6 +12,7 @@ from typing import Self
 
 from ...config.state import SocketAddress
 from ...errors import BuildError, SlotLostError
+from ...execution import countdown
 from ...execution.forked import descriptors
 from ...execution.forked.channel import Channel
 from ...execution.forked.forks import Forks
@@ -18,12 +20,13 @@ from ...execution.forked.wire import Frame, Wire
 from ...guest import frames, local
 from ...guest.local.record import SOCKET
 from ...store.worktrees import SlotFolder
-from . import orphans
+from . import logs, orphans
 from .trash import detach
 
 _MAIN = f"{local.__path__[0]}/__main__.py"
 _DIED = "the process that runs its commands has ended"
 _PATIENCE = 10.0
+_MAX_LINE = 16 << 20  # from an MCP server
 
 
 def relay_command(folder: SlotFolder, lease: str, server: str) -> list[str]:
@@ -85,16 +88,17 @@ class ProcessHost:
     def kill_agent(self) -> None:
         self._wire.send(frames.pack(frames.AGENT, b"", b""))
 
-    async def borrow(self, server: str) -> socket.socket:
-        """The socket of an MCP server that no agent has taken, which is started if need be."""
-        if self.lost:
-            raise SlotLostError(_DIED)
-        self._asked.append(answer := asyncio.get_running_loop().create_future())
-        self._wire.send(frames.pack(frames.SERVER, server.encode(), frames.BORROW))
-        frame = await answer
-        if not frame.fds:
-            raise BuildError(b"".join(frame.fields[1:]).decode("utf-8", "replace"))
-        return socket.socket(fileno=frame.fds[0])
+    async def ping_servers(self, folder: SlotFolder, names: list[str], timeout: float) -> None:
+        """Raise BuildError unless each of these MCP servers answers.
+
+        `ping` is the one request that may come before `initialize`. So the agent's own handshake
+        is the first that the server sees, and settles the capabilities of both.
+        """
+        pings = (self._ping(name, timeout) for name in names)
+        for name, fault in zip(names, await asyncio.gather(*pings), strict=True):
+            if fault:
+                printed = logs.quote(folder, f"mcp-{name}.log")
+                raise BuildError(f"MCP server {name!r} {fault}. {printed}")
 
     async def end(self) -> None:
         """Return once every process of the slot is dead."""
@@ -108,6 +112,42 @@ class ProcessHost:
 
     def hang_up(self) -> None:
         self._wire.close()
+
+    async def _ping(self, name: str, timeout: float) -> str | None:
+        """Ping one MCP server, and say what is wrong with it, if anything."""
+        try:
+            sock = await self._borrow(name)
+        except BuildError as error:
+            return f"could not be started: {error}"
+        ours = f"stovetop-{os.urandom(4).hex()}"
+        reader, writer = await asyncio.open_unix_connection(sock=sock, limit=_MAX_LINE)
+        try:
+            writer.write(
+                json.dumps({"jsonrpc": "2.0", "id": ours, "method": "ping"}).encode() + b"\n"
+            )
+            async with countdown.timeout(timeout):
+                async for line in reader:
+                    with contextlib.suppress(ValueError, AttributeError):
+                        if json.loads(line).get("id") == ours:  # Even an error shows that it is up.
+                            return None
+        except TimeoutError:
+            return f"did not answer a ping within {timeout:g} s"
+        except (ConnectionError, ValueError):
+            pass
+        finally:
+            writer.close()
+        return "ended before it answered a ping"
+
+    async def _borrow(self, server: str) -> socket.socket:
+        """The socket of an MCP server that no agent has taken, which is started if need be."""
+        if self.lost:
+            raise SlotLostError(_DIED)
+        self._asked.append(answer := asyncio.get_running_loop().create_future())
+        self._wire.send(frames.pack(frames.SERVER, server.encode(), frames.BORROW))
+        frame = await answer
+        if not frame.fds:
+            raise BuildError(b"".join(frame.fields[1:]).decode("utf-8", "replace"))
+        return socket.socket(fileno=frame.fds[0])
 
     def _hear(self, frame: Frame) -> None:
         if frame.kind == frames.EXITED and frame.fields[0] in self._agents:

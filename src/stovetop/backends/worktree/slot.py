@@ -12,7 +12,7 @@ from ...execution.calls import CommandCall
 from ...execution.executor import Executor
 from ...store.worktrees import Record, SlotFolder
 from .. import Assignment, Ending, Order, processes
-from . import branches, checkout, logs, mcp, repository, reset, submodules, unsaved
+from . import branches, checkout, logs, repository, reset, submodules, unsaved
 from .branches import BranchPlan
 from .copies import Copies
 from .git import GitError
@@ -21,6 +21,8 @@ from .made import Made
 from .repository import Repository
 from .threads import in_thread
 
+_BOOT_TIMEOUT = 120.0  # `npx` and `uvx` may have to download an MCP server.
+_PING_TIMEOUT = 10.0
 _SETUP_LOG = "setup.log"
 _KILLED = 128 + signal.SIGKILL
 _LOGGED = ("/bin/sh", "-c", 'exec /bin/sh -c -- "$1" >"$2" 2>&1', "sh")
@@ -73,10 +75,10 @@ class WorktreeSlot(KeptWorktree):
             await self._prove_untouched()
             await self._catch_up(await self._repo.tip())
             try:
-                await self._start_processes(mcp.PING_PATIENCE)
+                await self._start_processes(_PING_TIMEOUT)
             except (BuildError, SlotLostError):
                 await self.end_processes()
-                await self._start_processes(mcp.BOOT_PATIENCE)
+                await self._start_processes(_BOOT_TIMEOUT)
             self._rest()
 
     async def bind(self, assignment: Assignment) -> None:
@@ -118,7 +120,7 @@ class WorktreeSlot(KeptWorktree):
                 if not self._copies.forget_if(path, made.untracked.get(path)):
                     raise SlotLostError(f"its holder changed {path}, which `setup` made")
         await self._catch_up(await self._repo.tip())
-        await self._start_processes(mcp.BOOT_PATIENCE)
+        await self._start_processes(_BOOT_TIMEOUT)
         await self._prove_untouched()
         self._rest()
         return self
@@ -136,7 +138,7 @@ class WorktreeSlot(KeptWorktree):
             if not (is_current and self.trusts_a_glance and self.seems_untouched()):
                 await self._prove_untouched()
                 await self._catch_up(plan.commit)
-                await self._start_processes(mcp.BOOT_PATIENCE)
+                await self._start_processes(_BOOT_TIMEOUT)
             if await branches.take(checkout.ours(self.git), self._repo.common, plan):
                 break
         self.record.branch = plan.branch
@@ -196,7 +198,7 @@ class WorktreeSlot(KeptWorktree):
                 printed = logs.quote(self.folder, _SETUP_LOG)
                 kind = SlotLostError if result.exit_code == _KILLED else BuildError
                 raise kind(f"`setup` exited with code {result.exit_code}. {printed}")
-        await self._start_processes(mcp.BOOT_PATIENCE)
+        await self._start_processes(_BOOT_TIMEOUT)
         made = Made(self.folder)
         if self._may_make_files():
             await made.note_untracked(self.git)
@@ -214,7 +216,7 @@ class WorktreeSlot(KeptWorktree):
         if self.record.servers:
             self.transport()
             assert self.process_host
-            await mcp.ping_all(self.process_host, self.folder, list(self.record.servers), patience)
+            await self.process_host.ping_servers(self.folder, list(self.record.servers), patience)
 
     @contextlib.asynccontextmanager
     async def _rebuilding(self) -> AsyncIterator[None]:
