@@ -28,9 +28,7 @@ def cull(max_processes: int) -> str:
         os.kill(-1, signal.SIGKILL)
     deadline = time.monotonic() + 5
     while count() > 2 and time.monotonic() < deadline:
-        with contextlib.suppress(ChildProcessError):
-            while os.waitpid(-1, os.WNOHANG)[0]:
-                pass
+        reap()
         time.sleep(0.002)
     return culled(max_processes)
 
@@ -47,3 +45,14 @@ def count() -> int:
         return sum(name.isdigit() for name in os.listdir("/proc"))
     except OSError:  # The holder's code used up our descriptors.
         return 0
+
+
+def reap() -> tuple[list[tuple[int, int]], bool]:
+    """Return the pid and wait status of each child that has ended, and whether any is left."""
+    ended = []
+    try:
+        while (child := os.waitpid(-1, os.WNOHANG))[0]:
+            ended.append(child)
+    except ChildProcessError:
+        return ended, False
+    return ended, True

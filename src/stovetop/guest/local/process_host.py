@@ -8,24 +8,30 @@ the next host finds it by its socket. An agent ends with its host even then.
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import os
 import select
 import signal
 import socket
+import subprocess
 import sys
+import time
 from typing import NoReturn
 
-from .. import commands, frames, serve
+from .. import commands, frames, process_limit, serve
 from ..interpreter import describe, ignore_signal, plain_interpreter
-from . import children, record
-from .servers import Servers
+from . import record
 
 _LOOK_EVERY = 1000  # milliseconds
+_PR_SET_CHILD_SUBREAPER = 36
+_KILL_TIMEOUT = 5.0  # for a process that is another user's by now, or stuck in the kernel
 
 
 def main(folder: str, tree: str, host: str) -> None:
     os.chdir(folder)
-    children.adopt_orphans()
+    # A process that detaches itself is then still ours. Only Linux offers this.
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     process_host = ProcessHost(folder, tree, socket.socket(fileno=int(host)))
@@ -33,7 +39,7 @@ def main(folder: str, tree: str, host: str) -> None:
         process_host.serve()
     finally:
         process_host.door.close()  # Once a host has seen us go, it must not find us again.
-        children.kill_all()
+        _kill_children()
     os._exit(0)
 
 
@@ -42,7 +48,8 @@ class ProcessHost:
         self._is_ending = False
         self._folder = folder
         self._tree = tree
-        self._servers = Servers(tree)
+        # By name, the pid and socket of each MCP server that waits for an agent.
+        self._servers: dict[str, tuple[int, socket.socket]] = {}
         self._guests: dict[int, tuple[socket.socket, bytes]] = {}  # by pid: whose, and its id
         self._agent = 0  # its pid, until it is reaped
         self._callers: dict[int, socket.socket] = {}
@@ -70,9 +77,7 @@ class ProcessHost:
                 else:
                     self._hear(self._callers[fd])
             has_children = self._reap()
-            if not self._callers and not (
-                has_children and record.holder(record.read()).get("terms")
-            ):
+            if not self._callers and not (has_children and _has_lasting_lease()):
                 return
 
     def _admit(self, caller: socket.socket) -> None:
@@ -129,19 +134,31 @@ class ProcessHost:
                 kill(self._agent, signal.SIGKILL)
 
     def _give_server(self, caller: socket.socket, name: str, for_good: bool) -> None:
+        """Send an MCP server's socket. Each serves one agent, so a new one follows one taken."""
         try:
-            server = self._servers.socket_of(name)
+            if name not in self._servers:
+                self._servers[name] = self._start_server(name)
         except OSError as error:
             caller.sendall(frames.failure(error))
             return
+        _, server = self._servers[name]
         caller.sendmsg([frames.pack(frames.DONE)], frames.rights([server.fileno()]))
         if for_good:
-            self._servers.forget(name)
+            self._servers.pop(name)[1].close()
+
+    def _start_server(self, name: str) -> tuple[int, socket.socket]:
+        spec = record.read()["servers"][name]
+        argv, env = [spec["command"], *spec["args"]], {**os.environ, **spec["env"]}
+        ours, theirs = socket.socketpair()
+        with ours, theirs, open(f"mcp-{name}.log", "wb") as log:
+            fds = [theirs.fileno(), log.fileno(), theirs.fileno()]
+            return commands.spawn(argv, env, os.fsencode(self._tree), fds), ours.dup()
 
     def _reap(self) -> bool:
-        ended, any_left = children.reap()
+        ended, any_left = process_limit.reap()
         for pid, status in ended:
-            self._servers.exited(pid)
+            for server in [name for name, (each, _) in self._servers.items() if each == pid]:
+                self._servers.pop(server)[1].close()
             if pid == self._agent:
                 self._agent = 0
             if pid in self._guests:
@@ -169,7 +186,7 @@ class ProcessHost:
             signal.signal(signal.SIGINT, ignore_signal)
             for number in (signal.SIGCHLD, signal.SIGTERM):
                 signal.signal(number, signal.SIG_DFL)
-            servers = [server for _, server in self._servers.waiting.values()]
+            servers = [server for _, server in self._servers.values()]
             for sock in (self.door, self._woken, self._wake, *self._callers.values(), *servers):
                 sock.close()
             os.setpgid(0, 0)
@@ -189,3 +206,33 @@ class ProcessHost:
             os.write(2, describe(error).encode("utf-8", "backslashreplace"))
         finally:
             os._exit(1)
+
+
+def _has_lasting_lease() -> bool:
+    return bool(record.holder(record.read()).get("terms"))
+
+
+def _kill_children() -> None:
+    """Kill a generation at a time: a child keeps its pid until reaped, so none is mistaken."""
+    deadline = time.monotonic() + _KILL_TIMEOUT
+    while time.monotonic() < deadline and (pids := _children()):
+        for pid in pids:
+            with contextlib.suppress(OSError):
+                os.kill(pid, signal.SIGKILL)
+        time.sleep(0.001)
+        process_limit.reap()
+
+
+def _children() -> list[int]:
+    me = os.getpid()
+    with contextlib.suppress(FileNotFoundError), open(f"/proc/{me}/task/{me}/children") as file:
+        return list(map(int, file.read().split()))
+    # Without that file, the session that this process leads finds most orphans.
+    with subprocess.Popen(["ps", "-A", "-o", "pid=", "-o", "ppid="], stdout=subprocess.PIPE) as ps:
+        numbers = list(map(int, ps.communicate()[0].split()))
+    found = []
+    for pid, parent in zip(numbers[::2], numbers[1::2]):
+        with contextlib.suppress(OSError):
+            if pid not in (me, ps.pid) and me in (parent, os.getsid(pid)):
+                found.append(pid)
+    return found

@@ -21,7 +21,7 @@ import struct
 import sys
 from typing import Any, NoReturn
 
-from .. import frames, warming
+from .. import frames, process_limit, warming
 from ..interpreter import Interpreter, describe, ignore_signal, plain_interpreter
 from .handover import Interpreters
 
@@ -186,9 +186,5 @@ def _open(source: bytes, stdin: bytes) -> list[int]:
 
 
 def _has_children() -> bool:
-    try:
-        while os.waitpid(-1, os.WNOHANG)[0]:
-            pass
-    except ChildProcessError:
-        return False
-    return True
+    _, any_left = process_limit.reap()
+    return any_left

@@ -118,10 +118,10 @@ class Processes:
         _set_size(terminal, *size)
 
     def catch_up(self) -> None:
-        with contextlib.suppress(ChildProcessError):
-            while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                if process := self._by_pid.get(ended[0]):
-                    process.exit_code = commands.exit_code(ended[1])
+        ended, _ = process_limit.reap()
+        for pid, status in ended:
+            if process := self._by_pid.get(pid):
+                process.exit_code = commands.exit_code(status)
         for fd in [fd for fd in self.strays if _read(fd, _READ)[1]]:
             self.strays.remove(fd)
             os.close(fd)
