@@ -20,23 +20,24 @@ def descendants(pid: int) -> Iterator[int]:
 def children(pid: int) -> list[int]:
     with contextlib.suppress(OSError):
         threads = os.listdir(f"/proc/{pid}/task")
-        return [int(word) for tid in threads for word in _read(pid, f"task/{tid}/children").split()]
+        return [int(word) for tid in threads for word in read(pid, f"task/{tid}/children").split()]
     return []
 
 
 def memory(pid: int) -> int:
     """Its share of the pages that no file backs. The kernel can take the others back."""
-    rollup = _read(pid, "smaps_rollup") or _read(pid, "status")  # A process can hide the first.
+    rollup = read(pid, "smaps_rollup") or read(pid, "status")  # A process can hide the first.
     sizes = re.findall(rb"^(?:Pss_Anon|Pss_Shmem|RssAnon|RssShmem):\s*(\d+)", rollup, re.MULTILINE)
     return 1024 * sum(map(int, sizes))
 
 
 def cpu(pid: int) -> float:
     """Its own time, and that of the children that it has waited for."""
-    return sum(map(int, _read(pid, "stat").rpartition(b")")[2].split()[11:15])) / _TICKS
+    return sum(map(int, read(pid, "stat").rpartition(b")")[2].split()[11:15])) / _TICKS
 
 
-def _read(pid: int, name: str) -> bytes:
+def read(pid: int, name: str) -> bytes:
+    """Return one of a process's files in /proc, or nothing if that cannot be read."""
     with contextlib.suppress(OSError), open(f"/proc/{pid}/{name}", "rb", buffering=0) as file:
         return file.readall()
     return b""

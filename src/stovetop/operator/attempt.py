@@ -127,9 +127,8 @@ class Attempt:
         key = f"{self._about['uid']}/{self._about['generation']}"
         reporting = self._scope.spawn(report())
         try:
-            served, _ = await self._leases.claim(
-                CALLER, pool, request, admitted.timeout + _MARGIN, key
-            )
+            expiry = admitted.timeout + _MARGIN
+            served, _ = await self._leases.claim(CALLER, pool, request, expiry, key)
             return served.live
         except PoolClosedError:
             return None

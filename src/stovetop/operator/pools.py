@@ -111,9 +111,8 @@ class WarmPools:
                 template = Pod(image=_STAND_IN, namespace=place.namespace)
                 config = PoolConfig(template, Pod.pool_settings({"size": 0}, {}), frozenset())
                 self._pools.add(str(place), config, place.name)
-                self._pools.by_name[str(place)].engine.before_claim = functools.partial(
-                    self._vet, place
-                )
+                engine = self._pools.by_name[str(place)].engine
+                engine.before_claim = functools.partial(self._vet, place)
 
     def _vet(self, place: Place) -> None:
         if not self.takes_claims(place):

@@ -39,9 +39,8 @@ class _Open:
 
     @property
     def place(self) -> Place:
-        return Place(
-            self.task["metadata"]["namespace"], self.status.pool or self.task["spec"]["pool"]
-        )
+        pool = self.status.pool or self.task["spec"]["pool"]
+        return Place(self.task["metadata"]["namespace"], pool)
 
 
 class AgentTasks:
@@ -103,10 +102,8 @@ class AgentTasks:
         if trouble := self._pools.why_leaderless(place):
             return "NoPod", trouble
         # Tasks that wait for each other are not held, and so are refused.
-        waiting, task = [], each.task
-        while parent := self._scope.get(
-            AGENT_TASKS, place.namespace, task["spec"].get("parent", "")
-        ):
+        waiting, task, namespace = [], each.task, place.namespace
+        while parent := self._scope.get(AGENT_TASKS, namespace, task["spec"].get("parent", "")):
             status, name = TaskStatus.of(task := parent), parent["metadata"]["name"]
             if status.capabilities is not None or status.phase in FINISHED:
                 break

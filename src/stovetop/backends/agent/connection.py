@@ -53,9 +53,8 @@ class Updates:
             if update.status in _ENDED:
                 del self._calls[update.tool_call_id]
                 output = "\n".join(map(_output, update.content or ())).strip()
-                self.listener.hear(
-                    "tool", f"{update.status}: {_cut(about)}\n{_cut(output)}".strip()
-                )
+                told = f"{update.status}: {_cut(about)}\n{_cut(output)}"
+                self.listener.hear("tool", told.strip())
             elif is_new:
                 self.listener.hear("tool", f"started: {_cut(about)}")
 
@@ -157,9 +156,8 @@ class Connection:
                 answer = await self._decide(Question(updates.about(tool_call), answers), updates)
         self._rewind()
         if answer not in offered:
-            return schema.RequestPermissionResponse(
-                outcome=schema.DeniedOutcome(outcome="cancelled")
-            )
+            denied = schema.DeniedOutcome(outcome="cancelled")
+            return schema.RequestPermissionResponse(outcome=denied)
         chosen = schema.AllowedOutcome(outcome="selected", option_id=offered[answer])
         return schema.RequestPermissionResponse(outcome=chosen)
 
@@ -212,9 +210,8 @@ class Connection:
         finally:
             self._watchdog = None
             self._rewind()
-        printed = (
-            f", having printed {stdio.banner[-1]} in place of a message" if stdio.banner else ""
-        )
+        banner = stdio.banner
+        printed = f", having printed {banner[-1]} in place of a message" if banner else ""
         raise AgentError(f"the agent {stdio.fault}{printed}")
 
     def _rewind(self) -> None:

@@ -31,10 +31,9 @@ def find() -> Address:
     for path in sockets:
         if _is_listening(path):
             return Address(f"unix://{path}", path)
-    if forbidden := next(
-        (p for p in sockets if os.path.exists(p) and not os.access(p, os.W_OK)), None
-    ):
-        raise BuildError(f"this user may not use {forbidden}; add them to its group")
+    for path in sockets:
+        if os.path.exists(path) and not os.access(path, os.W_OK):
+            raise BuildError(f"this user may not use {path}; add them to its group")
     raise BuildError(
         "no container engine was found. Start Docker, or Podman's service (`systemctl --user "
         "start podman.socket`), or name its socket in DOCKER_HOST. Looked for: "

@@ -16,7 +16,7 @@ from . import address
 
 _FRAME = struct.Struct(">B3xI")
 _MAX_LINE = 1 << 20
-_WHILE_SILENT = 2.0  # the patience for an engine that has already let one request time out
+_WHILE_SILENT = 2.0  # the timeout for an engine that has already let one request time out
 
 
 class ApiError(BuildError):
@@ -89,13 +89,11 @@ class Api:
         method: str,
         path: str,
         body: object = None,
-        patience: float | None = None,
+        timeout: float | None = None,
         **query: str,
     ) -> Any:
-        options = {"json": body, "params": query}
-        async with self._response(
-            method, self._route(path), patience or REPLY_TIMEOUT, **options
-        ) as got:
+        route, timeout = self._route(path), timeout or REPLY_TIMEOUT
+        async with self._response(method, route, timeout, json=body, params=query) as got:
             text = await got.read()
             return json.loads(text) if text[:1] in (b"{", b"[") else None
 
@@ -141,30 +139,28 @@ class Api:
 
     @contextlib.asynccontextmanager
     async def _response(
-        self, method: str, route: str, patience: float | None, **options: Any
+        self, method: str, route: str, timeout: float | None, **options: Any
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         assert self._session
-        if patience and self._is_silent:
-            patience = min(patience, _WHILE_SILENT)
-        timeout = aiohttp.ClientTimeout(total=patience)
-        with self._worded(patience or 0):
-            async with self._session.request(method, route, timeout=timeout, **options) as response:
+        if timeout and self._is_silent:
+            timeout = min(timeout, _WHILE_SILENT)
+        limits = aiohttp.ClientTimeout(total=timeout)
+        with self._worded(timeout or 0):
+            async with self._session.request(method, route, timeout=limits, **options) as response:
                 self._is_silent = False
                 if response.status >= 400:
-                    raise ApiError(
-                        _message(await response.read()) or f"HTTP {response.status}",
-                        response.status,
-                    )
+                    said = _message(await response.read()) or f"HTTP {response.status}"
+                    raise ApiError(said, response.status)
                 yield response
 
     @contextlib.contextmanager
-    def _worded(self, patience: float) -> Iterator[None]:
+    def _worded(self, timeout: float) -> Iterator[None]:
         engine = f"the container engine at {self.name}"
         try:
             yield
         except TimeoutError:
-            self._is_silent |= patience >= REPLY_TIMEOUT
-            raise ApiError(f"{engine} gave no answer in {show_seconds(patience)}") from None
+            self._is_silent |= timeout >= REPLY_TIMEOUT
+            raise ApiError(f"{engine} gave no answer in {show_seconds(timeout)}") from None
         except (aiohttp.ClientError, OSError, EOFError, ValueError) as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
             raise ApiError(

@@ -53,10 +53,8 @@ class Progress:
             self._layers[layer] = self._layers[layer][1], self._layers[layer][1]
         else:
             return
-        done, total = (
-            show_bytes(sum(column)) for column in zip(*self._layers.values(), strict=True)
-        )
-        self.now = f"{self._doing}: {done} of {total}"
+        done, total = map(sum, zip(*self._layers.values(), strict=True))
+        self.now = f"{self._doing}: {show_bytes(done)} of {show_bytes(total)}"
         if time.monotonic() >= self._shown_at + _PROGRESS_INTERVAL:
             self._shown_at = time.monotonic()
             self.show(self.now)
@@ -88,9 +86,8 @@ class Image:
         if found := await self.look():
             return found
         if not (fetch := self._fetch) or fetch.done():
-            fetch = self._fetch = asyncio.create_task(
-                self._build() if self._source else self._pull()
-            )
+            work = self._build() if self._source else self._pull()
+            fetch = self._fetch = asyncio.create_task(work)
             fetch.add_done_callback(self._fetched)
         while not fetch.done():  # A pull can be silent for long, so we ask if the engine is there.
             await self._api.call("GET", "/_ping")
@@ -123,17 +120,14 @@ class Image:
         # With no tag, the engine would pull every one.
         name = self.name if re.search(r"[:@][^/]*$", self.name) else f"{self.name}:latest"
         headers = await asyncio.to_thread(client_files.logins, name)
+        messages = self._api.follow("/images/create", {"fromImage": name}, headers)
         try:
-            await self._follow(
-                f"pulling {name}", self._api.follow("/images/create", {"fromImage": name}, headers)
-            )
+            await self._follow(f"pulling {name}", messages)
         except BuildError as error:
-            login = "`docker login`" + (
-                "" if client_files.has_sdk() else f" and {client_files.INSTALL}"
-            )
+            extra = "" if client_files.has_sdk() else f" and {client_files.INSTALL}"
             raise BuildError(
                 f"the image {name} is not on the engine, and could not be pulled: {error}. Check "
-                f"its name; a private one needs {login}"
+                f"its name; a private one needs `docker login`{extra}"
             ) from None
 
     async def _build(self) -> None:
@@ -143,10 +137,9 @@ class Image:
         headers["Content-Type"] = "application/x-tar"
         query = {"t": self.name, "dockerfile": self._source[1], "rm": "1", "forcerm": "1"}
         with await asyncio.to_thread(client_files.context, *self._source) as context:
+            messages = self._api.follow("/build", query, headers, context)
             try:
-                await self._follow(
-                    f"building {path}", self._api.follow("/build", query, headers, context)
-                )
+                await self._follow(f"building {path}", messages)
             except BuildError as error:
                 lines = self.progress.last_lines if self.progress else ()
                 raise BuildError("\n".join([f"{path} did not build: {error}", *lines])) from None

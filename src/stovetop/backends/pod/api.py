@@ -143,9 +143,8 @@ class Api:
         headers = {"Content-Type": f"application/{kind if method == 'PATCH' else 'json'}"}
         headers["Accept"] = accept or "application/json"
         data = None if body is None else json.dumps(body).encode()
-        async with self._response(
-            method, route, 3 * REPLY_TIMEOUT, headers, query, data
-        ) as response:
+        timeout = 3 * REPLY_TIMEOUT
+        async with self._response(method, route, timeout, headers, query, data) as response:
             answer: Object = json.loads(await response.read())
             return answer
 
@@ -256,20 +255,20 @@ class Api:
         self,
         method: str,
         route: str,
-        patience: float,
+        timeout: float,
         headers: dict[str, str],
         query: dict[str, str],
         data: bytes | None = None,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """A request that is refused for now is sent again, when the server has said that it may."""
-        give_up_at, is_new_token = time.monotonic() + patience, False
-        timeout = aiohttp.ClientTimeout(sock_connect=REPLY_TIMEOUT / 2, sock_read=patience)
+        give_up_at, is_new_token = time.monotonic() + timeout, False
+        limits = aiohttp.ClientTimeout(sock_connect=REPLY_TIMEOUT / 2, sock_read=timeout)
         while True:
             session, known, options = await self._prepare(headers, is_long="watch" in query)
             url, sent_at = known.server + route, time.monotonic()
             with self._explained(known):
                 async with session.request(
-                    method, url, params=query, data=data, timeout=timeout, **options
+                    method, url, params=query, data=data, timeout=limits, **options
                 ) as response:
                     self._set_clock(response.headers.get("Date"), sent_at)
                     if response.status < 300:

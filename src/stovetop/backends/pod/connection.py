@@ -38,10 +38,7 @@ class PodConnection:
     def bind(self, env: dict[str, str]) -> None:
         """Start the lease. On a visit, connecting fills in the values of the claim's `env`."""
         self._env = env
-        beating = heartbeat(
-            lambda: self._handle.processes.control if self._handle.processes else None
-        )
-        self._heartbeat = asyncio.create_task(beating)
+        self._heartbeat = asyncio.create_task(heartbeat(lambda: self._handle.control))
 
     async def store_env(self) -> None:
         assert self._transport
@@ -72,9 +69,7 @@ class PodConnection:
 
     async def _connected(self) -> StreamedTransport:
         self._check()
-        if not (
-            self._transport and self._handle.processes and not self._handle.processes.control.lost
-        ):
+        if not (self._transport and self._handle.is_connected):
             if not self._connecting or self._connecting.done():
                 self._transport, self._connecting = None, unattended(self._reconnect())
             await asyncio.wait([connecting := self._connecting])

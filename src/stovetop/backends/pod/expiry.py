@@ -39,9 +39,8 @@ class Expiry:
             self.renew()
 
     def renew(self) -> None:
-        is_due = self._handle.record.until < self._ledger.api.now() + _expiry(
-            self._handle.record.holder
-        )
+        known = self._handle.record
+        is_due = known.until < self._ledger.api.now() + _expiry(known.holder)
         if (is_due or self._unwritten) and not self._is_writing:
             self._is_writing = True
             self._ledger.spawn(self._write())

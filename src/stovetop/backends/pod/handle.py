@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ...config.pod import MAIN
 from ...errors import SlotLostError, StovetopError
 from ...execution.streamed import RawStream, SlotSpec, scripts
+from ...execution.streamed.control import ControlShell
 from ...execution.streamed.processes import SlotProcesses
 from ...execution.streamed.transport import StreamedTransport
 from .. import TakenError
@@ -47,6 +48,15 @@ class PodHandle:
         self.news = asyncio.Event()
         self._maybe: Standing | None = None  # where a move leads whose answer has not come
         self._moving = asyncio.Lock()
+
+    @property
+    def control(self) -> ControlShell | None:
+        """The control shell of the present connection, if there is one."""
+        return self.processes.control if self.processes else None
+
+    @property
+    def is_connected(self) -> bool:
+        return bool(self.processes and not self.processes.control.lost)
 
     def see(self, record: Record) -> None:
         self.record = record

@@ -92,10 +92,8 @@ class Replicas:
         if self._collecting:
             self._collecting.cancel()
         if leads:
-            ledger = self._ledger
-            work = collector.collect(
-                ledger.api, ledger.namespace, lambda: ledger.mirror.sound_since
-            )
+            api, namespace, mirror = self._ledger.api, self._ledger.namespace, self._ledger.mirror
+            work = collector.collect(api, namespace, lambda: mirror.sound_since)
             self._collecting = asyncio.create_task(work)
 
     def _see_pod(self, was: Record | None, now: Record) -> None:

@@ -151,9 +151,8 @@ class PodSlot(LiveSlot, DurableLease):
     async def clear(self) -> None:
         """Another replica that has served the lease may not yet know that it has ended."""
         handle, until = self._handle, record.show_time(self._ledger.api.now() + _RESET_TIME)
-        await handle.move(
-            handle.standing._replace(status="resetting"), {"visited": ""}, until=until
-        )
+        resetting = handle.standing._replace(status="resetting")
+        await handle.move(resetting, {"visited": ""}, until=until)
         assert handle.processes
         await handle.processes.clear()
 
@@ -182,9 +181,8 @@ class PodSlot(LiveSlot, DurableLease):
             self._order.on_death(str(why))
 
     async def _move(self, status: record.Status) -> None:
-        await self._handle.move(
-            Standing(status, self._handle.standing.epoch), {}, until="", lease=""
-        )
+        standing = Standing(status, self._handle.standing.epoch)
+        await self._handle.move(standing, {}, until="", lease="")
 
     async def _publish(self) -> None:
         with contextlib.suppress(StovetopError):

@@ -108,7 +108,7 @@ class Supply(Owner):
     async def let_go(self, handle: PodHandle, reason: str) -> None:
         """A pod that only our connection to has failed is left for another build to find."""
         is_cut = handle.is_sound and handle.standing.status == "idle"
-        is_cut &= not handle.processes or bool(handle.processes.control.lost)
+        is_cut &= not handle.is_connected
         await self._let_go(handle, self.leads and not is_cut, reason)
 
     def roll_outdated(self) -> None:

@@ -83,9 +83,8 @@ class SandboxBackend(Backend):
         limits = self.limits()
         log.info("sandbox limits: %s", ", ".join(f"{a} by {b}" for a, b in limits.items()))
         for name in ("memory", "cpus"):
-            if limits[name] == "rlimit" and getattr(self._template, name) != getattr(
-                Sandbox(), name
-            ):
+            is_default = getattr(self._template, name) == getattr(Sandbox(), name)
+            if limits[name] == "rlimit" and not is_default:
                 log.warning(
                     "stovetop: no cgroup is writable, so `%s` holds for each process and not for "
                     "the whole slot; `stovetop doctor` says how to change that",

@@ -244,10 +244,8 @@ def _sweep(folder: str) -> None:
                 fd = os.open(f"{folder}/{name}", os.O_RDONLY)
                 try:
                     # A new one is not yet locked, and a killed program's pid may be in use again.
-                    if (
-                        not os.path.exists(f"/proc/{match[1]}")
-                        or time.time() - os.fstat(fd).st_ctime > 60
-                    ):
+                    has_died = not os.path.exists(f"/proc/{match[1]}")
+                    if has_died or time.time() - os.fstat(fd).st_ctime > 60:
                         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
                         remove_cgroups([f"{folder}/{name}"])
                 finally:

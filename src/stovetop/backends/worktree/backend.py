@@ -37,9 +37,8 @@ _MAX_HELD_UNUSED = 10
 
 class WorktreeBackend(Backend):
     def __init__(self, template: Worktree, settings: PoolSettings, home: Home) -> None:
-        self._repo = Repository(
-            os.fspath(template.repo), template.base, environment() | dict(template.env)
-        )
+        git_env = environment() | dict(template.env)
+        self._repo = Repository(os.fspath(template.repo), template.base, git_env)
         env = {"STOVETOP_REPO": self._repo.git.folder}
         env |= {} if template.lfs else {"GIT_LFS_SKIP_SMUDGE": "1"}
         self._record = Record(
@@ -102,19 +101,12 @@ class WorktreeBackend(Backend):
 
     async def usage(self) -> Usage:
         def measure() -> Usage:
-            pids = [
-                pid
-                for process_host in process_hosts
-                for pid in (process_host, *processes.descendants(process_host))
-            ]
+            pids = [pid for root in roots for pid in (root, *processes.descendants(root))]
             self._cpu = max(self._cpu, sum(map(processes.cpu, pids)))
             return Usage(sum(map(processes.memory, pids)), self._cpu)
 
-        process_hosts = [
-            slot.process_host.pid
-            for slot in self._slots
-            if slot.process_host and slot.process_host.pid
-        ]
+        hosts = (slot.process_host for slot in self._slots)
+        roots = [host.pid for host in hosts if host and host.pid]
         return await in_thread(measure)
 
     async def close(self) -> None:
@@ -150,10 +142,9 @@ class WorktreeBackend(Backend):
                     file.write("*\n")
 
     async def _clear_up(self) -> None:
-        trash.empty(self._home.state)
-        await leftovers.sweep(
-            self._home.state, lambda _, __, held: log.warning("stovetop: %s", held)
-        )
+        folder = self._home.state
+        trash.empty(folder)
+        await leftovers.sweep(folder, lambda _, __, held: log.warning("stovetop: %s", held))
 
     async def _keep_watch(self) -> None:
         while True:

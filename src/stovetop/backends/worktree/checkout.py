@@ -12,9 +12,6 @@ from .git import Git, GitError
 from .repository import Repository, locked
 from .threads import in_thread
 
-# The reflog then tells the pool's moves from a holder's, which may leave commits behind.
-_OURS = {"GIT_REFLOG_ACTION": "stovetop"}
-
 
 class Move(NamedTuple):
     paths: list[str]  # that differ between the two commits
@@ -28,24 +25,23 @@ class Move(NamedTuple):
 
 
 def ours(git: Git) -> Git:
-    return git.but(**_OURS)
+    """Have the reflog tell the pool's moves from a holder's, which may leave commits behind."""
+    return git.but(GIT_REFLOG_ACTION="stovetop")
 
 
 async def add(repo: Repository, git: Git, commit: str) -> None:
     # Only the first step needs the lock, and the second takes the time.
     async with locked(repo.common):
-        await repo.git(
-            "worktree", "add", "--quiet", "--no-checkout", "--detach", git.folder, commit
-        )
+        options = ("--quiet", "--no-checkout", "--detach")
+        await repo.git("worktree", "add", *options, git.folder, commit)
     history.keep_reflog(await index.git_folder(git))
     await ours(git)("reset", "--hard", "--quiet")
 
 
 async def move(git: Git, old: str, new: str) -> Move:
     """For a worktree that is known to have nobody's work in it."""
-    fields = await git.paths(
-        "diff-tree", "-r", "-z", "--no-renames", "--ignore-submodules=none", old, new
-    )
+    options = ("-r", "-z", "--no-renames", "--ignore-submodules=none")
+    fields = await git.paths("diff-tree", *options, old, new)
     paths = fields[1::2]
     for about, path in zip(fields[::2], paths, strict=True):
         before, after = about[1:].split()[:2]

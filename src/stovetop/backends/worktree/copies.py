@@ -71,9 +71,8 @@ class Copies:
             asked = await git.paths("ls-files", "-z", "-o", "-i", f"--exclude-from={patterns.name}")
         try:
             files = (f"./{path}" for path in asked if not path.endswith("/"))
-            return [
-                path[2:] for path in await git.paths("check-ignore", "-z", "--stdin", stdin=files)
-            ]
+            ignored = await git.paths("check-ignore", "-z", "--stdin", stdin=files)
+            return [path[2:] for path in ignored]
         except GitError as error:
             if error.said != "it exited with code 1":  # which means that none is ignored
                 raise

@@ -21,18 +21,14 @@ _LOCAL = frozenset(
         *("CONFIG", "GRAFT_FILE", "SHALLOW_FILE", "REFLOG_ACTION"),
     )
 )
-_SETTINGS = [
-    word
-    for setting in (
-        "core.fsmonitor=false",
-        "core.ignoreStat=false",
-        "submodule.recurse=false",
-        "gc.auto=0",
-        "maintenance.auto=false",
-        "log.showSignature=false",
-    )
-    for word in ("-c", setting)
-]
+_SETTINGS = (
+    *("-c", "core.fsmonitor=false"),
+    *("-c", "core.ignoreStat=false"),
+    *("-c", "submodule.recurse=false"),
+    *("-c", "gc.auto=0"),
+    *("-c", "maintenance.auto=false"),
+    *("-c", "log.showSignature=false"),
+)
 _NO_HOOKS = ("-c", "core.hooksPath=/dev/null")
 _VARIABLES = {"GIT_TERMINAL_PROMPT": "0", "LC_ALL": "C"}
 _GRACE = 2.0  # for git to remove its lock files

@@ -136,11 +136,10 @@ class KeptWorktree(LiveSlot, DurableLease):
             raise SlotLostError("its lease has ended")
         if not (self._transport and self.process_host and not self.process_host.lost):
             self._close_transport()
-            most = self.record.max_output
+            folder, most = self.folder, self.record.max_output
             with self.naming_a_full_disk("no process can be started in it"):
-                self.process_host = ProcessHost.find(self.folder, most) or ProcessHost.start(
-                    self.folder, self.env, most
-                )
+                found = ProcessHost.find(folder, most)
+                self.process_host = found or ProcessHost.start(folder, self.env, most)
             self._transport = self._new_transport(self.process_host)
         return self._transport
 
@@ -216,9 +215,8 @@ class KeptWorktree(LiveSlot, DurableLease):
                 raise self._hold(what, f"That could not be saved to a ref: {error}") from None
         if found:
             force = f"`stovetop release --force {shlex.quote(tree)}`"
-            raise self._hold(
-                what, f"Release it again once that is safe; {force} saves it to a ref."
-            )
+            advice = f"Release it again once that is safe; {force} saves it to a ref."
+            raise self._hold(what, advice)
         if ending is Ending.IMPOSED and not lead:
             if self.record.holder and (pid := processes.working_in(tree)):
                 raise self._hold(f"process {pid} was working in it", "Release it when that ends.")

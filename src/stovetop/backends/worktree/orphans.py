@@ -8,6 +8,7 @@ import time
 from collections.abc import Mapping
 
 from ...store.worktrees import SlotFolder
+from .. import processes
 
 _MARK = "_STOVETOP_SLOT"
 _PATIENCE = 5.0  # for one that is stuck in the kernel
@@ -31,9 +32,7 @@ def end(folder: SlotFolder) -> None:
 
 
 def _has(pid: int, mark: bytes) -> bool:
-    with contextlib.suppress(OSError), open(f"/proc/{pid}/environ", "rb", buffering=0) as file:
-        return mark in b"\0" + file.readall()
-    return False
+    return mark in b"\0" + processes.read(pid, "environ")
 
 
 def _kill(pid: int, mark: bytes, deadline: float) -> None:

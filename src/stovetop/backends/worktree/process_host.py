@@ -51,10 +51,9 @@ class ProcessHost:
             # No bytecode, since `import` in a holder's code would leave untracked files.
             python = [sys.executable, "-P", "-B", "-X", "utf8", _MAIN]
             argv = [*python, "process_host", folder.path, folder.tree, str(theirs.fileno())]
-            pid = detach(
-                argv, env=orphans.marked(env, folder), pass_fds=[theirs.fileno()], stderr=log
-            ).pid
-            return cls(ours.dup(), max_output, pid)
+            marked = orphans.marked(env, folder)
+            process = detach(argv, env=marked, pass_fds=[theirs.fileno()], stderr=log)
+            return cls(ours.dup(), max_output, process.pid)
 
     @classmethod
     def find(cls, folder: SlotFolder, max_output: int) -> Self | None:

@@ -147,16 +147,13 @@ class WorktreeSlot(KeptWorktree):
         if not self.is_there():
             raise SlotLostError("its worktree was removed")
         try:
-            found, head = (
-                await self.find_work(thorough=False),
-                await self.git("rev-parse", "HEAD", "--symbolic-full-name", "HEAD"),
-            )
+            found = await self.find_work(thorough=False)
+            head = await self.git("rev-parse", "HEAD", "--symbolic-full-name", "HEAD")
         except (GitError, OSError) as error:
             raise SlotLostError(str(error)) from None
         if found or head != f"{self.commit}\nHEAD":
-            raise SlotLostError(
-                f"someone has worked in it: {unsaved.describe(found) or 'HEAD moved'}"
-            )
+            what = unsaved.describe(found) or "HEAD moved"
+            raise SlotLostError(f"someone has worked in it: {what}")
 
     async def _catch_up(self, commit: str) -> None:
         """Call it straight after the worktree is known to have nobody's work."""
@@ -170,9 +167,8 @@ class WorktreeSlot(KeptWorktree):
             move = await checkout.move(self.git, self.commit, commit)
             await self._arrive(commit)
             copied = await self._copies.bring(was_tracked=move.paths)
-            if move.was_forced or (
-                self._template.setup and move.touches(self._template.lock_files)
-            ):
+            template = self._template
+            if move.was_forced or (template.setup and move.touches(template.lock_files)):
                 await self._install()
             else:
                 made = await Made.load(self.folder)

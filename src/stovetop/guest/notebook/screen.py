@@ -36,9 +36,8 @@ class Screen:
         if name not in self._changes:
             return None
         others = (each for each in sys.meta_path if each is not self and hasattr(each, "find_spec"))
-        spec: Any = next(
-            filter(None, (each.find_spec(name, path, target) for each in others)), None
-        )
+        specs = (each.find_spec(name, path, target) for each in others)
+        spec: Any = next(filter(None, specs), None)
         if spec and hasattr(spec.loader, "exec_module"):
             load = spec.loader.exec_module
 

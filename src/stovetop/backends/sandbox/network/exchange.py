@@ -29,6 +29,7 @@ _FOR_THIS_HOP = {
     *(b"connection", b"host", b"keep-alive", b"te", b"upgrade"),
     *(b"proxy-authenticate", b"proxy-authorization", b"proxy-connection"),
 }
+_Response = h11.Response | h11.InformationalResponse
 _CLOSE = [(b"Connection", b"close")]
 _WEBSOCKET = [(b"Connection", b"Upgrade"), (b"Upgrade", b"websocket")]
 
@@ -167,13 +168,9 @@ class Exchange:
             server.finish_writing()  # Or it would wait for the rest.
         await self._lose_patience()
 
-    async def _response(
-        self, target: Target, server: Peer
-    ) -> h11.Response | h11.InformationalResponse:
+    async def _response(self, target: Target, server: Peer) -> _Response:
         with contextlib.suppress(OSError, h11.RemoteProtocolError):
-            while isinstance(
-                event := await server.receive(), h11.Response | h11.InformationalResponse
-            ):
+            while isinstance(event := await server.receive(), _Response):
                 if event.status_code == 101 or event.status_code >= 200:
                     return event
                 await self._client.send(_copy(event, []))
@@ -234,17 +231,13 @@ def _upgrades(request: h11.Request) -> bool:
     return headers.get(b"upgrade") == b"websocket" and not has_body
 
 
-def _passed_on(
-    message: h11.Request | h11.Response | h11.InformationalResponse,
-) -> list[tuple[bytes, bytes]]:
+def _passed_on(message: h11.Request | _Response) -> list[tuple[bytes, bytes]]:
     dropped = _FOR_THIS_HOP
     if any(name == b"transfer-encoding" for name, _ in message.headers):
         dropped = dropped | {b"content-length"}  # With both, a server might see two requests.
     return [pair for pair in message.headers.raw_items() if pair[0].lower() not in dropped]
 
 
-def _copy(
-    response: h11.Response | h11.InformationalResponse, more: list[tuple[bytes, bytes]]
-) -> h11.Event:
+def _copy(response: _Response, more: list[tuple[bytes, bytes]]) -> h11.Event:
     headers = _passed_on(response) + more
     return type(response)(status_code=response.status_code, reason=response.reason, headers=headers)

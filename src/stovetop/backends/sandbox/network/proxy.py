@@ -71,10 +71,9 @@ class Proxy:
         """A flood is slowed rather than left out, so that it can hide no refusal."""
         now = self._loop.time()
         self._refusals_paid_at = max(self._refusals_paid_at, now) + _REFUSAL_INTERVAL
+        delay = self._refusals_paid_at - now - _REFUSALS_AT_ONCE * _REFUSAL_INTERVAL
         try:
-            await asyncio.sleep(
-                self._refusals_paid_at - now - _REFUSALS_AT_ONCE * _REFUSAL_INTERVAL
-            )
+            await asyncio.sleep(delay)
         finally:
             self._on_refusal(reason)
 
