@@ -321,7 +321,7 @@ def test_the_body_of_an_upgrade_is_no_second_request(lease, site):
 )
 def test_a_client_that_gives_up_on_a_silent_server_frees_its_place(pool_of, monkeypatch, opening):
     monkeypatch.setattr("stovetop.backends.sandbox.network.proxy._CONNECTIONS", 1)
-    monkeypatch.setattr("stovetop.backends.sandbox.network.exchange._HALF_CLOSED_TIME", 0.05)
+    monkeypatch.setattr("stovetop.backends.sandbox.network.exchange._HALF_CLOSED_TIMEOUT", 0.05)
     with socket.create_server(("127.0.0.1", 0)) as server:
         host = f"127.0.0.1:{server.getsockname()[1]}"
         lease = pool_of(network=[host], warmup=TALK).claim()

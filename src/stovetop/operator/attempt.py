@@ -34,8 +34,8 @@ from .scope import Scope
 CALLER = Caller(TASKS)
 _MARGIN = 600.0  # by which a lease outlasts its task's time-out, so that it needs no renewal
 _FIRST_NEWS, _NEWS = 0.1, 2.0  # how soon, and how often, a task that waits for a pod says why
-_OF_POD = ("pool", "pod", "lease", "tier", "start_time", "deadline", "volume", "retain")
-_TOLD: Object = {"prompt": "", "role": None, "model": None, "input": {}, "parent": None}
+_POD_FIELDS = ("pool", "pod", "lease", "tier", "start_time", "deadline", "volume", "retain")
+_AGENT_DEFAULTS: Object = {"prompt": "", "role": None, "model": None, "input": {}, "parent": None}
 
 
 class Attempt:
@@ -66,7 +66,7 @@ class Attempt:
         except agent.NotStartedError as failure:
             if is_new and may_retry and failure.is_certain:
                 await self._give_up_volume()
-                await self.hold_back("NoPod", str(failure), **dict.fromkeys(_OF_POD))
+                await self.hold_back("NoPod", str(failure), **dict.fromkeys(_POD_FIELDS))
             else:
                 await self.refuse("NotStarted", str(failure))
         except RefusedError as refusal:
@@ -74,7 +74,7 @@ class Attempt:
         except LeaseEndedError:
             why = respelt((self.lease and self.lease.ended) or "its pod is gone")
             if is_new and may_retry:
-                await self.hold_back("NoPod", why, **dict.fromkeys(_OF_POD))
+                await self.hold_back("NoPod", why, **dict.fromkeys(_POD_FIELDS))
             else:
                 await self._finish("Failed", "PodLost", why)
         if self.lease and (self._status.phase in FINISHED or self._status.lease != self.lease.id):
@@ -148,7 +148,9 @@ class Attempt:
 
     async def _start(self, lease: LiveLease, policy: TaskPolicy | None) -> None:
         told = {key: self._about[key] for key in ("name", "namespace")}
-        told |= {key: self._task["spec"].get(key, default) for key, default in _TOLD.items()}
+        told |= {
+            key: self._task["spec"].get(key, default) for key, default in _AGENT_DEFAULTS.items()
+        }
         told |= {"capabilities": self._status.capabilities, "deadline": self._status.deadline}
         if policy:
             await agent.start(lease, policy.command, told)

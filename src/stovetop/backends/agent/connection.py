@@ -21,9 +21,9 @@ from .turn import AgentError, Answer, Listener, Question, Session, check_stop
 T = TypeVar("T")
 
 _US = schema.Implementation(name="stovetop", version=version("stovetop"))
-_BOOT_PATIENCE = 120.0  # `npx` may have to download it.
-_BANNER_PATIENCE = 10.0
-_CANCEL_PATIENCE = 2.0
+_BOOT_TIMEOUT = 120.0  # `npx` may have to download it.
+_BANNER_TIMEOUT = 10.0
+_CANCEL_TIMEOUT = 2.0
 _MAX_DETAIL = 2000
 _ENDED = ("completed", "failed")
 _ToolCall = schema.ToolCallStart | schema.ToolCallProgress | schema.ToolCallUpdate
@@ -73,19 +73,19 @@ class Connection:
         self.session = Session("")
         self._template = template
         self._tree = tree
-        self._stall = seconds(template.stall_timeout)
+        self._stall_timeout = seconds(template.stall_timeout)
         self._can_close = False
         self._updates: Updates | None = None  # during a turn
         self._asking = asyncio.Lock()
         self._question: asyncio.Task[Answer] | None = None
-        self._watchdog: tuple[asyncio.Timeout, float] | None = None
+        self._waiting: tuple[asyncio.Timeout, float] | None = None
         self._countdown: Countdown | None = None  # to the end of the silence that it allows
         self._sdk = ClientSideConnection(cast(acp.Client, self), stdio)
-        stdio.on_line = self._rewind
+        stdio.on_line = self._restart_countdown
 
     async def begin(self) -> None:
         hello = self._sdk.initialize(acp.PROTOCOL_VERSION, client_info=_US)
-        agent = await self._request(hello, min(self._stall, _BOOT_PATIENCE))
+        agent = await self._request(hello, min(self._stall_timeout, _BOOT_TIMEOUT))
         if agent.protocol_version != acp.PROTOCOL_VERSION:
             raise AgentError(
                 f"the agent speaks version {agent.protocol_version} of the protocol, and "
@@ -96,10 +96,10 @@ class Connection:
         await self.new_session()
 
     async def new_session(self) -> None:
-        patience = min(self._stall, _BOOT_PATIENCE)
+        timeout = min(self._stall_timeout, _BOOT_TIMEOUT)
         if self._can_close and self.session.id:  # Else it keeps the old one's memory and servers.
             with contextlib.suppress(AgentError):
-                await self._request(self._sdk.close_session(self.session.id), patience)
+                await self._request(self._sdk.close_session(self.session.id), timeout)
         servers: list[Any] = [
             schema.McpServerStdio(
                 name=name,
@@ -109,14 +109,14 @@ class Connection:
             )
             for name, server in self._template.servers().items()
         ]
-        made = await self._request(self._sdk.new_session(self._tree, mcp_servers=servers), patience)
+        made = await self._request(self._sdk.new_session(self._tree, mcp_servers=servers), timeout)
         self.session = Session(made.session_id)
 
     async def prompt(self, text: str, listener: Listener) -> None:
         """Return at the end of its turn. To cancel this asks it to stop, and waits a moment."""
         self._updates = Updates(listener)
         asked = self._sdk.prompt(self.session.id, [schema.TextContentBlock(type="text", text=text)])
-        turn = asyncio.create_task(self._request(asked, self._stall))
+        turn = asyncio.create_task(self._request(asked, self._stall_timeout))
         try:
             await asyncio.wait([turn])
             check_stop(turn.result().stop_reason)
@@ -154,7 +154,7 @@ class Connection:
             if updates and updates is self._updates:
                 answers = list(dict.fromkeys([*offered, "deny"]))
                 answer = await self._decide(Question(updates.about(tool_call), answers), updates)
-        self._rewind()
+        self._restart_countdown()
         if answer not in offered:
             denied = schema.DeniedOutcome(outcome="cancelled")
             return schema.RequestPermissionResponse(outcome=denied)
@@ -166,7 +166,7 @@ class Connection:
         answer: Answer = question.answers[0] if self._template.permissions == "allow" else "deny"
         if self._template.permissions == "ask":
             self._question = asked = asyncio.create_task(updates.listener.ask(question))
-            self._rewind()
+            self._restart_countdown()
             try:
                 await asyncio.wait([asked])
             finally:
@@ -182,24 +182,24 @@ class Connection:
         try:
             with contextlib.suppress(ConnectionError):
                 await self._sdk.cancel(self.session.id)
-            await asyncio.wait([turn], timeout=_CANCEL_PATIENCE)
+            await asyncio.wait([turn], timeout=_CANCEL_TIMEOUT)
         finally:
             if not turn.done():
                 self.stdio.end("did not stop when it was told to")
             turn.add_done_callback(lambda done: done.cancelled() or done.exception())
 
-    async def _request(self, request: Awaitable[T], patience: float) -> T:
+    async def _request(self, request: Awaitable[T], timeout: float) -> T:
         stdio = self.stdio
         try:
-            async with asyncio.timeout(None) as watchdog:
-                self._watchdog = watchdog, patience
-                self._rewind()
+            async with asyncio.timeout(None) as deadline:
+                self._waiting = deadline, timeout
+                self._restart_countdown()
                 return await request
         except acp.RequestError as error:
             raise AgentError(_explained(error)) from None
         except TimeoutError:
-            limit = ", its stall_timeout" * (patience == self._stall)
-            stalled = f"sent nothing for {show_seconds(patience)}{limit}"
+            limit = ", its stall_timeout" * (timeout == self._stall_timeout)
+            stalled = f"sent nothing for {show_seconds(timeout)}{limit}"
             stdio.end("did not answer" if stdio.banner else f"stalled: it {stalled}")
         except ValidationError as error:
             first = error.errors()[0]
@@ -208,20 +208,20 @@ class Connection:
         except ConnectionError:
             stdio.end("broke the protocol")
         finally:
-            self._watchdog = None
-            self._rewind()
+            self._waiting = None
+            self._restart_countdown()
         banner = stdio.banner
         printed = f", having printed {banner[-1]} in place of a message" if banner else ""
         raise AgentError(f"the agent {stdio.fault}{printed}")
 
-    def _rewind(self) -> None:
+    def _restart_countdown(self) -> None:
         """Restart the stall timeout. It does not run while a person thinks over a question."""
         if self._countdown:
             self._countdown.cancel()
-        if self._watchdog and not self._watchdog[0].expired() and not self._question:
-            watchdog, patience = self._watchdog
-            patience = min(patience, _BANNER_PATIENCE) if self.stdio.banner else patience
-            self._countdown = Countdown(patience, lambda: watchdog.reschedule(0))
+        if self._waiting and not self._waiting[0].expired() and not self._question:
+            deadline, timeout = self._waiting
+            timeout = min(timeout, _BANNER_TIMEOUT) if self.stdio.banner else timeout
+            self._countdown = Countdown(timeout, lambda: deadline.reschedule(0))
 
 
 def _explained(error: acp.RequestError) -> str:

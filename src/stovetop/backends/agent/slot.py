@@ -87,7 +87,7 @@ class AgentSlot(WorktreeSlot):
         async with self.changing:
             await self._catch_up(await self._repo.tip())
             await self._start_processes(0)
-            self._rest()
+            self._mark_idle()
         return self
 
     async def end_processes(self) -> None:
@@ -129,7 +129,7 @@ class AgentSlot(WorktreeSlot):
     def _may_make_files(self) -> bool:
         return True
 
-    async def _start_processes(self, patience: float) -> None:
+    async def _start_processes(self, timeout: float) -> None:
         if not self.session:
             await self._boot()
 

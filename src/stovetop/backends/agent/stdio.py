@@ -17,8 +17,8 @@ from ..worktree.process_host import ProcessHost
 
 _MAX_LINE = 64 << 20
 _MAX_BANNER = 100  # lines that a launcher may print before the agent's first message
-_LAST_WORDS = 0.2  # to read what it wrote, if a child of its own keeps the pipe open
-_EXIT_PATIENCE = 1.0
+_DRAIN_TIMEOUT = 0.2  # to read what it wrote, if a child of its own keeps the pipe open
+_EXIT_TIMEOUT = 1.0
 
 
 class Stdio:
@@ -38,7 +38,7 @@ class Stdio:
         self._has_spoken = False
         self._unanswered: set[int] = set()
         loop = asyncio.get_running_loop()
-        exited.add_done_callback(lambda _: loop.call_later(_LAST_WORDS, self._stdout.close))
+        exited.add_done_callback(lambda _: loop.call_later(_DRAIN_TIMEOUT, self._stdout.close))
 
     @classmethod
     async def start(cls, process_host: ProcessHost, argv: Sequence[str], log: str) -> Self:
@@ -116,7 +116,7 @@ class Stdio:
         return "result" in message or isinstance(message.get("error"), dict)
 
     async def _how_it_ended(self) -> str:
-        await asyncio.wait([self._exited], timeout=_EXIT_PATIENCE)
+        await asyncio.wait([self._exited], timeout=_EXIT_TIMEOUT)
         if not self._exited.done():
             return "closed its output"
         status = self._exited.result()

@@ -16,7 +16,7 @@ from . import address
 
 _FRAME = struct.Struct(">B3xI")
 _MAX_LINE = 1 << 20
-_WHILE_SILENT = 2.0  # the timeout for an engine that has already let one request time out
+_SILENT_TIMEOUT = 2.0  # for an engine that has already let one request time out
 
 
 class ApiError(BuildError):
@@ -115,7 +115,7 @@ class Api:
             f"POST {self._route(path)} HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\n"
             f"Upgrade: tcp\r\nContent-Type: application/json\r\nContent-Length: {len(content)}\r\n"
         )
-        with self._worded(REPLY_TIMEOUT), contextlib.ExitStack() as undo:
+        with self._explained(REPLY_TIMEOUT), contextlib.ExitStack() as undo:
             async with asyncio.timeout(REPLY_TIMEOUT):
                 if found.path is None:
                     opening = asyncio.open_connection(found.host, found.port, ssl=found.tls)
@@ -143,9 +143,9 @@ class Api:
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         assert self._session
         if timeout and self._is_silent:
-            timeout = min(timeout, _WHILE_SILENT)
+            timeout = min(timeout, _SILENT_TIMEOUT)
         limits = aiohttp.ClientTimeout(total=timeout)
-        with self._worded(timeout or 0):
+        with self._explained(timeout or 0):
             async with self._session.request(method, route, timeout=limits, **options) as response:
                 self._is_silent = False
                 if response.status >= 400:
@@ -154,7 +154,7 @@ class Api:
                 yield response
 
     @contextlib.contextmanager
-    def _worded(self, timeout: float) -> Iterator[None]:
+    def _explained(self, timeout: float) -> Iterator[None]:
         engine = f"the container engine at {self.name}"
         try:
             yield

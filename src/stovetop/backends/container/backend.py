@@ -51,8 +51,8 @@ class ContainerBackend(Backend):
             raise
         max_output = byte_count(self._settings.max_output)
         slot_spec = spec.slot_spec(self._template, image, max_output, self._api.is_podman)
-        room = self._template.idle_bytes()
-        container = Running(self._api, name, image.id, stream, slot_spec, order, room)
+        headroom = self._template.idle_bytes()
+        container = Running(self._api, name, image.id, stream, slot_spec, order, headroom)
         self._containers[container] = None
         return ContainerSlot(container, self._may_reset, self._remove)
 

@@ -67,7 +67,7 @@ class Progress:
 
 
 class Image:
-    def __init__(self, api: Api, template: Container, time_limit: float) -> None:
+    def __init__(self, api: Api, template: Container, timeout: float) -> None:
         self.progress: Progress | None = None
         self._api = api
         self._source = None
@@ -78,7 +78,7 @@ class Image:
             self.name = template.image
         # A Dockerfile's image goes by its id, since any build of the same file takes its tag.
         self._wanted = template.image
-        self._time_limit = time_limit
+        self._timeout = timeout
         self._fetch: asyncio.Task[None] | None = None
 
     async def get(self) -> Found:
@@ -150,7 +150,7 @@ class Image:
         progress = self.progress = Progress(doing)
         failure = None
         try:
-            async with asyncio.timeout(unless_never(self._time_limit)):
+            async with asyncio.timeout(unless_never(self._timeout)):
                 async for message in messages:
                     progress.take(message)
                     detail = message.get("errorDetail") or {}

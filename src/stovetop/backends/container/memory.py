@@ -24,14 +24,18 @@ _REST = 1.0  # A slot that is reused sooner than this keeps its limit.
 
 class MemoryLimit:
     def __init__(
-        self, change: Callable[[int], Awaitable[None]], control: ControlShell, full: int, room: int
+        self,
+        change: Callable[[int], Awaitable[None]],
+        control: ControlShell,
+        full: int,
+        headroom: int,
     ) -> None:
-        """While it is idle, it may have `room` beyond what is `preloaded`."""
+        """While it is idle, it may have `headroom` beyond what is `preloaded`."""
         self.preloaded = 0
         self._change = change
         self._control = control
         self._full = full
-        self._room = room
+        self._headroom = headroom
         self._is_low = False
         self._turn = asyncio.Lock()
         self._lowering: asyncio.Task[None] | None = None
@@ -58,7 +62,7 @@ class MemoryLimit:
     def start_raising(self) -> None:
         self.cancel()
         if self._is_low or (self._lowering and not self._lowering.done()):
-            self._must_wait = self._room / _FASTEST < _LEAST_HEAD_START
+            self._must_wait = self._headroom / _FASTEST < _LEAST_HEAD_START
             self._is_delayed = not self._must_wait
             self._raising = asyncio.create_task(self._raise())
 
@@ -68,7 +72,9 @@ class MemoryLimit:
         if self._must_wait:
             await asyncio.wait([self._raising])
         elif not self._timer:
-            self._timer = asyncio.get_running_loop().call_later(self._room / _FASTEST, self._hold)
+            self._timer = asyncio.get_running_loop().call_later(
+                self._headroom / _FASTEST, self._hold
+            )
 
     async def raised(self) -> None:
         while pending := self._pending():
@@ -97,14 +103,14 @@ class MemoryLimit:
 
     async def _lower(self) -> None:
         async with self._turn:
-            if not self._is_low and (low := self.preloaded + self._room) < self._full:
+            if not self._is_low and (low := self.preloaded + self._headroom) < self._full:
                 self._is_low = True  # Without an answer, it may be.
                 try:
                     await self._change(low)
                 except ApiError as error:
                     if not error.status:
                         raise
-                    self._is_low, self._room = False, self._full
+                    self._is_low, self._headroom = False, self._full
                     log.info("a container keeps its full memory limit while idle: %s", error)
 
     async def _raise(self) -> None:

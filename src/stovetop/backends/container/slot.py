@@ -30,13 +30,15 @@ class Running:
         stream: RawStream,
         slot_spec: SlotSpec,
         order: Order,
-        room: int,
+        headroom: int,
     ) -> None:
         self.name = name
         self.image = image
         self.order = order
         self.processes = SlotProcesses(stream, self._start, slot_spec, order.on_death)
-        self.memory = MemoryLimit(self._set_memory, self.processes.control, slot_spec.memory, room)
+        self.memory = MemoryLimit(
+            self._set_memory, self.processes.control, slot_spec.memory, headroom
+        )
         self.cpu = 0.0  # seconds, as last measured
         self._api = api
         self._route = f"/containers/{name}"

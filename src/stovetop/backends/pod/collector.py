@@ -56,7 +56,7 @@ async def _orphans(api: Api, namespace: str, recovered_at: Callable[[], float]) 
     lapsed = [each for each in mandates if time_of(each["spec"].get("renewTime")) + GRACE < now]
     led = {_owner(each) for each in mandates if each not in lapsed}
 
-    def is_forsaken(pod: Record) -> bool:
+    def is_orphan(pod: Record) -> bool:
         if pod.status == "ended" or pod.fault:
             return not pod.is_deleted
         if pod.holder and pod.holder.terms:  # After an outage, it has its expiry to be renewed in.
@@ -69,7 +69,7 @@ async def _orphans(api: Api, namespace: str, recovered_at: Callable[[], float]) 
         return volume["metadata"]["name"] not in names and until <= now
 
     found = {
-        PODS: [pod for pod in pods if is_forsaken(Record(pod))],
+        PODS: [pod for pod in pods if is_orphan(Record(pod))],
         VOLUMES: filter(is_loose, volumes),
         LEASES: lapsed,
     }

@@ -33,7 +33,7 @@ class Election:
         self._news, self._tried = asyncio.Event(), asyncio.Event()
         selector = f"metadata.name={metadata['name']}"
         self._mirror = Mirror(api, LEASES, namespace, self._see, fieldSelector=selector)
-        self._standing = asyncio.create_task(self._stand())
+        self._campaigning = asyncio.create_task(self._campaign())
 
     @property
     def leader(self) -> str | None:
@@ -50,8 +50,8 @@ class Election:
 
     async def resign(self, is_alone: bool) -> bool:
         """Stop standing. True if we led, and there is nobody to take over."""
-        self._standing.cancel()
-        await asyncio.wait([self._standing])
+        self._campaigning.cancel()
+        await asyncio.wait([self._campaigning])
         self.leads = False
         # A write of ours that was under way may land at any time, and make us the leader again.
         while self.mandate and self.leader in (self._us, None):
@@ -72,8 +72,8 @@ class Election:
         await self._api.delete(self._route)
 
     async def close(self) -> None:
-        self._standing.cancel()
-        await asyncio.wait([self._standing])
+        self._campaigning.cancel()
+        await asyncio.wait([self._campaigning])
         await self._mirror.close()
 
     def _see(self, mandate: Object, is_gone: bool) -> None:
@@ -84,7 +84,7 @@ class Election:
         self._news.set()
         self._on_change()
 
-    async def _stand(self) -> None:
+    async def _campaign(self) -> None:
         while True:
             try:
                 async with asyncio.timeout(TERM):

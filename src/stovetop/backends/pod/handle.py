@@ -17,7 +17,7 @@ from .ledger import Ledger
 from .record import Record, note
 
 RELEASED = "it was released"
-_PARTING_PATIENCE = 1.0
+_KILL_TIMEOUT = 1.0
 
 
 class Standing(NamedTuple):
@@ -46,7 +46,7 @@ class PodHandle:
         self.on_cut: Callable[[str], None] = lambda cause: None
         self.on_news: Callable[[], None] = lambda: None
         self.news = asyncio.Event()
-        self._maybe: Standing | None = None  # where a move leads whose answer has not come
+        self._pending: Standing | None = None  # where a move leads whose answer has not come
         self._moving = asyncio.Lock()
 
     @property
@@ -63,7 +63,7 @@ class PodHandle:
         self.news.set()
         if self.gone:
             return
-        if Standing.of(record) not in (self.standing, self._maybe):
+        if Standing.of(record) not in (self.standing, self._pending):
             was_released = record.status != "ended" or not note(record.pod, "reason")
             self._lose(TakenError(RELEASED if was_released else note(record.pod, "reason")))
         elif record.fault:
@@ -106,7 +106,7 @@ class PodHandle:
     async def let_go(self, deletes_idle: bool, reason: str) -> None:
         """Delete the pod if it is ours alone, or of no use to anyone."""
         async with self._moving:
-            own = [each for each in (self._maybe, self.standing) if each and not each.is_anyones]
+            own = [each for each in (self._pending, self.standing) if each and not each.is_anyones]
             if not own and (deletes_idle or self.gone):
                 own = [self.standing]
             if isinstance(self.gone, TakenError):
@@ -121,7 +121,7 @@ class PodHandle:
                 await self.ledger.end(self.name, standing._asdict(), reason)
 
         if own:
-            await self.ledger.see_through(end)
+            await self.ledger.run_with_retries(end)
 
     def leave(self) -> None:
         self.gone = SlotLostError("this process has let go of it")
@@ -130,14 +130,14 @@ class PodHandle:
     async def _move(self, to: Standing, provided: dict[str, str], notes: dict[str, str]) -> None:
         async with self._moving:
             self.check()
-            self._maybe, provided = to, provided | self.standing._asdict()
+            self._pending, provided = to, provided | self.standing._asdict()
             try:
                 moved = await self.ledger.change(self.name, provided, **to._asdict(), **notes)
             except StovetopError as error:
                 if isinstance(error, ApiError) and not error.is_passing:
                     raise
                 raise SlotLostError(str(error), used=False) from None
-            self.standing, self._maybe = to if moved else self.standing, None
+            self.standing, self._pending = to if moved else self.standing, None
             if not moved:
                 raise TakenError("another replica has used it")
         self.ledger.relabel_volume(self.name)
@@ -145,7 +145,7 @@ class PodHandle:
     async def _kill_all(self, processes: SlotProcesses) -> None:
         """A kubelet would take a second or two."""
         with contextlib.suppress(SlotLostError, TimeoutError):
-            async with asyncio.timeout(_PARTING_PATIENCE):
+            async with asyncio.timeout(_KILL_TIMEOUT):
                 await processes.control.ask("signal", "KILL", -1)
 
     async def _exec(self, argv: Sequence[str]) -> RawStream:

@@ -32,7 +32,7 @@ class Ledger:
         self.api, self.namespace = api, namespace
         self.records: dict[str, Record] = {}
         self._selector, self._on_change = f"{POOL}={pool}", on_change
-        self._errands: set[asyncio.Task[Any]] = set()
+        self._tasks: set[asyncio.Task[Any]] = set()
         self._closing = asyncio.Event()
         self._relabelling: set[str] = set()
         self.mirror = Mirror(api, PODS, namespace, self._see, labelSelector=self._selector)
@@ -105,14 +105,14 @@ class Ledger:
             self._relabelling.add(name)
             self.spawn(follow())
 
-    async def see_through(self, errand: Callable[[], Coroutine[Any, Any, object]]) -> None:
+    async def run_with_retries(self, work: Callable[[], Coroutine[Any, Any, object]]) -> None:
         """Try it once before this returns. While the server is down, it goes on being tried."""
         tried = asyncio.Event()
 
         async def persist() -> None:
             for pause in itertools.chain(_PAUSES, itertools.repeat(_PAUSES[-1])):
                 try:
-                    await errand()
+                    await work()
                     return
                 except StovetopError as error:
                     is_passing = isinstance(error, ApiError) and error.is_passing
@@ -128,16 +128,16 @@ class Ledger:
         self.spawn(persist())
         await tried.wait()
 
-    def spawn(self, errand: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+    def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
         """`close` waits for it."""
-        self._errands.add(task := unattended(errand))
-        task.add_done_callback(self._errands.discard)
+        self._tasks.add(task := unattended(work))
+        task.add_done_callback(self._tasks.discard)
         return task
 
     async def close(self) -> None:
         self._closing.set()
-        while self._errands:
-            await asyncio.wait(self._errands)
+        while self._tasks:
+            await asyncio.wait(self._tasks)
         await self.mirror.close()
 
     def _meets(self, name: str, provided: dict[str, str]) -> bool:

@@ -127,4 +127,4 @@ class Replicas:
 
     async def _end(self, idle: Record) -> None:
         provided = Standing.of(idle)._asdict()
-        await self._ledger.see_through(lambda: self._ledger.end(idle.name, provided))
+        await self._ledger.run_with_retries(lambda: self._ledger.end(idle.name, provided))

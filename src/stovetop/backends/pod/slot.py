@@ -17,7 +17,7 @@ from .handle import RELEASED, PodHandle, Standing
 T = TypeVar("T")
 
 _RESERVED_FOR = 1.0  # once it is ready, since its claimant may have left
-_RESET_TIME = 600.0  # after which one whose reset never ended is an orphan
+_RESET_TIMEOUT = 600.0  # after which one whose reset never ended is an orphan
 _IMPOSED = "it expired, or another replica ended it"
 
 
@@ -150,7 +150,7 @@ class PodSlot(LiveSlot, DurableLease):
 
     async def clear(self) -> None:
         """Another replica that has served the lease may not yet know that it has ended."""
-        handle, until = self._handle, record.show_time(self._ledger.api.now() + _RESET_TIME)
+        handle, until = self._handle, record.show_time(self._ledger.api.now() + _RESET_TIMEOUT)
         resetting = handle.standing._replace(status="resetting")
         await handle.move(resetting, {"visited": ""}, until=until)
         assert handle.processes

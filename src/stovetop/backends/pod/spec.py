@@ -15,7 +15,7 @@ from .api import Object
 
 WORKSPACE, INBOX, OUTBOX = "/workspace", "/inbox", "/outbox"
 _STORED = (WORKSPACE, OUTBOX, "/memory")
-_PASSING = (ROOT, INBOX, "/tmp", "/var/tmp")
+_TEMPORARY = (ROOT, INBOX, "/tmp", "/var/tmp")
 _RUNTIMES_OWN = ("/dev/shm", "/dev/mqueue", "/dev/termination-log")
 _NOBODY = 65534
 _PROCESSES = 1024  # A pod cannot ask for a limit. This is the usual one of a kubelet that has any.
@@ -37,7 +37,7 @@ def label(name: str) -> str:
 
 def slot_spec(template: Pod, settings: PoolSettings) -> SlotSpec:
     return SlotSpec(
-        scratch=[*_STORED, *_PASSING, *_RUNTIMES_OWN],
+        scratch=[*_STORED, *_TEMPORARY, *_RUNTIMES_OWN],
         env=template.env,
         preload=list(template.preload),
         warmup=template.warmup,
@@ -54,9 +54,9 @@ def slot_spec(template: Pod, settings: PoolSettings) -> SlotSpec:
 
 def pod(template: Pod, name: str, marks: Object) -> Object:
     env = {"HOME": HOME} | (NO_THREADS if template.preload or template.warmup else {})
-    passing = _PASSING if template.storage else (*_STORED, *_PASSING)
-    volumes: list[Object] = [{"name": _volume_name(path), "emptyDir": {}} for path in passing]
-    mounts = [{"name": _volume_name(path), "mountPath": path} for path in passing]
+    temporary = _TEMPORARY if template.storage else (*_STORED, *_TEMPORARY)
+    volumes: list[Object] = [{"name": _volume_name(path), "emptyDir": {}} for path in temporary]
+    mounts = [{"name": _volume_name(path), "mountPath": path} for path in temporary]
     if template.storage:
         volumes.append({"name": "storage", "persistentVolumeClaim": {"claimName": name}})
         mounts += [{"name": "storage", "mountPath": path, "subPath": path[1:]} for path in _STORED]

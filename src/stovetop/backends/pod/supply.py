@@ -147,7 +147,7 @@ class Supply(Owner):
         error = making.exception()
         is_unmade = isinstance(error, ApiError) and not error.is_passing
         if self._template.storage or not is_unmade:
-            await self.ledger.see_through(lambda: self.ledger.end(name, standing._asdict()))
+            await self.ledger.run_with_retries(lambda: self.ledger.end(name, standing._asdict()))
         self._making.remove(name)
 
     async def _started(self, handle: PodHandle) -> None:

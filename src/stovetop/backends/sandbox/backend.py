@@ -35,7 +35,7 @@ class SandboxBackend(Backend):
             from .network import gateway
 
             self._gateway = gateway.Gateway(template.network)
-        self._say_limits()
+        self._log_limits()
 
     async def build(self, order: Order) -> SandboxSlot:
         if not self._jails or self._jails[-1].lost:
@@ -79,7 +79,7 @@ class SandboxBackend(Backend):
         assert self._gateway
         return Proxy(self._gateway, lambda why: order.on_refusal(None, f"while warming, {why}"))
 
-    def _say_limits(self) -> None:
+    def _log_limits(self) -> None:
         limits = self.limits()
         log.info("sandbox limits: %s", ", ".join(f"{a} by {b}" for a, b in limits.items()))
         for name in ("memory", "cpus"):

@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 VANISHED = "its folder is gone, and git has "
 _COMMANDS_AT_ONCE = 32
-_LOCK_PATIENCE = 30.0
+_LOCK_TIMEOUT = 30.0
 
 
 class KeptWorktree(LiveSlot, DurableLease):
@@ -238,7 +238,7 @@ class KeptWorktree(LiveSlot, DurableLease):
 async def take_lock(folder: SlotFolder, is_wanted: Callable[[], bool]) -> bool:
     """Wait for whoever is releasing it. False if it is gone, or no longer wanted."""
     try:
-        async with asyncio.timeout(_LOCK_PATIENCE):
+        async with asyncio.timeout(_LOCK_TIMEOUT):
             while not folder.lock():
                 if not is_wanted():
                     return False

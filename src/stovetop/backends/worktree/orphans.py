@@ -11,7 +11,7 @@ from ...store.worktrees import SlotFolder
 from .. import processes
 
 _MARK = "_STOVETOP_SLOT"
-_PATIENCE = 5.0  # for one that is stuck in the kernel
+_KILL_TIMEOUT = 5.0  # for one that is stuck in the kernel
 
 
 def marked(env: Mapping[str, str], folder: SlotFolder) -> dict[str, str]:
@@ -21,7 +21,7 @@ def marked(env: Mapping[str, str], folder: SlotFolder) -> dict[str, str]:
 def end(folder: SlotFolder) -> None:
     """For when it has no keeper. This blocks, and only Linux can tell."""
     mark = os.fsencode(f"\0{_MARK}={folder.path}\0")
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _KILL_TIMEOUT
     while sys.platform == "linux" and time.monotonic() < deadline:
         pids = map(int, filter(str.isdecimal, os.listdir("/proc")))
         if not (found := [pid for pid in pids if pid != os.getpid() and _has(pid, mark)]):

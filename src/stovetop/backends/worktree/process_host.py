@@ -25,7 +25,7 @@ from .trash import detach
 
 _MAIN = f"{local.__path__[0]}/__main__.py"
 _DIED = "the process that runs its commands has ended"
-_PATIENCE = 10.0
+_END_TIMEOUT = 10.0
 _MAX_LINE = 16 << 20  # from an MCP server
 
 
@@ -104,7 +104,7 @@ class ProcessHost:
         self._wire.send(frames.pack(frames.END))
         try:
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_PATIENCE):
+                async with asyncio.timeout(_END_TIMEOUT):
                     await self._gone.wait()
         finally:
             self.hang_up()

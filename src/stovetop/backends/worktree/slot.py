@@ -65,10 +65,10 @@ class WorktreeSlot(KeptWorktree):
         with self.naming_a_full_disk("a worktree cannot be made", BuildError):
             async with self._rebuilding():
                 await checkout.add(self._repo, self.git, commit)
-                await self._arrive(commit)
+                await self._record_checkout(commit)
                 await self._copies.bring()
                 await self._install()
-        self._rest()
+        self._mark_idle()
 
     async def check(self) -> None:
         async with self.changing:
@@ -79,7 +79,7 @@ class WorktreeSlot(KeptWorktree):
             except (BuildError, SlotLostError):
                 await self.end_processes()
                 await self._start_processes(_BOOT_TIMEOUT)
-            self._rest()
+            self._mark_idle()
 
     async def bind(self, assignment: Assignment) -> None:
         async with self.changing:
@@ -90,7 +90,7 @@ class WorktreeSlot(KeptWorktree):
             except ConfigError as error:
                 if self.record.disposable:  # It is half changed, and must not go back to the pool.
                     raise BuildError(str(error)) from None
-                self._rest()
+                self._mark_idle()
                 raise
 
     async def vacate(self, ending: Ending) -> list[str]:
@@ -113,7 +113,7 @@ class WorktreeSlot(KeptWorktree):
         self.is_vacated, self.record.branch = False, None
         async with self._rebuilding():
             await checkout.detach_at(self.git, self.commit)
-            await self._arrive(self.commit)
+            await self._record_checkout(self.commit)
             reset.clear(self.admin)
             made = await Made.load(self.folder)
             for path in await made.remove_the_rest(self.git):
@@ -122,7 +122,7 @@ class WorktreeSlot(KeptWorktree):
         await self._catch_up(await self._repo.tip())
         await self._start_processes(_BOOT_TIMEOUT)
         await self._prove_untouched()
-        self._rest()
+        self._mark_idle()
         return self
 
     async def _wanted_commit(self) -> str:
@@ -165,7 +165,7 @@ class WorktreeSlot(KeptWorktree):
             return
         async with self._rebuilding():
             move = await checkout.move(self.git, self.commit, commit)
-            await self._arrive(commit)
+            await self._record_checkout(commit)
             copied = await self._copies.bring(was_tracked=move.paths)
             template = self._template
             if move.was_forced or (template.setup and move.touches(template.lock_files)):
@@ -176,7 +176,7 @@ class WorktreeSlot(KeptWorktree):
                 await made.note_changes(self.git, set(move.paths))
                 await made.store()
 
-    async def _arrive(self, commit: str) -> None:
+    async def _record_checkout(self, commit: str) -> None:
         # Earlier ones stay, since a submodule that has been removed is still at its old commit.
         inner = self.record.commits[1:]
         if self._template.submodules:
@@ -206,13 +206,13 @@ class WorktreeSlot(KeptWorktree):
     def _may_make_files(self) -> bool:
         return bool(self._template.setup or self.record.servers or self._copies.any)
 
-    async def _start_processes(self, patience: float) -> None:
+    async def _start_processes(self, timeout: float) -> None:
         if self._recipe.starts_guest and not (self.process_host and not self.process_host.lost):
             await self.transport().start()
         if self.record.servers:
             self.transport()
             assert self.process_host
-            await self.process_host.ping_servers(self.folder, list(self.record.servers), patience)
+            await self.process_host.ping_servers(self.folder, list(self.record.servers), timeout)
 
     @contextlib.asynccontextmanager
     async def _rebuilding(self) -> AsyncIterator[None]:
@@ -225,7 +225,7 @@ class WorktreeSlot(KeptWorktree):
         self.folder.write(self.record)
         await in_thread(self.folder.sync)
 
-    def _rest(self) -> None:
+    def _mark_idle(self) -> None:
         self.is_idle, self._stamp = True, self._new_stamp()
 
     def _new_stamp(self) -> object:

@@ -13,7 +13,7 @@ _TRASH = "trash"
 _DELETE = """rm -rf -- "$1" || {
   find "$1" -type d ! -perm -700 -exec chmod u+rwx {} \\; ; rm -rf -- "$1"
 }"""
-_PATIENCE = 2.0
+_SETTLE_TIMEOUT = 2.0
 
 _deleting: dict[str, subprocess.Popen[bytes]] = {}
 
@@ -49,7 +49,7 @@ def empty(state: str) -> None:
 async def settle() -> None:
     """Give deletions a moment. Those of a large tree go on after this process has ended."""
     with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(_PATIENCE):
+        async with asyncio.timeout(_SETTLE_TIMEOUT):
             while any(process.poll() is None for process in list(_deleting.values())):
                 await asyncio.sleep(0.005)
 

@@ -32,7 +32,7 @@ class Confinement:
         inheritance: Inheritance,
         interpreter: Interpreter,
     ) -> None:
-        self._plan = spec
+        self._spec = spec
         self._namespaces = namespaces
         self._inheritance = inheritance
         self._interpreter = interpreter
@@ -50,7 +50,7 @@ class Confinement:
         """Never returns, whatever happens: the code above this call is the parent's."""
         try:
             first = occasion == frames.FIRST
-            door = fds.pop() if first and self._plan.proxied else None
+            door = fds.pop() if first and self._spec.proxied else None
             channel, stdout, stderr, slot, *cgroups = fds
             host = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM, 0, channel)
             host.setblocking(True)
@@ -75,9 +75,9 @@ class Confinement:
                 os.close(fd)
             note = ""
             if occasion == frames.AFTER_CRASH:
-                note = process_limit.cull_if_full(self._plan.max_processes)
+                note = process_limit.cull_if_full(self._spec.max_processes)
             host.sendall(frames.pack(frames.DONE, note.encode()))
-            serve.serve(host, self._interpreter, self._plan.max_processes)
+            serve.serve(host, self._interpreter, self._spec.max_processes)
         except BaseException as error:
             os.write(2, describe(error).encode("utf-8", "backslashreplace"))
         finally:
@@ -90,7 +90,7 @@ class Confinement:
             ours.setblocking(True)
             theirs.setblocking(True)
             ours.send(_REHEARSAL)
-            serve.answer(theirs, self._interpreter, self._plan.max_processes)
+            serve.answer(theirs, self._interpreter, self._spec.max_processes)
         self._interpreter.calls = 0
 
 

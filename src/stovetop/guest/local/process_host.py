@@ -38,7 +38,7 @@ def main(folder: str, tree: str, host: str) -> None:
     try:
         process_host.serve()
     finally:
-        process_host.door.close()  # Once a host has seen us go, it must not find us again.
+        process_host.listener.close()  # Once a host has seen us go, it must not find us again.
         _kill_children()
     os._exit(0)
 
@@ -54,24 +54,24 @@ class ProcessHost:
         self._agent = 0  # its pid, until it is reaped
         self._callers: dict[int, socket.socket] = {}
         self._waiting = select.poll()
-        self.door = socket.socket(socket.AF_UNIX)
+        self.listener = socket.socket(socket.AF_UNIX)
         with contextlib.suppress(FileNotFoundError):
             os.unlink(record.SOCKET)
-        self.door.bind(record.SOCKET)
-        self.door.listen()
+        self.listener.bind(record.SOCKET)
+        self.listener.listen()
         self._woken, self._wake = socket.socketpair()
         self._wake.setblocking(False)
         signal.signal(signal.SIGCHLD, ignore_signal)
         signal.set_wakeup_fd(self._wake.fileno(), warn_on_full_buffer=False)
-        for sock in (self.door, self._woken):
+        for sock in (self.listener, self._woken):
             self._waiting.register(sock, select.POLLIN)
         self._admit(host)
 
     def serve(self) -> None:
         while not self._is_ending and os.path.isdir(self._folder):
             for fd, _ in self._waiting.poll(_LOOK_EVERY):
-                if fd == self.door.fileno():
-                    self._admit(self.door.accept()[0])
+                if fd == self.listener.fileno():
+                    self._admit(self.listener.accept()[0])
                 elif fd == self._woken.fileno():
                     self._woken.recv(4096)
                 else:
@@ -187,7 +187,7 @@ class ProcessHost:
             for number in (signal.SIGCHLD, signal.SIGTERM):
                 signal.signal(number, signal.SIG_DFL)
             servers = [server for _, server in self._servers.values()]
-            for sock in (self.door, self._woken, self._wake, *self._callers.values(), *servers):
+            for sock in (self.listener, self._woken, self._wake, *self._callers.values(), *servers):
                 sock.close()
             os.setpgid(0, 0)
             for fd, to in ((stdout, 1), (stderr, 2)):

@@ -19,9 +19,9 @@ from . import hello
 from .peer import Peer
 from .rules import RefusedError
 
-_HEAD_TIME = 30.0
-_IDLE_TIME = 900.0  # A model's API can take ten minutes to begin its answer.
-_HALF_CLOSED_TIME = 30.0
+_HEAD_TIMEOUT = 30.0
+_IDLE_TIMEOUT = 900.0  # A model's API can take ten minutes to begin its answer.
+_HALF_CLOSED_TIMEOUT = 30.0
 _LINGER = 2.0
 _MAX_HEADERS = 200
 _URL = re.compile(rb"http://([^/?#]*)/?(.*)", re.IGNORECASE)
@@ -51,8 +51,8 @@ class Exchange:
         self._connect = connect
         self._refuse = refuse
         self._turn = turn
-        self._idle = asyncio.timeout(_IDLE_TIME)
-        self._patience = _IDLE_TIME
+        self._idle = asyncio.timeout(_IDLE_TIMEOUT)
+        self._idle_timeout = _IDLE_TIMEOUT
         self._can_answer = True
 
     async def serve(self) -> None:
@@ -74,13 +74,13 @@ class Exchange:
         """However many connections a slot has, it gets one step in each round of the loop."""
         async with self._turn:
             await asyncio.sleep(0)
-        deadline = asyncio.get_running_loop().time() + self._patience
+        deadline = asyncio.get_running_loop().time() + self._idle_timeout
         if not self._idle.expired() and abs(deadline - (self._idle.when() or 0)) > 1:
             self._idle.reschedule(deadline)
 
-    async def _lose_patience(self) -> None:
+    async def _shorten_timeout(self) -> None:
         """A client that sends no more has most likely gone, and its slot needs the place."""
-        self._patience = _HALF_CLOSED_TIME
+        self._idle_timeout = _HALF_CLOSED_TIMEOUT
         await self._step()
 
     async def _carry_out(self) -> None:
@@ -97,7 +97,7 @@ class Exchange:
     async def _request(self, first: bytes, if_unreadable: str) -> h11.Request:
         self._client.speak_http(h11.SERVER, first)
         try:
-            async with asyncio.timeout(_HEAD_TIME):
+            async with asyncio.timeout(_HEAD_TIMEOUT):
                 request = await self._client.receive()
         except h11.RemoteProtocolError:
             raise RefusedError(if_unreadable, 400) from None
@@ -130,7 +130,7 @@ class Exchange:
             return
         self._can_answer = False
         try:
-            async with asyncio.timeout(_HEAD_TIME):
+            async with asyncio.timeout(_HEAD_TIMEOUT):
                 name, first = await hello.read(client, first)
         except ValueError:
             unreadable = f"a tunnel to {target} has a TLS handshake that cannot be read"
@@ -166,7 +166,7 @@ class Exchange:
                 return
         except (OSError, h11.ProtocolError):
             server.finish_writing()  # Or it would wait for the rest.
-        await self._lose_patience()
+        await self._shorten_timeout()
 
     async def _response(self, target: Target, server: Peer) -> _Response:
         with contextlib.suppress(OSError, h11.RemoteProtocolError):
@@ -180,7 +180,7 @@ class Exchange:
         async def send() -> None:
             with contextlib.suppress(OSError):
                 await self._client.pass_bytes(server, from_client)
-            await self._lose_patience()
+            await self._shorten_timeout()
 
         async with _meanwhile(send()) as upward:
             await server.pass_bytes(self._client, from_server)

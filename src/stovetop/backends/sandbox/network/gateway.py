@@ -12,7 +12,7 @@ from . import rules
 from .rules import RefusedError
 
 _RESOLVERS = 32
-_CONNECT_TIME = 30.0
+_CONNECT_TIMEOUT = 30.0
 _NEXT_ADDRESS_AFTER = 3.0
 
 
@@ -52,7 +52,7 @@ def _resolve(name: str) -> list[Address]:
 
 
 async def _connect_to_any(addresses: list[Address], port: int) -> socket.socket:
-    async with asyncio.timeout(_CONNECT_TIME):
+    async with asyncio.timeout(_CONNECT_TIMEOUT):
         for address in addresses[:-1]:
             with contextlib.suppress(OSError):
                 async with asyncio.timeout(_NEXT_ADDRESS_AFTER):

@@ -24,7 +24,7 @@ class Proxy:
         self.door = theirs.detach()  # The caller closes it.
         self._on_refusal = on_refusal
         self._connect = functools.partial(gateway.connect, lookups=asyncio.Semaphore(_LOOKUPS))
-        self._places = asyncio.Semaphore(min(_CONNECTIONS, descriptors.slot_limit() // 8))
+        self._capacity = asyncio.Semaphore(min(_CONNECTIONS, descriptors.slot_limit() // 8))
         self._turn = asyncio.Lock()
         self._loop = asyncio.get_running_loop()
         self._refusals_paid_at = 0.0
@@ -51,17 +51,17 @@ class Proxy:
                     await self._accept(listener)
 
     async def _accept(self, listener: socket.socket) -> None:
-        await self._places.acquire()
+        await self._capacity.acquire()
         await pipes.until_ready(listener.fileno())
         try:
             client, _ = listener.accept()
         except OSError:  # Most likely we are out of descriptors, until some connection ends.
-            self._places.release()
+            self._capacity.release()
             await asyncio.sleep(_RETRY)
             return
         descriptors.make_room_beyond(client.fileno())
         task = self._loop.create_task(self._serve(client))
-        task.add_done_callback(lambda _: self._places.release())
+        task.add_done_callback(lambda _: self._capacity.release())
         self._own(task, client)
 
     async def _serve(self, client: socket.socket) -> None:
