@@ -1,4 +1,4 @@
-"""Processes, their memory and their processor time, read from /proc. This blocks."""
+"""Processes, their memory and their CPU time, read from /proc. This blocks."""
 
 import contextlib
 import os
@@ -25,14 +25,17 @@ def children(pid: int) -> list[int]:
 
 
 def memory(pid: int) -> int:
-    """Its share of the pages that no file backs. The kernel can take the others back."""
+    """Return a process's share of the pages that no file backs.
+
+    The kernel can take the others back.
+    """
     rollup = read(pid, "smaps_rollup") or read(pid, "status")  # A process can hide the first.
     sizes = re.findall(rb"^(?:Pss_Anon|Pss_Shmem|RssAnon|RssShmem):\s*(\d+)", rollup, re.MULTILINE)
     return 1024 * sum(map(int, sizes))
 
 
 def cpu(pid: int) -> float:
-    """Its own time, and that of the children that it has waited for."""
+    """Return a process's CPU time, with that of the children that it has waited for."""
     return sum(map(int, read(pid, "stat").rpartition(b")")[2].split()[11:15])) / _TICKS
 
 
@@ -44,7 +47,7 @@ def read(pid: int, name: str) -> bytes:
 
 
 def working_in(folder: str) -> int | None:
-    """Some other process whose current folder is that one, or in it."""
+    """Return the pid of some other process whose working directory is `folder`, or in it."""
     with contextlib.suppress(FileNotFoundError):
         for pid in map(int, filter(str.isdecimal, os.listdir("/proc"))):
             with contextlib.suppress(OSError):

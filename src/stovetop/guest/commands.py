@@ -47,7 +47,10 @@ def exit_code(status: int) -> int:
 
 
 def spawn(argv: list[str], env: dict[str, str], cwd: bytes, fds: list[int] | str) -> int:
-    """`fds` are its stdout, its stderr and any stdin, or the path of a terminal for all three."""
+    """Start a command, and return its pid.
+
+    `fds` are its stdout, its stderr and any stdin, or the path of a terminal for all three.
+    """
     if not cwd:
         return os.posix_spawn(_find(argv[0], env), argv, env, setsigdef=_IGNORED, **_streams(fds))
     # posix_spawn has no way to name the child's folder, so we go there, and must get back.
@@ -81,7 +84,7 @@ def _find(program: str, env: dict[str, str]) -> str:
 
 
 def _wait(pid: int, host: socket.socket) -> int:
-    """The command's wait status. Anything from the host meanwhile means: stop it."""
+    """Wait for the command, and return its wait status. Anything from the host stops it."""
     woken, wake = os.pipe()
     os.set_blocking(wake, False)
     handler = signal.signal(signal.SIGCHLD, lambda *_: None)

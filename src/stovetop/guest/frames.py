@@ -33,7 +33,7 @@ FREEZE = 18  # stops every other process of a sandbox
 THAW = 19
 
 # To a process that forks guests.
-START = 7  # the plan, as JSON; with any socket to the proxy
+START = 7  # the jail's spec, as JSON; with any socket to the proxy
 NAMESPACES = 8  # answered with the pidfd of a new slot's init
 FORK = 9  # guest id, occasion; with socket, stdout, stderr, and a sandbox's init, cgroups, proxy
 SIGNAL = 10  # guest id, signal number; answered with SIGNAL once it is sent
@@ -60,7 +60,7 @@ def pack(kind: int, *fields: bytes) -> bytes:
 
 
 def split(payload: bytes) -> list[bytes]:
-    """The fields of a payload. Raises ValueError if it is malformed."""
+    """Return the fields of a payload. Raises ValueError if it is malformed."""
     fields: list[bytes] = []
     end = 0
     while end < len(payload):
@@ -79,7 +79,7 @@ def encode(word: str) -> bytes:
 
 
 def join_words(words: Sequence[str]) -> bytes:
-    """Several strings as one field. Like argv and environ, they cannot hold NUL."""
+    """Join strings into one field. Like argv and environ, they cannot hold NUL."""
     return encode("\0".join(words) + "\0") if words else b""
 
 
@@ -102,7 +102,7 @@ def failure(error: OSError) -> bytes:
 
 
 def rights(fds: Sequence[int]) -> list[tuple[int, int, bytes]]:
-    """The ancillary data that sends `fds`."""
+    """Return the ancillary data that sends `fds`."""
     if not fds:
         return []
     return [(socket.SOL_SOCKET, socket.SCM_RIGHTS, b"".join([_FD.pack(fd) for fd in fds]))]
@@ -113,7 +113,7 @@ def descriptors(ancillary: list[tuple[int, int, bytes]]) -> list[int]:
 
 
 def receive(sock: socket.socket) -> tuple[int, list[bytes], list[int]]:
-    """Block for one frame from the host. Raises EOFError once the host has gone."""
+    """Wait for one frame from the host. Raises EOFError once the host has gone."""
     header, ancillary, _, _ = sock.recvmsg(HEADER.size, FD_SPACE)
     fds = descriptors(ancillary) if ancillary else []
     for fd in fds:

@@ -98,7 +98,10 @@ class Interpreter:
     def _call(
         self, source: str, argv: list[str], cwd: str = "", displays: Displays | None = None
     ) -> tuple[int, str, str | None]:
-        """The exit code, the error and the value. With `argv`, the source is a whole program."""
+        """Run source, and return the exit code, the error and the value.
+
+        With `argv`, the source is a whole program.
+        """
         self.calls += 1
         filename = f"<code {self.calls}>"
         if argv:
@@ -165,7 +168,7 @@ def plain_interpreter(has_limits: bool = True) -> Interpreter:
 
 
 def ignore_signal(number: int, frame: object) -> None:
-    """Unlike SIG_IGN, a handler is not passed on to the programs that we start."""
+    """Do nothing. Unlike SIG_IGN, a handler is not passed on to the programs that we start."""
 
 
 def evaluate(
@@ -195,7 +198,7 @@ def evaluate(
 
 
 def describe(error: BaseException) -> str:
-    """The traceback as Python would print it, without our own frames."""
+    """Return the traceback as Python would print it, without our own frames."""
     trace = error.__traceback__
     while trace and trace.tb_frame.f_code.co_filename.startswith(_OURS):
         trace = trace.tb_next
@@ -203,7 +206,7 @@ def describe(error: BaseException) -> str:
 
 
 def _reserve() -> mmap.mmap | None:
-    """Room to give back, to describe an error, when memory has run out under an rlimit.
+    """Reserve memory to give back, to describe an error, when it has run out under an rlimit.
 
     A mapping of its own is never touched, where malloc would clear what it had handed out before.
     """
@@ -222,7 +225,10 @@ def _limit_behind(error: BaseException) -> str:
 
 
 def _show(value: object, strictly: bool) -> str | None:
-    """A program does not fail for a last value that Python would never have shown."""
+    """Return the value's `repr`.
+
+    A program does not fail for a last value that Python would never have shown.
+    """
     try:
         return repr(value)
     except Exception:
@@ -257,5 +263,5 @@ def _set_stdin(fd: int | None) -> None:
 
 
 def _cut(text: str, cap: int) -> bytes:
-    """One byte past the cap tells the host that there was more."""
+    """Encode text up to one byte past the cap, which tells the host that there was more."""
     return text[: cap + 1].encode("utf-8", "backslashreplace")[: cap + 1]

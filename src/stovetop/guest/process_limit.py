@@ -14,7 +14,7 @@ import time
 
 
 def cull_if_full(max_processes: int) -> str:
-    """If the slot is about full of processes, cull them and say so."""
+    """Cull the slot's processes if it is about full of them, and say so."""
     # The processes of a fork bomb come and go, so their number hovers just under the limit.
     return cull(max_processes) if max_processes and count() >= max(4, max_processes * 0.9) else ""
 

@@ -122,7 +122,7 @@ def _thaw(max_processes: int) -> None:
 
 
 def _pids() -> list[int]:
-    """Of all but init and us, oldest first."""
+    """Return the pids of all but init and us, oldest first."""
     return sorted({int(name) for name in os.listdir("/proc") if name.isdigit()} - {1, os.getpid()})
 
 

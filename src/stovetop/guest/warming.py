@@ -69,7 +69,7 @@ def warm(
 
 
 def _generators() -> list[Callable[[], object]]:
-    """A reseed for each generator of `random` and numpy that imports have made."""
+    """Return a reseed for each generator of `random` and numpy that imports have made."""
     random, numpy = sys.modules.get("random"), sys.modules.get("numpy.random")
     reseeds: list[Callable[[], object]] = []
     for found in gc.get_objects() if random else ():

@@ -26,7 +26,7 @@ _TICK = 0.25  # A pass asks the cluster nothing, and does what is due by then.
 async def operating(
     namespaces: Sequence[str], defaults: Mapping[str, Any], service: Service
 ) -> AsyncIterator[None]:
-    """It is entered once the resources have been read, and their pools made."""
+    """Run the operator. The block begins once the resources are read, and their pools made."""
     async with contextlib.AsyncExitStack() as stack:
         api = await stack.enter_async_context(contextlib.aclosing(Api()))
         scope = await stack.enter_async_context(contextlib.aclosing(Scope(api, namespaces)))

@@ -26,7 +26,7 @@ class Admitted(NamedTuple):
 def admit(
     task: TaskSpec, parent: TaskStatus | None, offered: Sequence[str], policy: TaskPolicy | None
 ) -> Admitted:
-    """`offered` are its pool's capabilities."""
+    """Admit a task, or raise RefusedError. `offered` are its pool's capabilities."""
     capabilities, depth = _inherit(task, parent)
     if not policy:
         raise RefusedError("PolicyViolation", "its WarmPool runs no tasks; set `tasks.command`")
@@ -49,7 +49,10 @@ def admit(
 
 
 def _inherit(task: TaskSpec, parent: TaskStatus | None) -> tuple[list[str], int]:
-    """From the parent's status, which unlike its spec only the operator writes."""
+    """Return a task's capabilities and depth.
+
+    They come from the parent's status, which unlike its spec only the operator writes.
+    """
     if task.parent is None:
         return list(task.capabilities or ()), 0
     if not parent or parent.capabilities is None:

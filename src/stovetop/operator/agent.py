@@ -35,7 +35,7 @@ class NotStartedError(Exception):
 
 
 async def start(lease: LiveLease, command: Sequence[str], task: Object) -> None:
-    """To cancel this would kill the agent."""
+    """Start the agent. The call is shielded, since to cancel it would kill the agent."""
     starting = _run(lease, ["start", *command], REPLY_TIMEOUT, json.dumps(task).encode())
     done, _, _ = await asyncio.shield(unattended(starting))
     if not done.ok:
@@ -43,7 +43,7 @@ async def start(lease: LiveLease, command: Sequence[str], task: Object) -> None:
 
 
 async def follow(lease: LiveLease, deadline: float) -> Exit:
-    """`deadline` is by the event loop's clock."""
+    """Wait for the agent to exit. `deadline` is by the event loop's clock."""
     while True:
         left = max(_LAST_LOOK, deadline - asyncio.get_running_loop().time())
         try:
@@ -61,7 +61,7 @@ async def follow(lease: LiveLease, deadline: float) -> Exit:
 async def _run(
     lease: LiveLease, words: Sequence[str], timeout: float, stdin: bytes | None = None
 ) -> tuple[Result, bytes, bytes]:
-    """With its stdout and stderr, whatever the pool's `max_output`."""
+    """Run task.sh, and return its stdout and stderr too, whatever the pool's `max_output`."""
     out, err = bytearray(), bytearray()
 
     async def keep(kept: bytearray, data: bytes) -> None:

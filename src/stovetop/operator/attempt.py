@@ -32,7 +32,7 @@ from .resources import (
 from .scope import Scope
 
 CALLER = Caller(TASKS)
-_MARGIN = 600.0  # by which a lease outlasts its task's time-out, so that it needs no renewal
+_MARGIN = 600.0  # by which a lease outlasts its task's timeout, so that it needs no renewal
 _FIRST_NEWS, _NEWS = 0.1, 2.0  # how soon, and how often, a task that waits for a pod says why
 _POD_FIELDS = ("pool", "pod", "lease", "tier", "start_time", "deadline", "volume", "retain")
 _AGENT_DEFAULTS: Object = {"prompt": "", "role": None, "model": None, "input": {}, "parent": None}
@@ -52,7 +52,10 @@ class Attempt:
         await self._write(phase="Pending", reason=reason, message=message, **known)
 
     async def run(self, pools: WarmPools, place: Place, may_retry: bool) -> None:
-        """If it returns with the task unfinished, another attempt is due."""
+        """Take the task as far as it will go.
+
+        If it returns with the task unfinished, another attempt is due.
+        """
         is_new = not self._status.lease
         try:
             if is_new:
@@ -109,7 +112,7 @@ class Attempt:
             await self._give_up_volume()
 
     async def _give_up_volume(self) -> None:
-        """For one that no agent has had."""
+        """Let the volume go with its pod, since no agent has had it."""
         if self.lease and isinstance(slot := self.lease.live, PodSlot):
             await slot.retain_volume(0)
 
@@ -177,7 +180,10 @@ class Attempt:
         await self._write(phase=phase, reason=reason, **rest)
 
     async def _write(self, **fields: Any) -> None:
-        """Unless another replica has moved the task on, or it was changed before it started."""
+        """Write the task's status.
+
+        That is skipped if another replica has moved it on, or it was changed before it started.
+        """
         lease, changes = self._status.lease, {camel(name): fields[name] for name in fields}
 
         def change(task: Object) -> Object | None:

@@ -83,7 +83,10 @@ def _table(kinds: Iterable[type], *required: str, left_out: Iterable[str] = ()) 
 
 
 def _schema(kind: inspect.Type) -> Object:
-    """Kubernetes takes only a part of JSON Schema, with no reference and hardly any union."""
+    """Return a type's schema.
+
+    Kubernetes takes only a part of JSON Schema, with no reference and hardly any union.
+    """
     match kind:
         case inspect.Metadata():
             return _schema(kind.type)

@@ -52,7 +52,7 @@ def status_of(
 
 
 def changes(status: PoolStatus, resource: Object) -> Object | None:
-    """None if the resource says so already."""
+    """Return the status to write, or None if the resource says so already."""
     was, fields = resource.get("status", {}), msgspec.to_builtins(status)
     since = {
         (each.get("type"), each.get("status")): each.get("lastTransitionTime")
@@ -65,7 +65,10 @@ def changes(status: PoolStatus, resource: Object) -> Object | None:
 
 
 def _readiness(pool: ServedPool, was_full: bool) -> Verdict:
-    """Once it has been full, a claim that takes a pod does not make it unready."""
+    """Return the Ready condition.
+
+    Once it has been full, a claim that takes a pod does not make it unready.
+    """
     if trouble := trouble_of(pool):
         return False, "BuildsFail" if pool.engine.stats().last_error else "Waiting", trouble
     if not was_full:

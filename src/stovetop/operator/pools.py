@@ -25,13 +25,13 @@ _STAND_IN = "stovetop-stand-in"  # the image of a pool that makes no pods
 
 
 class Place(NamedTuple):
-    """A WarmPool's."""
+    """A WarmPool's namespace and name."""
 
     namespace: str
     name: str
 
     def __str__(self) -> str:
-        """Its name among the daemon's pools."""
+        """Return its name among the daemon's pools."""
         return f"{self.name}.{self.namespace}"
 
     @classmethod
@@ -99,7 +99,7 @@ class WarmPools:
         self._collect_in(self._scope.namespaces() - {place.namespace for place in self._policies})
 
     def keep_reachable(self, places: set[Place]) -> None:
-        """Running tasks are followed through a stand-in, if their pool is gone or not accepted."""
+        """Keep a stand-in for each pool that has running tasks, and is gone or not accepted."""
         served = set(map(Place.of, self._pools.by_name))
         for place in (places ^ served) - self._policies.keys():
             known = self._known.get(place)
@@ -123,7 +123,7 @@ class WarmPools:
         self._pools.remove(str(place))
 
     def _collect_in(self, namespaces: set[str]) -> None:
-        """Those that have no pool, whose leader would see to their orphans and kept volumes."""
+        """Collect orphans and kept volumes in the namespaces where no pool's leader does."""
         scope = self._scope
         for namespace in self._collectors.keys() - namespaces:
             self._collectors.pop(namespace).cancel()
@@ -160,7 +160,10 @@ class WarmPools:
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def _report(self, place: Place, resource: Object, known: _Known) -> None:
-        """Where nobody leads, each replica writes what has changed for it, so none fights."""
+        """Write the status if it has changed.
+
+        Where nobody leads, each replica writes what has changed for it, so none fights.
+        """
         pool = self.served(place)
         if pool and pool.engine.core.tiers.follows:
             known.reported = None

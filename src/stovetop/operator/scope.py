@@ -19,7 +19,7 @@ _RETRY = 1.0
 
 class Scope:
     def __init__(self, api: Api, namespaces: Sequence[str]) -> None:
-        """With no `namespaces`, it sees all, and serves those that are labelled."""
+        """Watch `namespaces`. With none, watch all, and serve those that are labelled."""
         self.api = api
         self.news = asyncio.Event()
         self.on_task: Callable[[Object, bool], None] = lambda task, is_gone: None
@@ -55,7 +55,7 @@ class Scope:
         return self._mirror(kind, namespace).objects.get(f"{namespace}/{name}")
 
     async def fetch(self, kind: Kind, namespace: str, name: str) -> Object | None:
-        """Without waiting for the watch."""
+        """Read a resource from the server, without waiting for the watch."""
         if found := await self.api.find(kind.route(namespace, name)):
             self._mirror(kind, namespace).put(found)
         return found

@@ -78,7 +78,10 @@ class AgentTasks:
             known.invalid, known.pause, known.due = _why_invalid(task), _FIRST_PAUSE, -math.inf
 
     def _next_step(self, each: _Open) -> Coroutine[Any, Any, None] | None:
-        """A pool's tasks are its leader's. Any replica may say why one cannot run."""
+        """Return what this replica must do for a task, if anything.
+
+        A pool's tasks are its leader's. Any replica may say why one cannot run.
+        """
         place, status = each.place, each.status
         pool, leads = self._pools.served(place), self._pools.leads(place)
         if status.phase in FINISHED:
@@ -117,7 +120,7 @@ class AgentTasks:
         return each.attempt
 
     def _stepped(self, each: _Open, work: asyncio.Task[None]) -> None:
-        """Unless it is held, a task that is still open has had a setback."""
+        """Back off after a step. Unless it is held, a task that is still open has had a setback."""
         each.work = each.attempt = None
         if not work.cancelled() and (work.exception() or not each.held):
             each.due = time.monotonic() + each.pause
@@ -144,7 +147,7 @@ class AgentTasks:
         await self._scope.update(AGENT_TASKS, each.task, lambda _: gone)
 
     def _end_stray_leases(self, wanted: set[str | None]) -> None:
-        """Those of tasks that were deleted, or finished, as their leader died."""
+        """End the leases of tasks that were deleted, or finished, as their leader died."""
         attempts = (each.attempt for each in self._open.values() if each.attempt)
         wanted |= {attempt.lease.id for attempt in attempts if attempt.lease}
         for lease in self._leases.visible_to(CALLER):

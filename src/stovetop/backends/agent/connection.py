@@ -59,7 +59,10 @@ class Updates:
                 self.listener.hear("tool", f"started: {_cut(about)}")
 
     def about(self, call: _ToolCall) -> str:
-        """A later update has only the fields that have changed. Whoever allows it must see all."""
+        """Describe a tool call in full.
+
+        A later update has only the fields that have changed. Whoever allows it must see all.
+        """
         title, given = self._calls.get(call.tool_call_id, ("a tool", None))
         title, given = self._calls[call.tool_call_id] = call.title or title, call.raw_input or given
         return f"{title} {json.dumps(given, ensure_ascii=False)}" if given else title
@@ -162,7 +165,7 @@ class Connection:
         return schema.RequestPermissionResponse(outcome=chosen)
 
     async def _decide(self, question: Question, updates: Updates) -> Answer | None:
-        """None if the turn ends first."""
+        """Answer a request for permission, or return None if the turn ends first."""
         answer: Answer = question.answers[0] if self._template.permissions == "allow" else "deny"
         if self._template.permissions == "ask":
             self._question = asked = asyncio.create_task(updates.listener.ask(question))

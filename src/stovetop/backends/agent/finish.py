@@ -19,7 +19,10 @@ class UnfinishedError(StovetopError):
 
 
 async def commit_leftovers(kept: KeptWorktree, branch: str, message: str) -> bool:
-    """Whether there were any. Raises UnfinishedError unless the worktree ends up clean."""
+    """Commit what the agent left uncommitted, and return whether there was any.
+
+    Raises UnfinishedError unless the worktree ends up clean.
+    """
     tree, committed, copies = kept.folder.tree, False, []
     try:
         found = await kept.find_work(thorough=False)
@@ -45,7 +48,10 @@ async def commit_leftovers(kept: KeptWorktree, branch: str, message: str) -> boo
 
 
 def remove_locks(kept: KeptWorktree, branch: str) -> None:
-    """Those of a git that was killed with its agent. One that lives would be in the worktree."""
+    """Remove the locks of a git that was killed with its agent.
+
+    One that lives would be in the worktree.
+    """
     if not processes.working_in(kept.folder.tree):
         admin, common = kept.admin, kept.record.repo
         for path in (f"{admin}/index", f"{admin}/HEAD", f"{common}/refs/heads/{branch}"):
@@ -54,7 +60,7 @@ def remove_locks(kept: KeptWorktree, branch: str) -> None:
 
 
 async def push(git: Git, repo: str, remote: str, branch: str) -> None:
-    """With the user's hooks, since that is how LFS sends its files."""
+    """Push the branch, running the user's hooks, since that is how LFS sends its files."""
     url = await git.maybe("remote", "get-url", "--push", "--", remote) or remote
     if url.startswith(("./", "../")):
         git = Git(repo, git.env)  # It is relative to the user's own checkout.
@@ -71,7 +77,10 @@ async def changed_since(git: Git, commit: str) -> list[str]:
 
 
 async def _return_to(git: Git, branch: str) -> bool:
-    """Whether it had to. Agents make branches of their own, and the task's must have the work."""
+    """Check out the task's branch, and return whether HEAD was elsewhere.
+
+    Agents make branches of their own, and the task's must have the work.
+    """
     ref = f"refs/heads/{branch}"
     if (now := await git.maybe("symbolic-ref", "--quiet", "HEAD")) == ref:
         return False
@@ -85,7 +94,7 @@ async def _return_to(git: Git, branch: str) -> bool:
 
 
 async def _copies_among(kept: KeptWorktree, paths: Iterable[str]) -> list[str]:
-    """Of files that the user keeps out of git, and that may hold secrets."""
+    """Return the paths that are copies of the user's untracked files, which may hold secrets."""
     made, repo = await Made.load(kept.folder), kept.env["STOVETOP_REPO"]
     return [p for p in paths if p in made.untracked and os.path.lexists(os.path.join(repo, p))]
 
@@ -101,5 +110,5 @@ async def _commit(git: Git, paths: list[str], message: str) -> bool:
 
 
 def _said(error: Exception) -> str:
-    """A hook's or a remote's reason is in no line of git's own."""
+    """Return all that git last printed: a hook's or a remote's reason is in no line of its own."""
     return (isinstance(error, GitError) and error.last_lines) or str(error)

@@ -48,7 +48,7 @@ class AgentSlot(WorktreeSlot):
         return connection.session if connection and not connection.stdio.fault else None
 
     async def converse(self, text: str, listener: Listener, recycle: bool = False) -> None:
-        """One turn, in a new session if `recycle`. Raises AgentError unless it ends well."""
+        """Run one turn, in a new session if `recycle`. Raises AgentError unless it ends well."""
         async with self._talking:
             if not self.session:
                 await self._boot()
@@ -99,7 +99,10 @@ class AgentSlot(WorktreeSlot):
         await super().leave()
 
     async def _catch_up(self, commit: str) -> None:
-        """What a task left in a folder that only its own commits ignore would pass for work."""
+        """Move to `commit`, and remove the files that are no longer ignored there.
+
+        What a task left in a folder that only its own commits ignore would pass for work.
+        """
         left: set[str] = set()
         rules = ("diff-tree", "-r", self.commit, commit, "--", ":(glob)**/.gitignore")
         if commit != self.commit and await self.git(*rules):

@@ -35,10 +35,10 @@ class Question(NamedTuple):
 
 class Listener(Protocol):
     def hear(self, kind: Heard, text: str) -> None:
-        """`agent` and `thought` come in pieces. The others are whole."""
+        """Take the agent's output. `agent` and `thought` come in pieces, and the others whole."""
 
     async def ask(self, question: Question) -> Answer:
-        """Only with `permissions = "ask"`, and one question at a time."""
+        """Answer a question. They come one at a time, and only with `permissions = "ask"`."""
 
 
 def check_stop(reason: str) -> None:

@@ -50,7 +50,7 @@ def usual_sockets() -> list[str]:
 
 
 def _is_listening(path: str) -> bool:
-    """An engine that has stopped may have left its socket."""
+    """Try to connect, since an engine that has stopped may have left its socket."""
     with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as link:
         link.setblocking(False)
         return link.connect_ex(path) in (0, errno.EAGAIN)

@@ -1,4 +1,4 @@
-"""Requests to the Engine API. Each has a time-out, and every failure names the engine."""
+"""Requests to the Engine API. Each has a timeout, and every failure names the engine."""
 
 import asyncio
 import contextlib
@@ -66,7 +66,7 @@ class Api:
         return self._address.name
 
     async def connect(self) -> None:
-        """Call it before any other request."""
+        """Find the engine and its version. Call this before any other request."""
         if not self._session:
             found = self._address = address.find()
             connector: aiohttp.BaseConnector
@@ -100,7 +100,7 @@ class Api:
     async def follow(
         self, path: str, query: Mapping[str, str], headers: Mapping[str, str], data: object = None
     ) -> AsyncIterator[dict[str, Any]]:
-        """The messages of a pull or a build, which may be silent for any length of time."""
+        """Yield the messages of a pull or a build, which may be silent for any length of time."""
         options = {"params": query, "headers": headers, "data": data}
         async with self._response("POST", self._route(path), None, **options) as response:
             async for line in response.content:
@@ -108,7 +108,10 @@ class Api:
                     yield json.loads(line)
 
     async def attach(self, path: str, body: object = None) -> Attached:
-        """By hand, since aiohttp gives a connection over only to WebSockets."""
+        """Open a process's standard streams.
+
+        It is done by hand, since aiohttp gives a connection over only to WebSockets.
+        """
         assert self._address
         found, content = self._address, json.dumps(body).encode() if body else b""
         head = (

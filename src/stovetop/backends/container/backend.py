@@ -57,7 +57,7 @@ class ContainerBackend(Backend):
         return ContainerSlot(container, self._may_reset, self._remove)
 
     async def inspect(self) -> str:
-        """What `doctor` says of it. This pulls, builds and starts nothing."""
+        """Describe the engine and the image for `doctor`. This pulls, builds and starts nothing."""
         await self._api.connect()
         engine = f"{'Podman' if self._api.is_podman else 'Docker'} at {self._api.name}"
         if self._template.dockerfile:

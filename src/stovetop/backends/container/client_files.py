@@ -19,7 +19,7 @@ def has_sdk() -> bool:
 
 
 def logins(image: str | None) -> dict[str, str]:
-    """The header for a pull of `image`, or with none for a build, which may pull any."""
+    """Return the login header for a pull of `image`, or for a build, which may pull any."""
     if not has_sdk():
         return {}
     from docker import auth, errors
@@ -37,7 +37,7 @@ def logins(image: str | None) -> dict[str, str]:
 
 
 def locate(dockerfile: str) -> tuple[str, str]:
-    """The context's folder, and the file's name in it."""
+    """Return the folder of the build's context, and the Dockerfile's name in it."""
     if os.path.isdir(dockerfile):
         dockerfile = os.path.join(dockerfile, "Dockerfile")
     if not os.path.isfile(dockerfile):
@@ -46,7 +46,7 @@ def locate(dockerfile: str) -> tuple[str, str]:
 
 
 def context(folder: str, name: str) -> IO[bytes]:
-    """A tar file of `folder`, less what its `.dockerignore` names."""
+    """Return a tar file of `folder`, less what its `.dockerignore` names."""
     file = tempfile.TemporaryFile()  # noqa: SIM115
     try:
         with tarfile.open(fileobj=file, mode="w") as tar:

@@ -82,7 +82,10 @@ class Image:
         self._fetch: asyncio.Task[None] | None = None
 
     async def get(self) -> Found:
-        """Builds share one pull, which goes on if they give up."""
+        """Return the image, pulling or building it if need be.
+
+        Builds share one pull, which goes on if they give up.
+        """
         if found := await self.look():
             return found
         if not (fetch := self._fetch) or fetch.done():

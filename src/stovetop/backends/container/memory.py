@@ -18,7 +18,7 @@ log = logging.getLogger("stovetop")
 
 _FASTEST = 8 << 30  # bytes a second that a process might take
 _LEAST_HEAD_START = 0.015  # The order to stop takes time too.
-_DELAY = 0.01  # The engine would compete with the first command for the processors.
+_DELAY = 0.01  # The engine would compete with the first command for the CPU.
 _REST = 1.0  # A slot that is reused sooner than this keeps its limit.
 
 
@@ -30,7 +30,7 @@ class MemoryLimit:
         full: int,
         headroom: int,
     ) -> None:
-        """While it is idle, it may have `headroom` beyond what is `preloaded`."""
+        """Allow an idle container `headroom` beyond what is `preloaded`, and else `full`."""
         self.preloaded = 0
         self._change = change
         self._control = control

@@ -46,7 +46,7 @@ class Run:
         return labels | {"stovetop.state": os.fsencode(self._home.state).decode("utf-8", "replace")}
 
     def new_name(self) -> str:
-        """The container is ours from now until `remove`, whether or not it is ever made."""
+        """Name a container. It is ours from now until `remove`, whether or not it is ever made."""
         if self._lock is None:
             self._lock = self._register()
             self._tidy_soon()
@@ -54,7 +54,10 @@ class Run:
         return name
 
     async def remove(self, name: str, may_come_late: bool = False) -> None:
-        """If the engine cannot do it now, it is tried again until the pool closes."""
+        """Remove a container.
+
+        If the engine cannot do it now, it is tried again until the pool closes.
+        """
         self._may_have_late |= may_come_late
         try:
             await self._remove(name)
@@ -98,7 +101,10 @@ class Run:
             self._lock = None
 
     def _file(self, run: str) -> str:
-        """Its name tells the engine, since only there can its containers be looked for."""
+        """Return the path of a run's lock file.
+
+        Its name tells the engine, since only there can the run's containers be looked for.
+        """
         engine = hashlib.sha256(os.fsencode(self._api.name)).hexdigest()[:16]
         return os.path.join(self._folder, f"{engine}-{run}")
 
@@ -135,7 +141,10 @@ class Run:
                 await asyncio.sleep(_RETRY)
 
     async def _remove_all(self, run: str) -> None:
-        """By name as well, since an image that was made from a container inherits its labels."""
+        """Remove a run's containers that are not in use.
+
+        They are matched by name too, since an image made from a container inherits its labels.
+        """
         filters = json.dumps({"label": [f"{_RUN}={run}"]})
         found = await self._api.call("GET", "/containers/json", all="1", filters=filters)
         names = {name.lstrip("/") for container in found for name in container["Names"]}
@@ -145,7 +154,10 @@ class Run:
                 raise error
 
     async def _remove(self, name: str) -> None:
-        """It is refused while the engine is removing it already, and by some while it is paused."""
+        """Delete a container, with retries.
+
+        That is refused while the engine is removing it already, and by some while it is paused.
+        """
         for pause in _PAUSES:
             try:
                 await self._api.call("DELETE", f"/containers/{name}", force="1", v="1", t="0")

@@ -47,7 +47,7 @@ class Running:
         await self._api.call("POST", f"{self._route}/{action}")
 
     async def measure(self) -> int:
-        """Bytes in use, less the cached files that the kernel can take back."""
+        """Return the bytes in use, less the cached files that the kernel can take back."""
         query = {"stream": "false", "one-shot": "true"}
         found = await self._api.call("GET", f"{self._route}/stats", None, 5.0, **query) or {}
         used = found.get("cpu_stats", {}).get("cpu_usage", {}).get("total_usage", 0)

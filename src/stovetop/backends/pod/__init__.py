@@ -4,7 +4,7 @@
     spec, record, times                  what a pod is made with, and what it then says
     ledger      one pool's pods as the cluster has them, and every change that is made to one
     supply      finds or makes a pod for a build
-    handle      one replica's hold on one pod
+    handle      one replica's handle on one pod
     slot        what the engine sees of that
     connection  a lease's transport, which outlasts any one exec; `expiry` has its renewals
     replicas    tells the engine what the others do

@@ -121,7 +121,7 @@ class Api:
         self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
 
     def now(self) -> float:
-        """Unix time by the server's clock, to a second, so that replicas need not agree on it."""
+        """Return Unix time by the server's clock, to a second, so that replicas need not agree."""
         return time.monotonic() + self._clock
 
     async def connect(self) -> Credentials:
@@ -138,7 +138,10 @@ class Api:
     async def call(
         self, method: str, route: str, body: object = None, accept: str = "", **query: str
     ) -> Object:
-        """A PATCH of a list is a JSON patch, and any other is merged."""
+        """Send a request, and return its answer.
+
+        A PATCH of a list is a JSON patch, and any other is merged.
+        """
         kind = "json-patch+json" if isinstance(body, list) else "merge-patch+json"
         headers = {"Content-Type": f"application/{kind if method == 'PATCH' else 'json'}"}
         headers["Accept"] = accept or "application/json"
@@ -157,7 +160,7 @@ class Api:
             raise
 
     async def delete(self, route: str, **preconditions: str) -> None:
-        """Unless it is gone, or no longer meets the preconditions."""
+        """Delete an object, unless it is gone or no longer meets the preconditions."""
         try:
             await self.call("DELETE", route, {"preconditions": preconditions})
         except ApiError as error:
@@ -172,7 +175,7 @@ class Api:
     async def watch(
         self, kind: Kind, namespace: str | None, since: str, **selectors: str
     ) -> AsyncGenerator[tuple[str, Object], None]:
-        """Each event's type and object, for some minutes."""
+        """Yield each event's type and object, for some minutes."""
         span = random.randint(_WATCH_TIME, 2 * _WATCH_TIME)
         query = {"watch": "true", "resourceVersion": since, "allowWatchBookmarks": "true"}
         query |= {"timeoutSeconds": str(span), **selectors}
@@ -187,7 +190,7 @@ class Api:
                     yield event["type"], event["object"]
 
     async def exec(self, pod: str, container: str, argv: Sequence[str]) -> Exec:
-        """`pod` is its route."""
+        """Start a process in a pod, which is given by its route."""
         query = [("container", container), *(("command", word) for word in argv)]
         query += [(stream, "true") for stream in ("stdin", "stdout", "stderr")]
         session, known, options = await self._prepare({}, is_long=True)
@@ -260,7 +263,7 @@ class Api:
         query: dict[str, str],
         data: bytes | None = None,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """A request that is refused for now is sent again, when the server has said that it may."""
+        """Send a request, and again after a 401 or a 429, as soon as the server allows."""
         give_up_at, is_new_token = time.monotonic() + timeout, False
         limits = aiohttp.ClientTimeout(sock_connect=REPLY_TIMEOUT / 2, sock_read=timeout)
         while True:
@@ -284,7 +287,10 @@ class Api:
                 raise ApiError(_refusal(known, response.status, text), response.status)
 
     def _set_clock(self, date: str | None, sent_at: float) -> None:
-        """A date is cut to whole seconds, so it bounds the time on both sides."""
+        """Adjust our idea of the server's clock.
+
+        A date is cut to whole seconds, so it bounds the time on both sides.
+        """
         if parts := email.utils.parsedate_tz(date):
             said = email.utils.mktime_tz(parts)
             self._clock = min(max(self._clock, said - time.monotonic()), said + 1 - sent_at)

@@ -22,7 +22,9 @@ _Orphans = dict[tuple[Kind, str], str]  # the resourceVersion of each, by its na
 
 
 async def collect(api: Api, namespace: str, recovered_at: Callable[[], float]) -> None:
-    """For ever. An orphan must stay one for a term, since its owner may just have been cut off.
+    """Remove orphans until cancelled.
+
+    An orphan must remain one for a term, since its owner may just have been cut off.
 
     `recovered_at` gives the monotonic time at which the last outage ended.
     """

@@ -16,14 +16,14 @@ from .ledger import unattended
 
 T = TypeVar("T")
 
-# A claim's variables may be secrets, so other replicas find them in the pod's memory.
+# A claim's environment variables may be secrets, so other replicas find them in the pod's memory.
 _ENV = "/dev/shm/.stovetop-env"
 _RETRY = 0.25
 
 
 class PodConnection:
     def __init__(self, handle: PodHandle, is_visit: bool, on_reconnect: Callable[[], None]) -> None:
-        """On a visit, another replica granted the lease."""
+        """Make no connection yet. `is_visit` means that another replica granted the lease."""
         self._handle, self._is_visit, self._on_reconnect = handle, is_visit, on_reconnect
         self._transport: StreamedTransport | None = None
         self._env: dict[str, str] = {}
@@ -80,7 +80,10 @@ class PodConnection:
         return self._transport
 
     async def _reconnect(self) -> None:
-        """A pod that has stopped is reported a second or so later, and `_check` then says so."""
+        """Connect again, retrying until the pod is gone or time is up.
+
+        A pod that has stopped is reported a second or so later, and `_check` then says so.
+        """
         self._on_reconnect()
         loop, handle = asyncio.get_running_loop(), self._handle
         give_up_at = loop.time() + REPLY_TIMEOUT

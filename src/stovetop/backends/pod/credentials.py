@@ -92,7 +92,7 @@ def _trusting(authority: str | None) -> ssl.SSLContext:
 
 
 def _why(error: Exception) -> str:
-    """Without the text of the file, which has secrets."""
+    """Explain an error without quoting the kubeconfig, which has secrets."""
     if mark := getattr(error, "problem_mark", None):
         return f"it is not valid YAML at line {mark.line + 1}"
     if isinstance(error, ssl.SSLError):

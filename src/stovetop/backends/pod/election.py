@@ -23,7 +23,7 @@ class Election:
     def __init__(
         self, api: Api, namespace: str, metadata: Object, us: str, on_change: Callable[[], None]
     ) -> None:
-        """`on_change` is called when `leads` or the mandate may have changed."""
+        """Start to campaign. `on_change` is called when `leads` or the mandate may have changed."""
         self.leads = False
         self.problem: StovetopError | None = None
         self.mandate: Object | None = None
@@ -49,7 +49,7 @@ class Election:
         await self._api.call("PATCH", self._route, {"metadata": {"annotations": annotations}})
 
     async def resign(self, is_alone: bool) -> bool:
-        """Stop standing. True if we led, and there is nobody to take over."""
+        """Stop campaigning. Return True if we led, and there is nobody to take over."""
         self._campaigning.cancel()
         await asyncio.wait([self._campaigning])
         self.leads = False
@@ -109,7 +109,7 @@ class Election:
         return max(self._heard_at, self._mirror.sound_since) + TERM if self.leader else -math.inf
 
     async def _write(self, holder: str | None) -> bool:
-        """False if another wrote first."""
+        """Write `holder` into the mandate. Return False if another replica wrote first."""
         now = stamp(self._api.now())
         spec = {"holderIdentity": holder, "leaseDurationSeconds": TERM, "renewTime": now}
         try:

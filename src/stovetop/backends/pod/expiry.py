@@ -46,7 +46,9 @@ class Expiry:
             self._ledger.spawn(self._write())
 
     def time_left(self) -> float:
-        """It is over only once the server has said so, since our watch may be behind.
+        """Return the seconds until the lease expires.
+
+        It is over only once the server has said so, since our watch may be behind.
 
         While the server cannot be reached no renewal is recorded, so none is missed either.
         """
@@ -61,7 +63,10 @@ class Expiry:
         return _WHILE_ASKING
 
     async def _write(self) -> None:
-        """One at a time. A renewal holds only for the terms that it was worked out from."""
+        """Record renewals and changed terms, one at a time.
+
+        A renewal holds only for the terms that it was worked out from.
+        """
         with contextlib.suppress(StovetopError):
             while holder := (changed := self._unwritten) or self._handle.record.holder:
                 written = notes(holder, self._ledger.api.now())

@@ -1,4 +1,4 @@
-"""One replica's hold on one pod: what it takes the pod's record to be, and its moves from there."""
+"""One replica's handle on one pod: the state that it expects, its changes, and its connection."""
 
 import asyncio
 import contextlib
@@ -21,6 +21,8 @@ _KILL_TIMEOUT = 1.0
 
 
 class Standing(NamedTuple):
+    """The part of a pod's record that says whose it is. Every change is conditional on it."""
+
     status: str
     epoch: str
     holder: str = ""
@@ -76,16 +78,19 @@ class PodHandle:
             raise self.gone.with_traceback(None)
 
     async def move(self, to: Standing, provided: dict[str, str], **notes: str) -> None:
-        """It goes on if its caller leaves. `provided` must hold, besides our standing."""
+        """Change the pod's standing, if it is still as we know it and `provided` holds.
+
+        The change goes on if its caller leaves.
+        """
         await asyncio.shield(self.ledger.spawn(self._move(to, provided, notes)))
         self.check()
 
     async def annotate(self, provided: dict[str, str], **notes: str) -> bool:
-        """False if it is no longer as we knew it."""
+        """Set annotations on the pod. Return False if it is no longer as we knew it."""
         return await self.ledger.change(self.name, provided | self.standing._asdict(), **notes)
 
     async def connect(self, slot_spec: SlotSpec) -> StreamedTransport:
-        """In place of any earlier connection."""
+        """Start a control shell in the pod, in place of any earlier connection."""
         self.disconnect()
         self.is_sound = False
         stream = await self._exec(scripts.control_argv())
@@ -143,7 +148,7 @@ class PodHandle:
         self.ledger.relabel_volume(self.name)
 
     async def _kill_all(self, processes: SlotProcesses) -> None:
-        """A kubelet would take a second or two."""
+        """Kill the holder's processes, for which a kubelet would take a second or two."""
         with contextlib.suppress(SlotLostError, TimeoutError):
             async with asyncio.timeout(_KILL_TIMEOUT):
                 await processes.control.ask("signal", "KILL", -1)

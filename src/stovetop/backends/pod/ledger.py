@@ -28,7 +28,7 @@ class Ledger:
         pool: str,
         on_change: Callable[[Record | None, Record], None],
     ) -> None:
-        """`on_change` is told how a pod was, and how it is."""
+        """Watch the pool's pods. `on_change` is told how a pod was, and how it is."""
         self.api, self.namespace = api, namespace
         self.records: dict[str, Record] = {}
         self._selector, self._on_change = f"{POOL}={pool}", on_change
@@ -41,14 +41,14 @@ class Ledger:
         return PODS.route(self.namespace, name)
 
     async def create(self, pod: Object, volume: Object | None) -> None:
-        """The volume is first, since a pod that had to wait for it would be scheduled late."""
+        """Create a pod, after its volume: one that had to wait for that would be scheduled late."""
         if volume:
             await self.api.call("POST", VOLUMES.route(self.namespace), volume)
         route = PODS.route(self.namespace)
         self.mirror.put(await self.api.call("POST", route, pod, fieldValidation="Strict"))
 
     async def change(self, name: str, provided: dict[str, str], **changes: str) -> bool:
-        """One conditional patch. False if the pod is gone, or not as `provided` says."""
+        """Patch a pod's record. Return False if the pod is gone, or not as `provided` says."""
         try:
             pod = await self.api.call("PATCH", self.route(name), record.patch(provided, changes))
         except ApiError as error:
@@ -77,7 +77,7 @@ class Ledger:
             await dispose_of_volume(self.api, self.namespace, name)
 
     async def refresh(self, name: str) -> Record | None:
-        """Without waiting for the watch."""
+        """Read a pod from the server, without waiting for the watch."""
         if pod := await self.api.find(self.route(name)):
             self.mirror.put(pod)
         elif known := self.records.get(name):
@@ -90,7 +90,7 @@ class Ledger:
             self.mirror.put(pod)
 
     def relabel_volume(self, name: str) -> None:
-        """It follows its pod's labels, for people's sake. Nothing waits for that."""
+        """Copy a pod's labels to its volume in the background. They are only for people."""
 
         async def follow(told: object = None) -> None:
             with contextlib.suppress(StovetopError):
@@ -106,7 +106,7 @@ class Ledger:
             self.spawn(follow())
 
     async def run_with_retries(self, work: Callable[[], Coroutine[Any, Any, object]]) -> None:
-        """Try it once before this returns. While the server is down, it goes on being tried."""
+        """Try `work` once before returning, and go on trying while the server is down."""
         tried = asyncio.Event()
 
         async def persist() -> None:
@@ -129,7 +129,7 @@ class Ledger:
         await tried.wait()
 
     def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
-        """`close` waits for it."""
+        """Start a task that `close` waits for."""
         self._tasks.add(task := unattended(work))
         task.add_done_callback(self._tasks.discard)
         return task
@@ -153,7 +153,7 @@ class Ledger:
 
 
 def unattended(work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-    """A task whose caller may leave. An error of ours is then nobody's to hear."""
+    """Start a task whose caller may leave. A StovetopError is dropped, and any other logged."""
 
     def hear(task: asyncio.Task[T]) -> None:
         if not task.cancelled() and not isinstance(task.exception(), StovetopError | None):
@@ -164,7 +164,7 @@ def unattended(work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
 
 
 async def dispose_of_volume(api: Api, namespace: str, name: str) -> None:
-    """Its pod has gone. It goes too, unless it was asked to stay for a time."""
+    """Delete the volume of a pod that has gone, unless it was to be kept for a time."""
     if not (volume := await api.find(route := VOLUMES.route(namespace, name))):
         return
     if record.note(volume, "status") == "kept":

@@ -34,7 +34,10 @@ class Mirror:
         on_change: Callable[[Object, bool], None],
         **selectors: str,
     ) -> None:
-        """`on_change` is told each object as it now is, or last was, and whether it is gone."""
+        """Start watching.
+
+        `on_change` is told each object as it now is, or last was, and whether it is gone.
+        """
         self.objects: dict[str, Object] = {}
         self.problem: StovetopError | None = None
         self.sound_since = -math.inf  # when it last recovered from a problem
@@ -51,7 +54,10 @@ class Mirror:
             raise self.problem.with_traceback(None)
 
     def put(self, found: Object) -> None:
-        """From a watch, or from the answer to a request, which may come first."""
+        """Store an object, unless it is older than what we know.
+
+        It comes from a watch, or from the answer to a request, which may be first.
+        """
         known = self.objects.get(key := key_of(found))
         uid = found["metadata"]["uid"]
         if version_of(found) <= (version_of(known) if known else self._gone.get(uid, 0)):

@@ -28,7 +28,7 @@ Status = Literal["reserved", "idle", "warm", "leased", "resetting", "ended"]
 
 
 def note(found: Object, name: str) -> str:
-    """A label or an annotation of ours."""
+    """Return one of our labels or annotations, or an empty string."""
     marks = found["metadata"].get("labels" if name in LABELS else "annotations") or {}
     return str(marks.get(PREFIX + name, ""))
 
@@ -41,7 +41,7 @@ def seconds_in(found: Object, name: str) -> float:
 
 
 def marks(**notes: str) -> Object:
-    """As an object's metadata."""
+    """Return the notes as an object's labels and annotations."""
     return {
         "labels": {PREFIX + name: text for name, text in notes.items() if name in LABELS},
         "annotations": {PREFIX + name: text for name, text in notes.items() if name not in LABELS},
@@ -49,7 +49,7 @@ def marks(**notes: str) -> Object:
 
 
 def patch(provided: dict[str, str], changes: dict[str, str]) -> list[Object]:
-    """It makes all of the changes, or none if any of `provided` no longer holds."""
+    """Return a JSON patch that makes every change, or none if any of `provided` no longer holds."""
 
     def step(op: str, name: str, value: str) -> Object:
         place = "labels" if name in LABELS else "annotations"
@@ -65,7 +65,7 @@ def show_time(when: float) -> str:
 
 
 def show_holder(holder: Holder) -> str:
-    """Without the values of its variables, which may be secrets."""
+    """Encode a holder without the values of its environment variables, which may be secrets."""
     request = holder.request and holder.request | {"env": dict.fromkeys(holder.request["env"], "")}
     return json.dumps(msgspec.to_builtins(msgspec.structs.replace(holder, request=request)))
 
@@ -85,7 +85,7 @@ class Record:
 
     @functools.cached_property
     def holder(self) -> Holder | None:
-        """Of a lease that any replica can serve."""
+        """The holder, if it has a lease that any replica can serve."""
         if self.status == "leased" and not self.fault:
             with contextlib.suppress(ValueError):
                 holder = msgspec.convert(json.loads(note(self.pod, "lease")), Holder)

@@ -117,7 +117,7 @@ class Replicas:
             self._replica.offer(len(self.supply.free()))
 
     async def _resign(self) -> None:
-        """The last replica to leave takes the idle pods with it."""
+        """Leave the election. The last replica to leave takes the idle pods with it."""
         try:
             if await self.election.resign(is_alone=not self.supply.is_shared):
                 await asyncio.gather(*map(self._end, self.supply.stock()))

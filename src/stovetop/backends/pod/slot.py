@@ -36,7 +36,7 @@ class PodSlot(LiveSlot, DurableLease):
     def __init__(
         self, handle: PodHandle, owner: Owner, order: Order | None, was_found: bool
     ) -> None:
-        """With no `order`, it has a lease that another replica granted."""
+        """Wrap a handle. With no `order`, its pod has a lease that another replica granted."""
         self.was_found, self._is_shared = was_found, not order
         self._handle, self._owner, self._order = handle, owner, order
         self._ledger = handle.ledger
@@ -78,7 +78,7 @@ class PodSlot(LiveSlot, DurableLease):
         await self._handle.processes.control.ask("ping")
 
     async def pause(self) -> None:
-        """It goes on running, with nothing in it but its pid 1."""
+        """Mark the pod as warm. It goes on running, with nothing in it but its pid 1."""
         self._stop_publishing()
         await self._move("warm")
         self._handle.disconnect()
@@ -124,7 +124,7 @@ class PodSlot(LiveSlot, DurableLease):
         return None
 
     async def retain_volume(self, seconds: float) -> None:
-        """Have it outlive the pod by that long."""
+        """Have the pod's volume outlive it by `seconds`."""
         if self.volume:
             self._never_reset()
             changes = {"metadata": record.marks(retain=str(seconds))}
@@ -132,7 +132,7 @@ class PodSlot(LiveSlot, DurableLease):
             await self._ledger.api.call("PATCH", route, changes)
 
     async def label_for(self, task: str) -> None:
-        """For people's sake, so a failure is no matter."""
+        """Label the pod and its volume with a task. That is for people, so a failure is ignored."""
         self._never_reset()
         changes = {"metadata": record.marks(task=spec.label(task))}
         kinds = (PODS, VOLUMES) if self.volume else (PODS,)
@@ -149,7 +149,10 @@ class PodSlot(LiveSlot, DurableLease):
         return []
 
     async def clear(self) -> None:
-        """Another replica that has served the lease may not yet know that it has ended."""
+        """Mark the pod as resetting, and clear it.
+
+        This fails if another replica has served the lease, since it may not know of the end.
+        """
         handle, until = self._handle, record.show_time(self._ledger.api.now() + _RESET_TIMEOUT)
         resetting = handle.standing._replace(status="resetting")
         await handle.move(resetting, {"visited": ""}, until=until)

@@ -28,7 +28,7 @@ def digest(value: object) -> str:
 
 
 def label(name: str) -> str:
-    """The name as far as Kubernetes allows one, and else a likeness that is unique."""
+    """Return the name if Kubernetes allows it, and else a likeness that is unique."""
     if re.fullmatch(r"[a-z0-9]([a-z0-9-]{0,38}[a-z0-9])?", name):
         return name
     likeness = re.sub(r"[^a-z0-9]+", "-", name.lower())[:27].strip("-")
@@ -114,7 +114,7 @@ def template_hash(template: Pod) -> str:
 
 
 def secrets(template: Pod) -> list[str]:
-    """The names of those whose content a pod's processes get."""
+    """Return the names of the Secrets whose content a pod's processes get."""
     return sorted(set(_secrets_in(pod(template, "", {})["spec"])))
 
 
@@ -127,7 +127,7 @@ def _secrets_in(part: Any) -> Iterator[str]:
 
 
 def _merge(ours: Any, theirs: Any) -> Any:
-    """Tables merge by key. Lists are joined, and items that have one name are merged."""
+    """Merge tables by key. Lists are joined, and items that have one name are merged."""
     if isinstance(ours, dict) and isinstance(theirs, dict):
         return ours | {key: _merge(ours.get(key), value) for key, value in theirs.items()}
     if not (isinstance(ours, list) and isinstance(theirs, list)):
@@ -150,5 +150,5 @@ def _volume_name(path: str) -> str:
 
 
 def _literal(text: str) -> str:
-    """A kubelet would expand `$(NAME)`."""
+    """Escape dollar signs, since a kubelet would expand `$(NAME)`."""
     return text.replace("$", "$$")

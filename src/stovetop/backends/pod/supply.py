@@ -1,4 +1,4 @@
-"""A pod for each build: one that is there and that this replica has no hold on, or a new one."""
+"""A pod for each build: one that is there and that this replica has no handle on, or a new one."""
 
 import asyncio
 import logging
@@ -20,7 +20,7 @@ from .slot import Owner, PodSlot
 
 log = logging.getLogger("stovetop")
 
-_LONGEST_BUILD = 86400.0  # for one that has no time-out, and whose replica dies
+_LONGEST_BUILD = 86400.0  # for one that has no timeout, and whose replica dies
 _PROCESS = os.urandom(6).hex()
 
 
@@ -53,7 +53,7 @@ class Supply(Owner):
             await mirror.current()
 
     def stock(self) -> list[Record]:
-        """The pods of this template that any replica may claim, now or once they run."""
+        """Return the pods of this template that any replica may claim, now or once they run."""
         return [
             each
             for each in self.ledger.records.values()
@@ -61,7 +61,10 @@ class Supply(Owner):
         ]
 
     def free(self, may_make: bool = False, is_for_claim: bool = False) -> list[Record]:
-        """Those that a build may take up, best first. A follower leaves the rest to its leader."""
+        """Return the pods that a build may take up, best first.
+
+        A follower leaves the rest to its leader.
+        """
         taken = self._handles.keys() | self._making | self.unwanted
         free = [each for each in self.stock() if not (each.fault or each.name in taken)]
         if is_for_claim:
@@ -86,7 +89,7 @@ class Supply(Owner):
         return PodSlot(handle, self, order, was_found=bool(found))
 
     def visit(self, leased: Record) -> PodSlot:
-        """For a lease that another replica granted, perhaps of another template."""
+        """Return a slot for a lease that another replica granted, perhaps of another template."""
         slot_spec = self._slot_spec
         if leased.template != self.template_hash:
             slot_spec = slot_spec._replace(env={}, preload=(), warmup="")
@@ -106,7 +109,7 @@ class Supply(Owner):
         return not why
 
     async def let_go(self, handle: PodHandle, reason: str) -> None:
-        """A pod that only our connection to has failed is left for another build to find."""
+        """Give up a pod. If only our connection to it failed, leave it for another build."""
         is_cut = handle.is_sound and handle.standing.status == "idle"
         is_cut &= not handle.is_connected
         await self._let_go(handle, self.leads and not is_cut, reason)

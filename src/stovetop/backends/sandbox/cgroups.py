@@ -64,7 +64,7 @@ def enforcers(hierarchies: list[Hierarchy]) -> dict[str, str]:
 
 
 def _delegated(own: Path, wanted: set[str]) -> tuple[str, set[str]]:
-    """Where cgroup v2 lets us make groups with controllers, and which controllers.
+    """Return where cgroup v2 lets us make groups with controllers, and which controllers.
 
     Only the root may both hold processes and hand controllers down, and our own group holds us.
     """
@@ -118,7 +118,7 @@ class Group:
                 raise
 
     def limits_hit(self, said: str) -> str:
-        """Which limits the slot has run into since this was last asked, beyond what is `said`."""
+        """Say which limits the slot has hit since this was last asked, beyond what is `said`."""
         notes = []
         oom_kills, refused_forks = self._counters()
         if oom_kills > self._oom_kills:
@@ -132,12 +132,12 @@ class Group:
         return "\n".join(notes)
 
     def is_as_new(self) -> bool:
-        """Whether this empty group holds nothing that its next slot could notice."""
+        """Return whether this empty group holds nothing that its next slot could notice."""
         used = int(self._get("memory", "memory.usage_in_bytes", "memory.current") or 0)
         return used < self._memory // 64 and self._counters() == (0, 0)
 
     def memory(self) -> int | None:
-        """Bytes in use, less the cached files that the kernel can take back."""
+        """Return the bytes in use, less the cached files that the kernel can take back."""
         used = self._get("memory", "memory.usage_in_bytes", "memory.current")
         figures = self._get("memory", "memory.stat", "memory.stat")
         prefix = "total_" if "\ntotal_" in figures else ""
@@ -181,7 +181,7 @@ class Tree:
         self._numbers = itertools.count()
 
     def rlimits(self) -> dict[str, int]:
-        """Those that every slot has, and those that stand in for a missing controller."""
+        """Return the rlimits that every slot has, and those that replace a missing controller."""
         by = enforcers(self._hierarchies)
         # A core limit of 1 is the kernel's sign not to run the host's crash handler either.
         limits = {"CORE": 1, "NOFILE": descriptors.slot_limit(), "SIGPENDING": 1024}
@@ -223,7 +223,7 @@ class Tree:
             remove_cgroups([place.folder for place in group.places])
 
     def memory(self) -> int | None:
-        """Bytes in all the groups, if there is a memory controller."""
+        """Return the bytes in all the groups, if there is a memory controller."""
         return self._group(self._name).memory()
 
     def remove(self) -> None:

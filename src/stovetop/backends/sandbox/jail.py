@@ -77,7 +77,7 @@ class Jail:
             raise self._error.with_traceback(None)
 
     async def new_init(self) -> int:
-        """The pidfd of a process that holds a new slot's namespaces."""
+        """Return the pidfd of a process that holds a new slot's namespaces."""
         if self.lost:
             raise SlotLostError(PARENT_DIED)
         init = self._loop.create_future()
@@ -156,7 +156,10 @@ class Jail:
                 await self._proxy.close()
 
     async def _remove_cgroups(self) -> None:
-        """If the watchdog was killed, the slots' processes are only now dying."""
+        """Remove the cgroups, with retries.
+
+        If the watchdog was killed, the slots' processes are only now dying.
+        """
         for pause in _PAUSES:
             self.cgroups.remove()
             if not any(map(os.path.exists, self.cgroups.folders)):
@@ -214,7 +217,7 @@ class Jail:
         theirs: contextlib.ExitStack,
     ) -> tuple[Wire, int]:
         near, far = socket.socketpair()
-        far.setblocking(True)  # The host program may have set a default time-out.
+        far.setblocking(True)  # The host program may have set a default timeout.
         wire = Wire(near, on_frame, self._on_hangup, max_frame=_MAX_FRAME, accept_fds=True)
         ours.callback(wire.close)
         return wire, theirs.enter_context(far).fileno()

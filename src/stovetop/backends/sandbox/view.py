@@ -106,7 +106,7 @@ def environment(template: Sandbox, interpreter: str) -> dict[str, str]:
 
 
 def prepare(template: Sandbox) -> tuple[str, JailSpec]:
-    """The interpreter to start and the plan to give it, still without its limits. This blocks."""
+    """Return the interpreter to start and its spec, still without limits. This blocks."""
     check(template)
     python = _python(template)
     binds, links, files = _system(template.network == "host")
@@ -198,7 +198,7 @@ def _interpreter_paths(python: _Python) -> list[str]:
 
 
 def _links_to(executable: str, visible: list[str]) -> dict[str, str]:
-    """Stand-ins for those links on the way to the interpreter that lie out of sight."""
+    """Return stand-ins for those links on the way to the interpreter that lie out of sight."""
     links = {}
     hop, real = executable, os.path.realpath(executable)
     while hop != real and hop not in links:

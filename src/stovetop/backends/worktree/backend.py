@@ -31,7 +31,7 @@ log = logging.getLogger("stovetop")
 _WATCH_EVERY = 1.0
 _PLAN_LIFE = 0.05  # A claim that has waited longer than this looks at the branches again.
 _PLANS_AT_ONCE = 8
-_REFILL_DELAY = 0.04  # A checkout would take the processors from the claim that caused it.
+_REFILL_DELAY = 0.04  # A checkout would take the CPU from the claim that caused it.
 _MAX_HELD_UNUSED = 10
 
 
@@ -131,7 +131,10 @@ class WorktreeBackend(Backend):
         return [each for each in records if each.held and (each.pool, each.repo) == ours]
 
     def _label(self) -> str:
-        """Git renames a worktree's own folder if that has unusual characters."""
+        """Return the repository's name in plain characters.
+
+        Git renames a worktree's own folder if that has unusual characters.
+        """
         name = os.path.basename(self._repo.git.folder).removesuffix(".git")
         return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:32] or "repo"
 

@@ -30,7 +30,7 @@ class BranchPlan(NamedTuple):
 
 
 async def plan(repo: Repository, branch: str | None, start: str | None) -> BranchPlan:
-    """Raises ConfigError if it cannot be had."""
+    """Work out the commit and the branch for a claim. Raises ConfigError if they cannot be had."""
     now = time.monotonic()
     if branch is None:
         return BranchPlan(now, await _start(repo, start))

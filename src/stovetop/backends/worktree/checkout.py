@@ -18,7 +18,7 @@ class Move(NamedTuple):
     was_forced: bool  # over something that `setup` or `copy` made
 
     def touches(self, patterns: Sequence[str]) -> bool:
-        """A pattern matches in any folder."""
+        """Return whether any pattern matches a changed path, in any folder."""
         anywhere = [f"*/{pattern}" for pattern in patterns]
         paths = [f"/{path}" for path in self.paths]
         return any(fnmatch.filter(paths, pattern) for pattern in anywhere)
@@ -39,7 +39,7 @@ async def add(repo: Repository, git: Git, commit: str) -> None:
 
 
 async def move(git: Git, old: str, new: str) -> Move:
-    """For a worktree that is known to have nobody's work in it."""
+    """Check out `new` in a worktree that is known to have nobody's work in it."""
     options = ("-r", "-z", "--no-renames", "--ignore-submodules=none")
     fields = await git.paths("diff-tree", *options, old, new)
     paths = fields[1::2]

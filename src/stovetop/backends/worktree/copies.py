@@ -30,7 +30,7 @@ class Copies:
         self._watched: dict[str, Mark] = {}
 
     def are_current(self) -> bool:
-        """Quick enough for a claim."""
+        """Return whether the watched originals are unchanged. This is quick enough for a claim."""
         return all(self._original(path) == known for path, known in self._watched.items())
 
     @property
@@ -38,7 +38,7 @@ class Copies:
         return bool(self._copied)
 
     def forget_if(self, path: str, as_built: Mark) -> bool:
-        """If that is a copy which `setup` left as it was, remove it, to be brought again."""
+        """Remove a copy that `setup` left as it was, to be brought again. Return whether it did."""
         if path not in self._copied or self._copied[path][1] != as_built:
             return False
         del self._copied[path]
@@ -47,7 +47,10 @@ class Copies:
         return True
 
     async def bring(self, was_tracked: Sequence[str] = ()) -> list[str]:
-        """Returns the paths that it changed. `was_tracked` are those that a checkout replaced."""
+        """Update the copies, and return the paths that changed.
+
+        `was_tracked` are those that a checkout replaced.
+        """
         for path in was_tracked:
             self._copied.pop(path, None)
         watched = {path: self._original(path) for path in (_INCLUDE, *self._patterns)}
@@ -61,7 +64,7 @@ class Copies:
         return changed
 
     async def _included(self) -> list[str]:
-        """By that file's convention, those that match it and that git ignores."""
+        """Return the files that match `.worktreeinclude` and, by its convention, are ignored."""
         git = self._repo.git
         if not self._repo.has_checkout or not os.path.isfile(f"{self._source}/{_INCLUDE}"):
             return []
@@ -148,13 +151,16 @@ class Copies:
 
 
 def _as_utf8(path: str) -> bytes:
-    """Git would find no pattern in UTF-16, and say nothing."""
+    """Read a file as UTF-8. Git would find no pattern in UTF-16, and say nothing."""
     with open(path, "rb") as file, within(path):
         return text.whole(file.read).encode()
 
 
 def _is_free(target: str) -> bool:
-    """A tracked file is never replaced, and nothing is written through a tracked link."""
+    """Return whether a copy may be put at `target`.
+
+    A tracked file is never replaced, and nothing is written through a tracked link.
+    """
     parent = os.path.dirname(target)
     while not os.path.lexists(parent):
         parent = os.path.dirname(parent)

@@ -42,7 +42,7 @@ class GitError(BuildError):
 
 
 def environment() -> dict[str, str]:
-    """Ours, for any process of a slot."""
+    """Return our environment variables, less those that no process of a slot may have."""
     return {k: v for k, v in os.environ.items() if k not in _LOCAL and k != "STOVETOP_TOKEN"}
 
 
@@ -61,7 +61,7 @@ class Git(NamedTuple):
         return Git(os.path.join(self.folder, path), self.env)
 
     async def __call__(self, *args: str, stdin: Iterable[str] | bytes | None = None) -> str:
-        """What it printed. If `stdin` is strings, each is ended with a NUL."""
+        """Run git, and return its stdout. If `stdin` is strings, each is ended with a NUL."""
         if stdin is not None and not isinstance(stdin, bytes):
             stdin = b"".join(os.fsencode(item) + b"\0" for item in stdin)
         starting = asyncio.create_task(
@@ -87,18 +87,18 @@ class Git(NamedTuple):
         return _answer(args, process.returncode, out, err)
 
     async def paths(self, *args: str, stdin: Iterable[str] | None = None) -> list[str]:
-        """For a command that is given -z."""
+        """Run a command that is given -z, and return the paths that it prints."""
         return (await self(*args, stdin=stdin)).split("\0")[:-1]
 
     async def maybe(self, *args: str) -> str:
-        """For a command whose failure means that there is nothing to print."""
+        """Run a command whose failure means that there is nothing to print."""
         try:
             return await self(*args)
         except GitError:
             return ""
 
     def now(self, *args: str) -> str:
-        """Without an event loop."""
+        """Run git without an event loop. This blocks."""
         try:
             done = subprocess.run(
                 self._command(args), input=b"", capture_output=True, env=self._variables()
@@ -118,7 +118,7 @@ class Git(NamedTuple):
 
 @functools.cache
 def _program(path: str | None) -> str:
-    """Else each start would try every folder before git's."""
+    """Return git's full path, or each start would try every folder before git's."""
     return os.path.abspath(found) if (found := shutil.which("git", path=path)) else "git"
 
 

@@ -33,13 +33,16 @@ _FETCHED = re.compile(rb"^([0-9a-f]{40,64})\t.*\t.*:", re.MULTILINE)  # from a U
 
 
 def operation(own: str) -> str | None:
-    """What is in progress. `own` is git's folder."""
+    """Name the operation that is in progress, if any. `own` is git's folder."""
     under_way = (what for name, what in _OPERATIONS.items() if os.path.exists(f"{own}/{name}"))
     return next(under_way, None)
 
 
 async def stranded(git: Git, own: str, is_apart: bool, given: list[str]) -> dict[str, list[str]]:
-    """Each with its parents, newest first. A repository that `is_apart` goes with the slot."""
+    """Return the commits that would be lost, each with its parents, newest first.
+
+    A repository that `is_apart` goes with the slot.
+    """
     moves = await git.maybe("log", "--walk-reflogs", "--format=%H %gs", "HEAD", "--")
     tips = ["HEAD", "--glob=refs/worktree", *_named_in(own, *_SET_ASIDE)]
     tips += await _left_behind(git, moves)
@@ -64,14 +67,14 @@ async def stranded(git: Git, own: str, is_apart: bool, given: list[str]) -> dict
 
 
 def keep_reflog(own: str) -> None:
-    """Git adds to one that is there, even where it is set to keep none."""
+    """Create HEAD's reflog. Git adds to one that is there, even where it is set to keep none."""
     os.makedirs(os.path.join(own, "logs"), exist_ok=True)
     with open(os.path.join(own, "logs", "HEAD"), "a"):
         pass
 
 
 async def _left_behind(git: Git, moves: str) -> set[str]:
-    """Commits that a detached HEAD has left; not those that a rebase or an amend replaced."""
+    """Return the commits that a detached HEAD left, but not those a rebase or an amend replaced."""
     found = {left for reached, left in _LEFT_BEHIND.findall(moves) if left != reached}
     for rebased, as_it_was, before in _REBASED.findall(moves):  # `git rebase A B` moves to B.
         was_at = await git.maybe("rev-list", "--walk-reflogs", rebased or as_it_was, "--")

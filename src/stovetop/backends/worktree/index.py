@@ -19,7 +19,7 @@ class Index(NamedTuple):
     skipped: bool  # whether any file is left out of the tree, as in a sparse checkout
 
     def present(self, git: Git) -> list[str]:
-        """Those submodules that are checked out."""
+        """Return the submodules that are checked out."""
         return [path for path in self.submodules if is_repository(git, path)]
 
 
@@ -45,7 +45,10 @@ async def read(git: Git) -> Index:
 
 
 async def changes(git: Git) -> dict[str, str]:
-    """The two letters of `git status` for each path. A repository inside ends with a slash."""
+    """Return the two letters of `git status` for each path.
+
+    A repository inside ends with a slash.
+    """
     options = ("--untracked-files=all", "--no-renames", "--ignore-submodules=dirty")
     return {x[3:]: x[:2] for x in await git.paths("status", "--porcelain=v1", "-z", *options)}
 
@@ -56,7 +59,7 @@ async def git_folder(git: Git) -> str:
 
 @contextlib.asynccontextmanager
 async def scratch(git: Git, hidden: list[str]) -> AsyncIterator[Git]:
-    """The same tree with a copy of its index, in which nothing is hidden."""
+    """Yield the same tree with a copy of its index, in which nothing is hidden."""
     with tempfile.TemporaryDirectory(prefix="stovetop-") as folder:
         copy = git.but(GIT_INDEX_FILE=os.path.join(folder, "index"))
         with contextlib.suppress(FileNotFoundError):

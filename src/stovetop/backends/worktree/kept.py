@@ -161,7 +161,10 @@ class KeptWorktree(LiveSlot, DurableLease):
     def naming_a_full_disk(
         self, failure: str, kind: type[StovetopError] = StovetopError
     ) -> Iterator[None]:
-        """What git or `setup` says of one, if anything, names neither the disk nor the fix."""
+        """Blame a failure in the block on the disk, if that is full.
+
+        What git or `setup` says of one, if anything, names neither the disk nor the fix.
+        """
         was_full = disk.is_full(state := self.folder.state)
         try:
             yield
@@ -172,7 +175,7 @@ class KeptWorktree(LiveSlot, DurableLease):
             raise kind(f"{failure}: in {state}, {disk.FULL}. ({error})") from None
 
     async def _unregister(self, admin: str) -> None:
-        """As `git worktree prune` would, for this one alone."""
+        """Make git forget one worktree, as `git worktree prune` would."""
         async with repository.locked(self.record.repo):
             try:
                 os.rename(admin, self.folder.file(f"git-{os.path.basename(admin)}"))
@@ -192,7 +195,7 @@ class KeptWorktree(LiveSlot, DurableLease):
         return repository.registered_at(self.admin) not in (None, self.folder.tree)
 
     async def _take_back(self) -> bool:
-        """Nobody has the lock of a held slot. False if another process has since removed it."""
+        """Lock the slot again if it is held. Return False if another process has removed it."""
         if not self.record.held:
             return os.path.isdir(self.folder.path)
         return await take_lock(self.folder, lambda: True)

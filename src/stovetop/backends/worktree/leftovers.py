@@ -22,7 +22,7 @@ _UNBORN_AFTER = 10.0  # A folder is made a moment before it is locked.
 
 
 def take(folder: SlotFolder, wanted: Callable[[Record], object]) -> KeptWorktree | None:
-    """The worktree, if nobody has it and it is still `wanted` once it is ours."""
+    """Lock and return the worktree, if nobody has it and it is still `wanted` once it is ours."""
     with contextlib.suppress(FileNotFoundError):
         if folder.lock():
             if (record := folder.read()) and wanted(record):
@@ -32,7 +32,7 @@ def take(folder: SlotFolder, wanted: Callable[[Record], object]) -> KeptWorktree
 
 
 def find(state: str, name: str) -> tuple[SlotFolder, Record] | None:
-    """By its own name, or its lease's id."""
+    """Find a worktree by its own name, or its lease's id."""
     for folder, record in scan(state):
         if name in (folder.name, _lease(record)):
             return folder, record
@@ -40,14 +40,17 @@ def find(state: str, name: str) -> tuple[SlotFolder, Record] | None:
 
 
 def lasting(home: Home) -> Iterator[tuple[SlotFolder, Record]]:
-    """The leases of one configuration. Another may share its state folder, and its pools' names."""
+    """Yield the lasting leases of one configuration.
+
+    Another may share its state folder, and its pools' names.
+    """
     for folder, record in scan(home.state, but_ours=True):
         if record.lasting and search.origin_of(home.state, folder.name) == home.config:
             yield folder, record
 
 
 def view(folder: SlotFolder, record: Record) -> dict[str, Any] | None:
-    """As `status` lists it. None for one that is idle."""
+    """Describe a worktree as `status` lists it. Return None for one that is idle."""
     if not record.holder and not record.held:
         return None
     return {
@@ -63,10 +66,13 @@ def view(folder: SlotFolder, record: Record) -> dict[str, Any] | None:
 async def release(
     folder: SlotFolder, record: Record, force: bool, is_adopted: Callable[[], bool]
 ) -> list[str] | None:
-    """The refs that `force` saved; None if a daemon has taken the lease up, and must be asked."""
+    """Release a worktree, and return the refs that `force` saved.
+
+    Return None if a daemon has taken the lease up, and must be asked.
+    """
 
     def is_same(now: Record | None) -> bool:
-        """While we wait, it may be reset and leased again."""
+        """Check that it has not been reset and leased again while we waited."""
         return bool(now and (now.held or now.holder) and _lease(now) == _lease(record))
 
     if not is_same(record):
@@ -98,7 +104,7 @@ async def sweep(state: str, on_held: Callable[[SlotFolder, Record, str], None]) 
 
 
 def _remove_if_unborn(folder: SlotFolder) -> None:
-    """Its maker was killed before it had written the record, and so before any worktree."""
+    """Remove a folder whose maker was killed before it wrote the record, or made any worktree."""
     with contextlib.suppress(FileNotFoundError, NotADirectoryError):
         is_old = time.time() - os.stat(folder.path).st_mtime > _UNBORN_AFTER
         if is_old and not os.path.lexists(folder.tree) and folder.lock():

@@ -57,7 +57,7 @@ class Made:
         await in_thread(write)
 
     def has(self, path: str, status: str) -> bool:
-        """Whether that line of `git status` is the pool's doing."""
+        """Return whether that line of `git status` is the pool's doing."""
         if path.endswith("/"):  # A repository is looked into by itself.
             return any(f"{path}{name}" in self.untracked for name in (".git", ".git/HEAD"))
         if status == "??":
@@ -78,7 +78,10 @@ class Made:
         self.untracked = await in_thread(walk)
 
     async def note_changes(self, git: Git, among: Collection[str] | None, prefix: str = "") -> None:
-        """Even a checkout can leave files changed, by the rules for line ends."""
+        """Note the tracked files that differ.
+
+        Even a checkout can leave files changed, by the rules for line ends.
+        """
         for path, status in (await index.changes(git)).items():
             if status != "??" and (among is None or (prefix + path) in among):
                 self.changed[prefix + path] = status, self._mark(prefix + path)
@@ -105,7 +108,7 @@ class Made:
 
 
 async def _tracked(git: Git, prefix: str = "") -> tuple[set[str], set[str]]:
-    """The files that git knows, with each submodule's `.git`; and the submodules."""
+    """Return the files that git knows, with each submodule's `.git`; and the submodules."""
     listed = await index.read(git)
     files = {prefix + path for path in (*listed.files, ".git")}
     roots = {prefix + path for path in listed.submodules}
@@ -119,7 +122,10 @@ async def _tracked(git: Git, prefix: str = "") -> tuple[set[str], set[str]]:
 def _untracked(
     tree: str, tracked: set[str], roots: set[str], prefix: str = ""
 ) -> Iterator[tuple[str, bool]]:
-    """Each path, and whether it is a file or an empty folder. A folder comes after its content."""
+    """Yield each untracked path, and whether it is a file or an empty folder.
+
+    A folder comes after its content.
+    """
     with os.scandir(os.path.join(tree, prefix)) as entries:
         found = [(prefix + entry.name, entry.is_dir(follow_symlinks=False)) for entry in entries]
     for path, is_folder in found:

@@ -1,4 +1,4 @@
-"""The processes of a worktree whose keeper was killed. They are known by a variable of its own."""
+"""The processes of a worktree whose process host was killed, known by an environment variable."""
 
 import contextlib
 import os
@@ -19,7 +19,10 @@ def marked(env: Mapping[str, str], folder: SlotFolder) -> dict[str, str]:
 
 
 def end(folder: SlotFolder) -> None:
-    """For when it has no keeper. This blocks, and only Linux can tell."""
+    """Kill the processes of a worktree that has no process host.
+
+    This blocks, and only Linux can tell which they are.
+    """
     mark = os.fsencode(f"\0{_MARK}={folder.path}\0")
     deadline = time.monotonic() + _KILL_TIMEOUT
     while sys.platform == "linux" and time.monotonic() < deadline:

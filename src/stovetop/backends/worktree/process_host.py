@@ -1,4 +1,4 @@
-"""The host's handle on a worktree's keeper, the parent of its guests, MCP servers and agent."""
+"""Our handle on a worktree's process host, the parent of its guests, MCP servers and agent."""
 
 import asyncio
 import contextlib
@@ -57,7 +57,7 @@ class ProcessHost:
 
     @classmethod
     def find(cls, folder: SlotFolder, max_output: int) -> Self | None:
-        """One that an earlier host left running."""
+        """Connect to a process host that an earlier stovetop left running, if there is one."""
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as sock:
             sock.setblocking(False)
             with SocketAddress(folder.file(SOCKET)) as address:
@@ -76,7 +76,10 @@ class ProcessHost:
         return ""  # A worktree has none.
 
     def start_agent(self, argv: Sequence[str], fds: Sequence[int]) -> asyncio.Future[int | None]:
-        """In place of any other. Its wait status is None if the keeper goes first."""
+        """Start an agent in place of any other, and return a future of its wait status.
+
+        That is None if the process host ends first.
+        """
         name = b"agent " + os.urandom(4).hex().encode()
         exited = self._agents[name] = asyncio.get_running_loop().create_future()
         self._wire.send(frames.pack(frames.AGENT, name, frames.join_words(argv)), fds)
@@ -100,7 +103,7 @@ class ProcessHost:
                 raise BuildError(f"MCP server {name!r} {fault}. {printed}")
 
     async def end(self) -> None:
-        """Return once every process of the slot is dead."""
+        """Kill every process of the slot, and wait until they are dead."""
         self._wire.send(frames.pack(frames.END))
         try:
             with contextlib.suppress(TimeoutError):
@@ -138,7 +141,7 @@ class ProcessHost:
         return "ended before it answered a ping"
 
     async def _borrow(self, server: str) -> socket.socket:
-        """The socket of an MCP server that no agent has taken, which is started if need be."""
+        """Return the socket of an MCP server that no agent has taken, starting one if need be."""
         if self.lost:
             raise SlotLostError(_DIED)
         self._asked.append(answer := asyncio.get_running_loop().create_future())

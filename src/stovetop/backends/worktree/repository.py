@@ -71,7 +71,7 @@ class Repository:
         )
 
     def _main_branch(self) -> str:
-        """Not the branch that the user happens to be on, unless there is no better guess."""
+        """Guess the main branch. The one that the user happens to be on is the last resort."""
         remotes = self._target("refs/remotes/origin/HEAD", "refs/remotes/origin/")
         current = self._target("HEAD", "refs/heads/")
         names = [*([] if self.has_checkout else current), *remotes, *_USUAL_BRANCHES, *current]
@@ -87,12 +87,12 @@ class Repository:
 
 
 def admin_folder(common: str, name: str) -> str:
-    """Where git keeps a worktree's HEAD and index. It takes the name from the worktree's."""
+    """Return where git keeps a worktree's HEAD and index, under the worktree's own name."""
     return os.path.join(common, "worktrees", name)
 
 
 def registered_at(admin: str) -> str | None:
-    """Where git believes that worktree to be."""
+    """Return where git believes that worktree to be."""
     try:
         with open(os.path.join(admin, "gitdir"), "rb") as file:
             link = os.fsdecode(file.read().removesuffix(b"\n"))
@@ -102,7 +102,7 @@ def registered_at(admin: str) -> str | None:
 
 
 def worktrees_in(common: str, tree: str) -> dict[str, str]:
-    """Git's folder for each worktree inside `tree`, such as an agent's own, by its path."""
+    """Return git's folder for each worktree inside `tree`, such as an agent's own, by its path."""
     found = {}
     with contextlib.suppress(FileNotFoundError):
         for name in os.listdir(os.path.join(common, "worktrees")):
@@ -113,7 +113,7 @@ def worktrees_in(common: str, tree: str) -> dict[str, str]:
 
 
 def submodule_folders(admin: str) -> Iterator[str]:
-    """Git's folder for each. It stays when the submodule's files are removed."""
+    """Yield git's folder for each submodule. It stays when the submodule's files are removed."""
     for parent, folders, files in os.walk(os.path.join(admin, "modules")):
         if "HEAD" in files and "objects" in folders:
             folders[:] = [name for name in folders if name == "modules"]

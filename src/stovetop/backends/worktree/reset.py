@@ -17,7 +17,7 @@ _NEEDED = ("HEAD", "index", "commondir", "gitdir", "modules", "reftable", "confi
 
 
 def settings(admin: str) -> dict[str, bytes]:
-    """Those that are the worktree's own, and its submodules' with their branches and hooks."""
+    """Read git's settings for the worktree, and its submodules' with their branches and hooks."""
     found = {}
     for folder in (admin, *repository.submodule_folders(admin)):
         for name in (name for each in _SETTINGS for name in _files(folder, each)):

@@ -21,7 +21,10 @@ IDENTITY = {
 
 
 async def save(found: list[Work], top: Git, common: str, name: str) -> list[str]:
-    """Raises GitError unless all of it is safe. Nothing in the worktree is changed."""
+    """Save the work to refs, and return their names.
+
+    Raises GitError unless all of it is safe. Nothing in the worktree is changed.
+    """
     commits = {}
     for work in found:
         commit = await _snapshot(work, f"Unsaved work of {name}/{work.prefix}".rstrip("/"))
@@ -80,7 +83,7 @@ async def _commit(git: Git, tree: str, message: str, parents: list[str]) -> str:
 
 
 async def _rootless(work: Work, head: list[str]) -> dict[str, str]:
-    """Copies of a shallow clone's own commits, since no other repository has their ancestors."""
+    """Copy a shallow clone's own commits, since no other repository has their ancestors."""
     copies: dict[str, str] = {}
     for commit in (*(each for each in head if each not in work.commits), *reversed(work.commits)):
         message = await work.git("log", "-1", "--format=%B", commit, "--")
@@ -108,5 +111,5 @@ async def _git_path(git: Git, name: str) -> str:
 
 
 def _quoted(path: str) -> str:
-    """For a list that colons divide."""
+    """Quote a path for a colon-separated list."""
     return '"' + path.replace("\\", "\\\\").replace('"', '\\"') + '"'

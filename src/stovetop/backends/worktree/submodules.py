@@ -10,7 +10,7 @@ _FROM_FILES = ("-c", "protocol.file.allow=always")
 
 
 async def update(git: Git, users: UsersCopy) -> list[str]:
-    """Returns the commits that it checked out."""
+    """Check out the submodules, recursively, and return their commits."""
     if not os.path.exists(os.path.join(git.folder, ".gitmodules")):
         return []
     listed, commits = await index.read(git), []
@@ -26,7 +26,10 @@ async def update(git: Git, users: UsersCopy) -> list[str]:
 
 
 async def _check_out(git: Git, path: str, name: str, source: str | None, commit: str) -> None:
-    """The user's own copy needs no network, and has what they have not pushed."""
+    """Check out one submodule, from the user's own copy if there is one.
+
+    That needs no network, and has what they have not pushed.
+    """
     inner = git.within(path)
     if source and not index.is_repository(git, path):
         await git.maybe(*_FROM_FILES, "-c", f"submodule.{name}.url={source}", *_update(path))
@@ -46,7 +49,7 @@ async def _check_out(git: Git, path: str, name: str, source: str | None, commit:
 
 
 async def _wanted(git: Git) -> dict[str, str]:
-    """Their names, by their paths."""
+    """Return the names of the submodules to check out, by their paths."""
     listed = await git.maybe("config", "--file", ".gitmodules", "--null", "--list")
     listed += await git.maybe("config", "--null", "--get-regexp", r"^submodule\..*\.update$")
     settings = dict(item.partition("\n")[::2] for item in listed.split("\0"))

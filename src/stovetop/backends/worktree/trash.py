@@ -28,7 +28,7 @@ def detach(argv: Sequence[str], **options: Any) -> subprocess.Popen[bytes]:
 
 
 def prepare(state: str) -> str:
-    """Call it ahead of need, since a disk that is full has no room for a folder."""
+    """Make the trash folder. Call it ahead of need, since a full disk has no room for one."""
     os.makedirs(trash := os.path.join(state, _TRASH), mode=0o700, exist_ok=True)
     return trash
 

@@ -16,7 +16,7 @@ _SHOWN = 3
 
 @dataclass
 class Work:
-    """That of one repository: the worktree's own, or one inside it."""
+    """The unsaved work of one repository: the worktree's own, or one inside it."""
 
     git: Git
     prefix: str
@@ -60,7 +60,10 @@ class Search:
         self._found: list[Work] = []
 
     async def run(self, thorough: bool) -> list[Work]:
-        """Raises GitError or OSError if it cannot tell. To be `thorough` reads every folder."""
+        """Return the unsaved work.
+
+        Raises GitError or OSError if it cannot tell. To be `thorough` reads every folder.
+        """
         tree = self._folder.tree
         hidden = asyncio.ensure_future(in_thread(_repositories, tree)) if thorough else None
         if os.path.isdir(tree) and os.listdir(tree):
@@ -149,7 +152,7 @@ def _repositories(tree: str) -> list[str]:
 
 
 def _in_absent_submodules(git: Git, listed: index.Index) -> Iterator[str]:
-    """Git does not look into the folder of a submodule that is not checked out."""
+    """Yield the files in submodules that are not checked out, where git does not look."""
     for path in listed.submodules.keys() - listed.present(git):
         if not os.path.islink(folder := os.path.join(git.folder, path)):
             for parent, _, names in os.walk(folder):

@@ -13,7 +13,7 @@ _CAP_SYS_ADMIN = 21
 
 
 def settle() -> bool:
-    """Whether we are root, with the right to mount. Root without that right steps down now."""
+    """Return whether we are root, with the right to mount. Root without it steps down now."""
     if os.geteuid() != 0:
         return False
     with open("/proc/self/uid_map") as file:
@@ -31,7 +31,10 @@ def settle() -> bool:
 
 
 def leave_root() -> None:
-    """A slot whose host id is 0 would have root's rights on every file that it sees."""
+    """Become the unprivileged user.
+
+    A slot whose host id is 0 would have root's rights on every file that it sees.
+    """
     os.setgroups([])
     os.setresgid(UNPRIVILEGED_ID, UNPRIVILEGED_ID, UNPRIVILEGED_ID)
     os.setresuid(UNPRIVILEGED_ID, UNPRIVILEGED_ID, UNPRIVILEGED_ID)
@@ -49,7 +52,7 @@ def entering_user_namespace(others: int = 0, proc: str = "/proc") -> list[linux.
 
 
 def owner_map(uid: int, gid: int) -> int:
-    """A user namespace for a mount on which what `uid` and `gid` own is the sandbox's."""
+    """Return a user namespace for a mount on which what `uid` and `gid` own is the sandbox's."""
     ready, entered = os.pipe()
     pid = os.fork()
     if pid == 0:

@@ -87,7 +87,7 @@ def detach(target: str) -> None:
 
 
 def clone_tree(path: str, recursive: bool) -> int:
-    """A copy of the mount at `path`, attached nowhere."""
+    """Return a copy of the mount at `path`, attached nowhere."""
     flags = 1 | os.O_CLOEXEC | (_AT_RECURSIVE if recursive else 0)
     result = _syscall(_long(_OPEN_TREE), _AT_FDCWD, os.fsencode(path), flags)
     return _checked(result, f"mounting {path}")
@@ -124,7 +124,7 @@ def pidfd_kill(pidfd: int) -> None:
 
 
 def child_signals() -> int:
-    """A descriptor that is readable while SIGCHLD, which the caller has blocked, is pending."""
+    """Return a descriptor that is readable while SIGCHLD, which the caller blocked, is pending."""
     mask = struct.pack("Q", 1 << (_SIGCHLD - 1)).ljust(128, b"\0")
     return _checked(_libc.signalfd(-1, mask, os.O_CLOEXEC), "watching for signals")
 

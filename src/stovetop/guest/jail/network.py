@@ -20,7 +20,10 @@ def raise_loopback() -> None:
 
 
 def listen_for_host(door: int) -> None:
-    """A socket stays in the namespace where it was made, whoever holds it. Closes `door`."""
+    """Send the host a listening socket through `door`, and close that.
+
+    A socket stays in the namespace where it was made, whoever holds it.
+    """
     with socket.socket(fileno=door) as host, socket.socket() as listener:
         listener.bind(PROXY)
         listener.listen(_BACKLOG)

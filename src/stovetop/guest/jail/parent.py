@@ -23,7 +23,7 @@ from .spec import JailSpec
 def main(
     spec: JailSpec, as_root: bool, host: socket.socket, anchor_host: socket.socket, doors: list[int]
 ) -> None:
-    """`doors` has one to the proxy for warming, if the plan is `proxied`."""
+    """Warm up, and fork guests. If the spec is `proxied`, `doors` has one for warming."""
     namespaces = linux.NEWNS | linux.NEWIPC | linux.NEWUTS
     if spec.private_network:
         namespaces |= linux.NEWNET

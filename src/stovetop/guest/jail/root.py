@@ -100,7 +100,7 @@ class Folders:
         yield mounting(_EMPTY, PARTS, flags=BIND)
 
     def _store(self, store: str) -> Step:
-        """One tmpfs behind all of them, so that `disk` bounds their sum."""
+        """Mount one tmpfs behind all the folders, so that `disk` bounds their sum."""
         return mounting("tmpfs", store, "tmpfs", NOSUID | NODEV, self._tmpfs)
 
     def _layers(self, store: str) -> Iterator[Step]:
@@ -122,7 +122,10 @@ class Folders:
 
 
 def _holds_xattrs(folder: str) -> bool:
-    """Before Linux 6.6 a tmpfs does not, and an overlay on it cannot remove a folder."""
+    """Return whether a folder takes extended attributes.
+
+    Before Linux 6.6 a tmpfs does not, and an overlay on it cannot remove a folder.
+    """
     try:
         os.setxattr(folder, "user.stovetop", b"")
     except OSError:
@@ -131,7 +134,7 @@ def _holds_xattrs(folder: str) -> bool:
 
 
 def _is_late(bind: Bind) -> bool:
-    """Whether a writable folder would cover it, so that each slot must mount it again."""
+    """Return whether a writable folder would cover it, so that each slot must mount it again."""
     return any(is_within(bind.target, folder) for folder in WRITABLE.values())
 
 
@@ -177,7 +180,7 @@ def _open_workspace(folder: str, as_root: bool) -> int:
 
 
 def _lend_to_sandbox(tree: int) -> None:
-    """Under root, give the sandbox's id the rights of the tree's owner, on this mount alone."""
+    """Give the sandbox's id the rights of the tree's owner, on this mount alone. Only root can."""
     top = os.fstat(tree)
     idmap = identity.owner_map(top.st_uid, top.st_gid)
     try:
@@ -187,7 +190,7 @@ def _lend_to_sandbox(tree: int) -> None:
 
 
 def _copy(folder: str, as_root: bool) -> int:
-    """A copy in memory, for a folder that cannot serve as an overlay's layer as it is."""
+    """Copy into memory a folder that cannot serve as an overlay's layer as it is."""
     os.chdir(folder)  # It may lie under the place that is about to be covered.
     linux.mount("tmpfs", _NEW, "tmpfs")
     copy_tree(".", _NEW)

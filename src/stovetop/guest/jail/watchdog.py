@@ -43,7 +43,7 @@ def main(parent_fd: int, anchor_fd: int, host_pidfd: int) -> None:
         os.close(fd)
 
     # A pidfd, because the parent-death signal follows a thread, and a socket stays open in any
-    # fork of the host program. The host asks us to finish by writing to our standard input.
+    # fork of the host program. The host asks us to finish by writing to our stdin.
     waiting = select.poll()
     for fd in (host_pidfd, warm_parent, 0):
         waiting.register(fd, select.POLLIN)

@@ -1,4 +1,4 @@
-"""A worktree's keeper: every process that stovetop starts for the slot descends from it.
+"""A worktree's process host: every process that stovetop starts for the slot descends from it.
 
 It kills them all when it is told to, when the slot's folder has gone, or when its host hangs up.
 The exception is a lease that outlives its host: then it stays for as long as it has a child, and
@@ -180,7 +180,10 @@ class ProcessHost:
                 os.close(fd)
 
     def _become_guest(self, channel: int, stdout: int, stderr: int) -> NoReturn:
-        """Never returns, whatever happens: the code above this call is the keeper's."""
+        """Serve the host as a guest.
+
+        This never returns, whatever happens: the code above this call is the process host's.
+        """
         try:
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGINT, ignore_signal)

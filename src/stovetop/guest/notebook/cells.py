@@ -19,7 +19,10 @@ _MAGIC = "_stovetop_magic"
 
 
 def parse(source: str, filename: str) -> tuple[str, Any]:
-    """The cell as Python, and its tree. Only a line that Python refuses is taken for a magic."""
+    """Return the cell as Python, and its tree.
+
+    Only a line that Python refuses is taken for a magic.
+    """
     while True:
         try:
             return source, compile(source, filename, "exec", _ast.PyCF_ONLY_AST | AWAIT, True)
@@ -31,7 +34,7 @@ def parse(source: str, filename: str) -> tuple[str, Any]:
 
 
 def is_silenced(source: str, last: Any) -> bool:
-    """Whether a semicolon follows the last expression."""
+    """Return whether a semicolon follows the last expression."""
     line = re.split("\r\n|\r|\n", source)[last.end_lineno - 1].encode("utf-8", "surrogatepass")
     return bool(line[last.end_col_offset :].lstrip().startswith(b";"))
 
@@ -41,7 +44,7 @@ def awaits(parts: list[types.CodeType]) -> bool:
 
 
 def run_in_loop(parts: list[types.CodeType], namespace: dict[str, object]) -> object:
-    """All of them, since one that does not await may make tasks for the next."""
+    """Run every part in the event loop, as one that does not await may make tasks for the next."""
     errors = []
 
     async def run() -> object:
@@ -66,14 +69,14 @@ def run_in_loop(parts: list[types.CodeType], namespace: dict[str, object]) -> ob
 
 @functools.lru_cache(maxsize=None)
 def _loop() -> Any:
-    """One for all cells, since what they make may be bound to it."""
+    """Return the one event loop of all cells, since what they make may be bound to it."""
     import asyncio
 
     return asyncio.new_event_loop()
 
 
 def _rewrite(source: str, number: int) -> str:
-    """With that line, counted from 0, as a call of `_magic` if it is one."""
+    """Rewrite a line, counted from 0, as a call of `_magic` if it is one."""
     if indented := re.match(r"(?:\s*\n)?([ \t]+)\S", source):
         return re.sub(f"(?m)^{indented[1]}", "", source)
     lines = source.split("\n")
@@ -115,7 +118,7 @@ def _magic(name: str, text: str, body: str | None) -> None:
 
 
 def _expand(text: str, variables: dict[str, object]) -> str:
-    """`$name` and `{name...}` are Python's if it has that name, and else the shell's."""
+    """Expand `$name` and `{name...}` if Python has that name, and else leave them to the shell."""
 
     def value(match: re.Match[str]) -> str:
         is_quoted = match["plain"] and text.count("'", 0, match.start()) % 2

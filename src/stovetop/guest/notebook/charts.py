@@ -61,7 +61,10 @@ def _bars(axes: Any) -> list[dict[str, object]]:
 
 
 def _boxes(axes: Any) -> list[dict[str, object]]:
-    """A box plot leaves only its lines: for each box an outline, whiskers, caps and a median."""
+    """Read the boxes of a box plot.
+
+    A box plot leaves only its lines: for each box an outline, whiskers, caps and a median.
+    """
     shapes = [each.get_path().vertices for each in axes.patches if _is_outline(each)]
     lines = [line.get_xydata() for line in axes.lines if line.get_linestyle() != "None"]
     marks = [line.get_xydata() for line in axes.lines if line.get_linestyle() == "None"]
@@ -153,7 +156,7 @@ def _as_date(axis: Any, number: float) -> object:
 
 
 def _label_at(axis: Any, place: float) -> str:
-    """That of the nearest tick, if the ticks are names."""
+    """Return the label of the nearest tick if the ticks are names, and else the place itself."""
     is_named = _scale(axis) == "categorical" or "Fixed" in type(axis.get_major_locator()).__name__
     ticks = list(zip(axis.get_ticklocs(), axis.get_ticklabels())) if is_named else []
     if not ticks:

@@ -37,7 +37,7 @@ _CUT = b"[stovetop] Some displays were left out: one call's may take %d MiB.\n" 
 
 
 class Displays:
-    """Those of one call."""
+    """The displays of one call."""
 
     def __init__(self) -> None:
         self._kept: list[bytes] = []
@@ -45,7 +45,7 @@ class Displays:
         self._is_cut = False
 
     def show(self, value: object, text: str | None = None) -> None:
-        """With `text`, which is its `repr`, it is the cell's own value."""
+        """Display a value. With `text`, which is its `repr`, it is the cell's own value."""
         plain = {TEXT: repr(value)} if text is None else {TEXT: text, VALUE: ""}
         self.add({**_formats(value), **plain})
         if _is_a(value, "matplotlib.figure", "Figure") and "matplotlib.pyplot" in sys.modules:
@@ -72,7 +72,7 @@ class Displays:
         self.add({ERROR: {"name": type(error).__name__, "message": message}})
 
     def add(self, formats: dict[str, object]) -> None:
-        """Where room is short, its largest formats are left out."""
+        """Keep one display. Where room is short, its largest formats are left out."""
         members = []
         for kind, content in formats.items():
             with contextlib.suppress(TypeError, ValueError, RecursionError):
@@ -111,7 +111,7 @@ def _formats(value: Any) -> dict[str, object]:
 
 
 def _if_any(kind: str, make: Callable[[], object]) -> dict[str, object]:
-    """A format that fails is one that the value does not have."""
+    """Return one format of a value, or none if making it fails."""
     with contextlib.suppress(Exception):
         if (content := _without_metadata(make())) is not None:
             return {kind: content}

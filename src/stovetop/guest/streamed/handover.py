@@ -25,7 +25,7 @@ class Interpreters:
     def __init__(
         self, streams: list[int], run: Callable[[list[bytes]], list[bytes]], context: str
     ) -> None:
-        """`streams` are our host's, and `run` answers a request in this process."""
+        """Take our host's `streams`, and `run`, which answers a request in this process."""
         self._streams = streams
         self._run = run
         self._address = f"{_ADDRESS} {context}".rstrip().encode()
@@ -35,7 +35,7 @@ class Interpreters:
         os.register_at_fork(after_in_child=self._forget)
 
     def find(self) -> int:
-        """The pid of the primary, once it is free for a request. It may have become ours."""
+        """Return the pid of the primary, once it is free for a request. We may have become it."""
         while not self._listener:
             with socket.socket(socket.AF_UNIX) as link, contextlib.suppress(OSError):
                 if link.connect_ex(self._address):
@@ -51,7 +51,7 @@ class Interpreters:
         return os.getpid()
 
     def run(self, request: list[bytes]) -> list[bytes]:
-        """After `find`."""
+        """Have the primary answer a request. Call `find` first."""
         if not self._link:
             if not self._prints_to_own:
                 self._print_to(self._streams[1:])
@@ -79,7 +79,10 @@ class Interpreters:
             self._serve_one(self._listener)
 
     def _await(self, link: socket.socket) -> socket.socket:
-        """Our host sends nothing during a request, so any news of it is that it has gone."""
+        """Wait until `link` is readable.
+
+        Our host sends nothing during a request, so any news of it is that it has gone.
+        """
         if self._streams[0] in _ready(self._streams[0], link.fileno()):
             raise EOFError
         return link
@@ -97,7 +100,10 @@ class Interpreters:
         self._link = None
 
     def _run_while_open(self, fd: int, request: list[bytes]) -> list[bytes]:
-        """The kernel interrupts the code if its caller hangs up, since nobody else then would."""
+        """Run a request for as long as `fd` is open.
+
+        The kernel interrupts the code if its caller hangs up, since nobody else then would.
+        """
         with contextlib.suppress(OSError):
             fcntl.fcntl(fd, fcntl.F_SETOWN, os.getpid())
             fcntl.fcntl(fd, fcntl.F_SETSIG, signal.SIGINT)
@@ -113,7 +119,7 @@ class Interpreters:
             os.dup2(fd, number)
 
     def _forget(self) -> None:
-        """A fork that outlived us would keep others waiting on these for ever."""
+        """Close our sockets in a fork, which could outlive us and keep others waiting for ever."""
         for each in (self._listener, self._link):
             if each:
                 each.close()

@@ -175,7 +175,7 @@ def _serve(
 
 
 def _open(source: bytes, stdin: bytes) -> list[int]:
-    """A call's stdin, if it has any: the bytes themselves, or the path of a named pipe."""
+    """Open a call's stdin, if it has any: the bytes themselves, or the path of a named pipe."""
     if source == b"path":
         return [os.open(stdin, os.O_RDONLY)]
     if source == b"bytes":

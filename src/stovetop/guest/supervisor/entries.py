@@ -12,7 +12,7 @@ _MAX_ENTRIES = 50_000  # in one listing
 
 
 def describe(path: str) -> dict[str, object]:
-    """A link has the mode of what it leads to, if that exists."""
+    """Return a path's entry. A link has the mode of what it leads to, if that exists."""
     own = found = os.lstat(path)
     target = os.path.realpath(path) if stat.S_ISLNK(own.st_mode) else None
     if target:
@@ -35,7 +35,7 @@ def describe(path: str) -> dict[str, object]:
 
 
 def listing(path: str, depth: int) -> list[dict[str, object]]:
-    """By name, each folder before its content. Links below `path` are not followed."""
+    """List entries by name, each folder before its content. Links below `path` are not followed."""
     entries: list[dict[str, object]] = []
 
     def add(folder: str, depth: int) -> None:
@@ -77,7 +77,7 @@ def move(source: str, destination: str) -> dict[str, object]:
 
 
 def remove(path: str) -> None:
-    """With all that is in it. That it is not there is no error."""
+    """Remove a path with all that is in it. That it is not there is no error."""
     if os.path.isdir(path) and not os.path.islink(path):
         import shutil
 
@@ -87,7 +87,7 @@ def remove(path: str) -> None:
 
 
 def set_attributes(path: str, prefix: str, values: dict[str, str]) -> None:
-    """In place of all its extended attributes whose names begin with `prefix`."""
+    """Replace all of a path's extended attributes whose names begin with `prefix`."""
     with contextlib.suppress(OSError):  # A file system may have none.
         for name in os.listxattr(path):
             if name.startswith(prefix):

@@ -29,7 +29,7 @@ def main(plan: dict[str, Any]) -> NoReturn:
 
 
 def supervise(requests: int, answers: int, max_processes: int) -> NoReturn:
-    """Until the end of the requests. What it has started goes on."""
+    """Answer requests until they end, and exit. What it has started goes on."""
     sys.path[:] = filter(None, sys.path)  # Its later imports must not find the holder's files.
     # A holder's `pkill python` is meant for its own programs.
     ctypes.CDLL(None).prctl(_PR_SET_NAME, b"supervisor")

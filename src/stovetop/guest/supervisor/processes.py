@@ -37,7 +37,7 @@ class Processes:
     def start(
         self, argv: list[str], env: dict[str, str], cwd: str, stdin: bool, size: list[int] | None
     ) -> int:
-        """With a `size`, in rows and columns, it gets a terminal."""
+        """Start a command. With a `size`, in rows and columns, it gets a terminal."""
         process = _Process()
         with contextlib.ExitStack() as undo, contextlib.ExitStack() as lent:
             ends = []  # the command's
@@ -66,7 +66,7 @@ class Processes:
         return pid
 
     def output(self, pid: int) -> Waiting[dict[str, object]]:
-        """Some of it. With the last comes the exit code, which is negative for a signal."""
+        """Wait for some output. With the last comes the exit code, negative for a signal."""
         import binascii
 
         process = self._find(pid)
@@ -108,7 +108,7 @@ class Processes:
             process.input = None
 
     def signal(self, pid: int, number: int) -> None:
-        """To its whole group, which a shell's commands are in."""
+        """Signal a command's whole process group, which a shell's commands are in."""
         if self._find(pid).exit_code is None:
             (os.killpg if os.getpgid(pid) == pid else os.kill)(pid, number)
 
@@ -155,7 +155,7 @@ class Processes:
 
 
 def _read(fd: int, most: int) -> tuple[bytes, bool]:
-    """What is there, and whether that is the end."""
+    """Return what is there, and whether that is the end."""
     data = b""
     while len(data) < most:
         try:

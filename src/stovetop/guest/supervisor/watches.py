@@ -117,7 +117,7 @@ class Watches:
                 watch.error = error
 
     def _add(self, watch: _Watch, name: str, is_new: bool) -> None:
-        """What a new folder has already was made before it could be watched."""
+        """Watch a folder. What a new one has already was made before it could be watched."""
         path = os.path.join(watch.path, name) if name else watch.path
         mask = sum(_KINDS) | _ONLY_FOLDER
         number = _checked(self._libc.inotify_add_watch(self.fds[0], os.fsencode(path), mask), path)

@@ -46,7 +46,7 @@ class Exchange:
         refuse: Callable[[str], Awaitable[None]],
         turn: asyncio.Lock,
     ) -> None:
-        """`turn` is shared by all the connections of one slot."""
+        """Take a client's socket. `turn` is shared by all the connections of one slot."""
         self._client = Peer(client, self._step)
         self._connect = connect
         self._refuse = refuse
@@ -71,7 +71,10 @@ class Exchange:
                     await self._client.drain()
 
     async def _step(self) -> None:
-        """However many connections a slot has, it gets one step in each round of the loop."""
+        """Wait for the slot's turn, and restart the idle timeout.
+
+        However many connections a slot has, it gets one step in each round of the loop.
+        """
         async with self._turn:
             await asyncio.sleep(0)
         deadline = asyncio.get_running_loop().time() + self._idle_timeout
@@ -79,7 +82,10 @@ class Exchange:
             self._idle.reschedule(deadline)
 
     async def _shorten_timeout(self) -> None:
-        """A client that sends no more has most likely gone, and its slot needs the place."""
+        """Shorten the idle timeout.
+
+        A client that sends no more has most likely gone, and its slot needs the place.
+        """
         self._idle_timeout = _HALF_CLOSED_TIMEOUT
         await self._step()
 
@@ -187,7 +193,10 @@ class Exchange:
             await upward
 
     async def _answer(self, status: int, text: str) -> None:
-        """The text is in the status line too, which is all that clients show if a CONNECT fails."""
+        """Send an error response, unless another has begun.
+
+        The text is in the status line too, which is all that clients show if a CONNECT fails.
+        """
         if self._can_answer:
             answer = (
                 f"HTTP/1.1 {status} {text}\r\nContent-Type: text/plain\r\n"
@@ -198,7 +207,10 @@ class Exchange:
 
 @contextlib.asynccontextmanager
 async def _meanwhile(work: Coroutine[Any, Any, None]) -> AsyncIterator[asyncio.Task[None]]:
-    """Unlike in a TaskGroup, its failure leaves the other direction to finish."""
+    """Run `work` during the block.
+
+    Unlike in a TaskGroup, its failure leaves the other direction to finish.
+    """
     task = asyncio.create_task(work)
     try:
         yield task
@@ -222,7 +234,9 @@ def _name(text: str) -> str:
 
 
 def _upgrades(request: h11.Request) -> bool:
-    """To nothing but a WebSocket: HTTP/2 would let further requests name any host.
+    """Return whether a request may upgrade its connection.
+
+    Only to a WebSocket: HTTP/2 would let further requests name any host.
 
     Nor with a body. A server that declines stays open, and might take that for the next request.
     """

@@ -23,7 +23,10 @@ class Gateway:
         self._resolvers = ThreadPoolExecutor(_RESOLVERS, "stovetop resolver")
 
     async def connect(self, target: Target, lookups: asyncio.Semaphore) -> socket.socket:
-        """Raises RefusedError or OSError. `lookups` is the caller's share of the resolvers."""
+        """Connect to a target that the list allows.
+
+        Raises RefusedError or OSError. `lookups` is the caller's share of the resolvers.
+        """
         # Before any look-up, which would itself carry the name out.
         if not rules.is_listed(self._entries, target):
             raise RefusedError(f"{target} is not listed in `network`")
@@ -44,7 +47,7 @@ class Gateway:
 
 
 def _resolve(name: str) -> list[Address]:
-    """The families take turns, since one of them may lead nowhere. This blocks."""
+    """Look up a name, which blocks. The families take turns, since one may lead nowhere."""
     families: dict[int, list[Address]] = {}
     for family, *_, (text, *_) in socket.getaddrinfo(name, None, type=socket.SOCK_STREAM):
         families.setdefault(family, []).append(read_address(str(text).partition("%")[0]))

@@ -13,7 +13,7 @@ _RECORD_HEAD, _MESSAGE_HEAD, _VERSION_AND_RANDOM = 5, 4, 34
 
 
 async def read(client: Peer, data: bytes) -> tuple[str | None, bytes]:
-    """The name if there is one, and all the bytes so far, of which `data` are the first.
+    """Return the name if there is one, and all the bytes so far, of which `data` are the first.
 
     Raises ValueError, also for a message that a server might read in another way.
     """
@@ -54,12 +54,12 @@ class _Fields(io.BytesIO):
         return taken
 
     def vector(self, width: int) -> bytes:
-        """What follows a length of `width` bytes."""
+        """Return what follows a length of `width` bytes."""
         return self.take(int.from_bytes(self.take(width)))
 
 
 def _only(data: bytes, kind: bytes, width: int) -> bytes:
-    """The content of `data`, which must be `kind`, one vector, and no more."""
+    """Return the content of `data`, which must be `kind`, one vector, and no more."""
     fields = _Fields(data)
     found, content = fields.take(len(kind)), fields.vector(width)
     if found != kind or fields.read(1):

@@ -16,7 +16,7 @@ _HEAD_READ = 4096
 
 class Peer:
     def __init__(self, sock: socket.socket, step: Callable[[], Awaitable[None]]) -> None:
-        """`step` is awaited between any two pieces of work."""
+        """Wrap a socket. `step` is awaited between any two pieces of work."""
         self._sock = sock
         self._step = step
         self._loop = asyncio.get_running_loop()
@@ -34,7 +34,7 @@ class Peer:
         return data
 
     async def has_more(self) -> bool:
-        """Waits for its next byte or its end, and takes neither."""
+        """Wait for the next byte or the end, and take neither. Return whether it is a byte."""
         await pipes.until_ready(self._sock.fileno())
         return bool(self._sock.recv(1, socket.MSG_PEEK))
 
@@ -46,7 +46,7 @@ class Peer:
             self._sock.shutdown(socket.SHUT_WR)
 
     async def receive(self) -> object:
-        """The next of h11's events."""
+        """Return the next of h11's events."""
         await self._step()
         while (event := self.http.next_event()) is h11.NEED_DATA:
             in_body = self.http.their_state is h11.SEND_BODY

@@ -68,7 +68,7 @@ class Proxy:
         await Exchange(client, self._connect, self._refuse, self._turn).serve()
 
     async def _refuse(self, reason: str) -> None:
-        """A flood is slowed rather than left out, so that it can hide no refusal."""
+        """Report a refusal. A flood is slowed rather than left out, so that it can hide none."""
         now = self._loop.time()
         self._refusals_paid_at = max(self._refusals_paid_at, now) + _REFUSAL_INTERVAL
         delay = self._refusals_paid_at - now - _REFUSALS_AT_ONCE * _REFUSAL_INTERVAL

@@ -39,7 +39,7 @@ def is_listed(entries: Sequence[Entry], target: Target) -> bool:
 
 
 def may_lead_to(entries: Sequence[Entry], address: Address, port: int) -> bool:
-    """The address rule: whether a name that is listed for `port` may be reached at `address`."""
+    """Return whether a name that is listed for `port` may be reached at `address`."""
     return _is_public(address) or any(
         _covers(entry, address) and entry.port in (None, port) for entry in entries
     )
