@@ -12,7 +12,7 @@ from ...execution.calls import CommandCall
 from ...execution.executor import Executor
 from ...store.worktrees import Record, SlotFolder
 from .. import Assignment, Ending, Order, processes
-from . import branches, checkout, logs, repository, reset, submodules, unsaved
+from . import branches, checkout, logs, repository, reset, unsaved
 from .branches import BranchPlan
 from .copies import Copies
 from .git import GitError
@@ -186,7 +186,7 @@ class WorktreeSlot(KeptWorktree):
         # Earlier ones stay, since a submodule that has been removed is still at its old commit.
         inner = self.record.commits[1:]
         if self._template.submodules:
-            inner += await submodules.update(checkout.ours(self.git), self._repo.copies)
+            inner += await checkout.update_submodules(checkout.ours(self.git), self._repo.copies)
         self.record.commits = [commit, *dict.fromkeys(inner)]
 
     async def _install(self) -> None:
