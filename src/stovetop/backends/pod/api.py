@@ -20,7 +20,7 @@ from . import credentials
 from .credentials import Credentials
 
 _STDIN, _STDOUT, _STDERR, _ENDING = b"\0", 1, 2, 3  # a message's first byte
-_KEEP_ALIVE = 25.0  # Load balancers drop a connection that is silent for a minute or so.
+_EXEC_PING = 25.0  # Load balancers drop a connection that is silent for a minute or so.
 Object = dict[str, Any]
 
 _CREDENTIALS_LIFE = 300.0  # Tokens are rotated, so they are read again.
@@ -96,7 +96,7 @@ class Exec:
             while True:
                 data = b""
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(_KEEP_ALIVE):
+                    async with asyncio.timeout(_EXEC_PING):
                         data = await self._unsent.get()
                 await self._link.send_bytes(_STDIN + data)
         except (OSError, aiohttp.ClientError):
