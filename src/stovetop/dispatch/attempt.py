@@ -3,10 +3,12 @@
 import asyncio
 import logging
 import time
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, cast
 
 from ..backends.agent import finish
-from ..config.units import byte_count, unless_never
+from ..backends.agent.turn import Answer, Heard, Question
+from ..config.units import byte_count, show_bytes, unless_never
 from ..core.table import Pick
 from ..engine.live_lease import LiveLease, Request
 from ..errors import DaemonError, PoolClosedError, PoolTimeoutError, SlotLostError, StovetopError
@@ -15,7 +17,6 @@ from ..store.tasks import State, Task
 from . import finishing
 from .agent_pools import AgentPool, Memory, agent_of, repo_of
 from .board import Board
-from .talk import Talk, prompt_for
 
 if TYPE_CHECKING:  # It needs the protocol's SDK.
     from ..backends.agent.slot import AgentSlot
@@ -23,6 +24,7 @@ if TYPE_CHECKING:  # It needs the protocol's SDK.
 log = logging.getLogger(__name__)
 
 _NOT_ITS_FAULT = (PoolClosedError, PoolTimeoutError, DaemonError)
+_NEEDS_PERMISSION = "needs_permission"
 
 
 class Attempt:
@@ -66,7 +68,7 @@ class Attempt:
         slot = cast("AgentSlot", lease.live)
         self.member = slot.folder.name
         attempt = await self._store_start(slot)
-        board.note(task, "prompt", prompt := prompt_for(task, board.tasks))
+        board.note(task, "prompt", prompt := _prompt_for(task, board.tasks))
         await slot.converse(prompt, self.talk, recycle=bool(task.scores[0].recycle))
         attempt.is_finishing = True
         board.update(task)
@@ -141,3 +143,57 @@ class Attempt:
 def _joined(cause: str, where: str) -> str:
     """The cause may be empty, or end with lines of a log."""
     return ("\n" if "\n" in cause else "; ").join(filter(None, (cause, where)))
+
+
+def _prompt_for(task: Task, everything: Mapping[str, Task]) -> str:
+    """It never begins with the author's words, which an agent could take for a command."""
+    facts = [
+        f"The worktree is on branch {task.branch}, and has no changes from other tasks that are "
+        "not merged. Stay on that branch."
+    ]
+    if task.attempts > 1:
+        facts.append("An earlier attempt did not finish. Any work of its is on this branch.")
+    if task.files:
+        facts.append(f"Files: {', '.join(task.files)}")
+    if earlier := [everything[name] for name in task.dependencies if everything[name].attempt]:
+        facts.append(f"It follows the work on: {', '.join(each.branch for each in earlier)}")
+    parts = (f"Task {task.id}: {task.title}", task.description.strip(), "\n".join(facts))
+    return "\n\n".join(filter(None, parts))
+
+
+class Talk:
+    """A task's side of a turn: the transcript, and the questions that block it."""
+
+    def __init__(self, board: Board, task: Task, cap: int) -> None:
+        self.question: Question | None = None
+        self._board = board
+        self._task = task
+        self._cap = self._left = cap
+        self._answer: asyncio.Future[Answer] | None = None
+
+    def hear(self, kind: Heard, text: str) -> None:
+        if self._left > 0 and text:
+            self._board.note(self._task, kind, text[: self._left])
+            self._left -= len(text)
+            if self._left <= 0:
+                cut = f"the transcript is cut at {show_bytes(self._cap)}, the pool's max_output"
+                self._board.note(self._task, "note", cut)
+
+    async def ask(self, question: Question) -> Answer:
+        self.question, self._answer = question, asyncio.get_running_loop().create_future()
+        self._board.move(self._task, "blocked", _NEEDS_PERMISSION, question.text)
+        try:
+            return await self._answer
+        finally:
+            self._unblock("its agent no longer asks")
+
+    def answer(self, answer: Answer) -> None:
+        assert self._answer
+        if not self._answer.done():
+            self._answer.set_result(answer)
+        self._unblock(answer)
+
+    def _unblock(self, reason: str) -> None:
+        self.question = None
+        if self._task.outcome == _NEEDS_PERMISSION:
+            self._board.move(self._task, "running", "answered", reason)

@@ -16,35 +16,33 @@ def decide(
     waiting: Iterable[Task],
     everything: Mapping[str, Task],
     running: Sequence[tuple[str, Task]],
-    pool_states: Mapping[str, AgentPoolState],
+    pools: Mapping[str, AgentPoolState],
     settings: DispatchSettings,
     now: float,
 ) -> Decision:
-    """`running` has each task with its repository. `pool_states` is keyed by pool and by role."""
+    """`running` has each task with its repository. `pools` is keyed by pool and by role."""
     decision = Decision()
-    waits, ready, places = decision.waits, [], []
+    waits, ready, pool_names = decision.waits, [], []
     for task in waiting:
         name = task.assigned or settings.route(task.pool, task.kind)
         if not name:
             waits[task.id] = _NO_ROUTE
-        elif not (pool_state := pool_states.get(name)):
+        elif not (pool := pools.get(name)):
             waits[task.id] = Wait("no_pool", f"there is no longer a pool of agents named {name!r}")
         elif task.dependencies and (wait := _unmet(task, everything)):
             waits[task.id] = wait
         elif task.manual and not task.assigned:
             waits[task.id] = _HELD_BACK
-        elif not pool_state.size and not task.assigned:
-            waits[task.id] = Wait(
-                "manual_only", f"the effective size of pool {pool_state.name!r} is 0"
-            )
+        elif not pool.size and not task.assigned:
+            waits[task.id] = Wait("manual_only", f"the effective size of pool {pool.name!r} is 0")
         else:
             ready.append(task)
-            places.append(pool_state.name)
-    if pool_states:
+            pool_names.append(pool.name)
+    if pools:
         from .matching import Matching  # A daemon with no agents need not have numpy.
 
-        pools = {pool_state.name: pool_state for pool_state in pool_states.values()}
-        Matching(ready, places, pools, settings, now, decision).run(running)
+        by_name = {pool.name: pool for pool in pools.values()}
+        Matching(ready, pool_names, by_name, settings, now, decision).run(running)
     return decision
 
 

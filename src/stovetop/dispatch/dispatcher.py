@@ -12,7 +12,7 @@ from ..config.dispatch import DispatchSettings
 from ..config.units import unless_never
 from ..core.table import Slot
 from ..store.tasks import Score, Task
-from . import agent_pools, finishing, recovery
+from . import agent_pools, finishing
 from .agent_pools import AgentPool, Memory
 from .attempt import Attempt
 from .board import Board
@@ -64,7 +64,7 @@ class Dispatcher:
             self._loop = asyncio.create_task(self._keep_deciding())
 
     def resume(self, task: Task) -> None:
-        work = recovery.resume(self.board, self.state, task)
+        work = finishing.resume(self.board, self.state, task)
         self.resumed[task.id] = asyncio.create_task(work)
         self.resumed[task.id].add_done_callback(lambda _: self.resumed.pop(task.id))
 
@@ -81,25 +81,22 @@ class Dispatcher:
         """As it was dispatched; or if it waits, with each idle member and with a new one."""
         if task.state != "waiting":
             return task.scores
-        if not (pool := self.pool_of(task)) or not (pool_state := self._pool_states().get(pool)):
+        if not (name := self.pool_of(task)) or not (pool := self._snapshot().get(name)):
             return []
         from .scoring import Fit, Queue
 
         queue = Queue([task], time.time())
-        scores = [Fit(queue, pool_state, member).explain(0) for member in (*pool_state.idle, None)]
+        scores = [Fit(queue, pool, member).explain(0) for member in (*pool.idle, None)]
         return sorted(scores, key=lambda score: -score.score)
 
     def agents(self) -> int:
         """In all pools, as `max_parallel` counts them."""
-        each = {pool_state.name: pool_state for pool_state in self._pool_states().values()}.values()
-        return sum(
-            pool_state.automatic + pool_state.manual + pool_state.spare + len(pool_state.idle)
-            for pool_state in each
-        )
+        pools = {pool.name: pool for pool in self._snapshot().values()}.values()
+        return sum(pool.automatic + pool.manual + pool.spare + len(pool.idle) for pool in pools)
 
     def make_room(self) -> None:
         """End an idle member, if one more agent would be beyond `max_parallel`."""
-        idle = [member for pool_state in self._pool_states().values() for member in pool_state.idle]
+        idle = [member for each in self._snapshot().values() for member in each.idle]
         if idle and self.agents() >= self.settings.most:
             pool, slot = self._idle()[min(idle, key=lambda member: member.used_at).name]
             pool.keep_ahead(0)
@@ -133,7 +130,7 @@ class Dispatcher:
         loop, seen, due = asyncio.get_running_loop(), None, math.inf
         while True:
             self._woken.clear()
-            started, now, found = loop.time(), time.time(), self._pool_states()
+            started, now, found = loop.time(), time.time(), self._snapshot()
             # Most of an engine's steps, such as a health check's, change nothing that counts here.
             if (self._has_changed or found != seen or now >= due) and not self.board.problem:
                 self._has_changed, seen = False, found
@@ -147,7 +144,7 @@ class Dispatcher:
                 async with asyncio.timeout_at(unless_never(wake_at)):
                     await self._woken.wait()
 
-    def _pool_states(self) -> dict[str, AgentPoolState]:
+    def _snapshot(self) -> dict[str, AgentPoolState]:
         taken, by_hand, automatic = set(), Counter[str](), Counter[str]()
         for each in filter(Attempt.has_a_place, self.attempts.values()):
             name = each.pool.name if self.pools.get(each.pool.name) is each.pool else _REMOVED
@@ -167,16 +164,13 @@ class Dispatcher:
 
     def _decide(self, found: dict[str, AgentPoolState], now: float) -> Decision:
         board = self.board
-        running = [
-            (
-                task.attempt.repo
-                if task.attempt
-                else agent_pools.repo_of(self.attempts[task.id].pool),
-                task,
-            )
-            for task in board.active.values()
-        ]
+        running = [(self._repo_of(task), task) for task in board.active.values()]
         return decide(board.waiting.values(), board.tasks, running, found, self.settings, now)
+
+    def _repo_of(self, task: Task) -> str:
+        if task.attempt:
+            return task.attempt.repo
+        return agent_pools.repo_of(self.attempts[task.id].pool)
 
     def _idle(self) -> dict[str, tuple[AgentPool, Slot]]:
         pools = self.pools.values()

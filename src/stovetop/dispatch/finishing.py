@@ -1,21 +1,29 @@
-"""The end of a task, whether its member is alive or an earlier daemon left its worktree."""
+"""The end of a task, whether its member is alive or an earlier daemon left its worktree.
+
+No agent is ever prompted again from here.
+"""
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Coroutine
+from typing import Any
 
+from ..backends import Ending
 from ..backends.agent import finish
 from ..backends.agent.finish import UnfinishedError
+from ..backends.worktree import leftovers
 from ..backends.worktree.git import Git, environment
 from ..backends.worktree.history import SAVED
 from ..backends.worktree.kept import KeptWorktree
 from ..config.units import show_seconds
 from ..errors import DaemonError, StovetopError
 from ..store.tasks import Attempt, Task
+from ..store.worktrees import SlotFolder
 from .board import Board
 
 ESCALATIONS = DIRTY, UNPUSHED = "dirty_worktree", "push_failed"
 _SALVAGE_PATIENCE = 30.0
+_DIED = "the daemon died while its agent was at work, and only a retry runs it again"
 
 
 class LostError(StovetopError):
@@ -75,6 +83,21 @@ async def whereabouts(task: Task, release: Awaitable[object]) -> str:
     return f"its work is on {task.branch}"
 
 
+def held_worktree(state: str, task: Task) -> str | None:
+    """Why the worktree of its last attempt is held, if it is."""
+    record = task.attempt and SlotFolder(state, task.attempt.member).read()
+    return record.held if record and record.branch == task.branch else None
+
+
+def resume(board: Board, state: str, task: Task) -> Coroutine[Any, Any, None]:
+    """This takes the task's worktree at once, before any sweep can. What it returns must be run."""
+    assert task.attempt
+    folder = SlotFolder(state, task.attempt.member)
+    # Once the task has released it, the member may have gone on to another.
+    kept = leftovers.take(folder, lambda record: record.branch == task.branch)
+    return (_finish_recovered if task.attempt.is_finishing else _fail_recovered)(board, task, kept)
+
+
 async def try_to_save(board: Board) -> None:
     """The board reports a failure, and goes on trying."""
     with contextlib.suppress(DaemonError):
@@ -94,3 +117,33 @@ async def _commit(board: Board, task: Task, kept: KeptWorktree, subject: str) ->
     message = f"chore({task.id}): {subject}"
     if await finish.commit_leftovers(kept, task.branch, message):
         board.note(task, "git", f"committed what was left: {message}")
+
+
+async def _finish_recovered(board: Board, task: Task, kept: KeptWorktree | None) -> None:
+    is_done, lost = False, None
+    try:
+        is_done = await deliver(board, task, kept)
+    except LostError as error:
+        lost = error
+    finally:
+        where = await whereabouts(task, _release(kept))
+    if lost:
+        board.move(task, "failed", "failed", f"{lost}; {where}")
+    elif is_done:
+        board.move(task, "done", "done", where)
+    await try_to_save(board)
+
+
+async def _fail_recovered(board: Board, task: Task, kept: KeptWorktree | None) -> None:
+    try:
+        if kept:
+            await salvage(board, task, kept)
+    finally:
+        where = await whereabouts(task, _release(kept))
+    board.move(task, "failed", "failed", f"{_DIED}; {where}")
+    await try_to_save(board)
+
+
+async def _release(kept: KeptWorktree | None) -> None:
+    if kept:
+        await leftovers.end(kept, Ending.RELEASED)

@@ -12,7 +12,7 @@ from ..backends.agent.turn import Answer
 from ..config.units import unless_never
 from ..errors import ConfigError, WrongStateError
 from ..store.tasks import ENDED, Spec, Task
-from . import finishing, intake, recovery
+from . import finishing, intake
 from .agent_pools import agent_of
 from .beads import Export
 from .dispatcher import Dispatcher
@@ -127,7 +127,7 @@ class Requests:
             await self._finish_again(task)
         elif task.state not in ("failed", "cancelled"):
             raise _wrong_state(task, "retry one that has failed, was cancelled or could not finish")
-        elif (held := recovery.held_worktree(dispatcher.state, task)) and task.attempt:
+        elif (held := finishing.held_worktree(dispatcher.state, task)) and task.attempt:
             raise WrongStateError(
                 f"its branch is in {task.attempt.path}, which is held: {held}. Release that first"
             )

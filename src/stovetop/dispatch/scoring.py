@@ -94,17 +94,17 @@ class Queue:
 class Fit:
     """Of every task for one member. With no member, for a new one."""
 
-    def __init__(self, queue: Queue, pool_state: AgentPoolState, member: Member | None) -> None:
-        self.pool_state, self.member = pool_state, member
+    def __init__(self, queue: Queue, pool: AgentPoolState, member: Member | None) -> None:
+        self.pool, self.member = pool, member
         self._queue = queue
         self._terms: dict[str, Floats | float] = {}
-        self._spent = member and _why_spent(member, pool_state)
+        self._spent = member and _why_spent(member, pool)
         self._has_drifted = self._is_too_low = self._counts = np.zeros(len(queue.tasks), bool)
         self.affinity: Floats = np.full(len(queue.tasks), NEUTRAL)
         if member and member.context.tasks and not self._spent:
             self._compare(member)
         self.score: Floats = self.affinity + queue.waited
-        self.passes: Flags = self.score >= pool_state.floor - _ROUNDING
+        self.passes: Flags = self.score >= pool.floor - _ROUNDING
         self.is_recycled: Flags = self._has_drifted | self._is_too_low | bool(self._spent)
 
     def explain(self, task: int) -> Score:
@@ -119,7 +119,7 @@ class Fit:
         elif self._is_too_low[task]:
             recycle = f"its context does not suit the task, which has waited {PATIENCE:g} s"
         name, rank = self.member.name if self.member else None, score + queue.urgency[task]
-        return Score(name, terms, _rounded(score), self.pool_state.floor, _rounded(rank), recycle)
+        return Score(name, terms, _rounded(score), self.pool.floor, _rounded(rank), recycle)
 
     def _compare(self, member: Member) -> None:
         queue, context = self._queue, member.context
@@ -141,9 +141,7 @@ class Fit:
         if context.drift > MAX_DRIFT:
             shared = tags.sum(dict.fromkeys(context.all_tags, 1.0)) / tags.counts
             self._has_drifted = tags.has_any & (shared < MIN_SHARED)
-        is_low = (affinity + queue.waited < self.pool_state.floor - _ROUNDING) & (
-            affinity < NEUTRAL
-        )
+        is_low = (affinity + queue.waited < self.pool.floor - _ROUNDING) & (affinity < NEUTRAL)
         self._is_too_low = compares & is_low & queue.is_impatient
         self._counts = compares & ~self._has_drifted & ~self._is_too_low
         self.affinity = np.where(self._counts, affinity, NEUTRAL)
@@ -157,11 +155,11 @@ def next_change(queue: Queue, best: Floats, floors: Floats, among: Flags) -> flo
     return float(np.minimum(lifted, impatient).min(where=among, initial=math.inf))
 
 
-def _why_spent(member: Member, pool_state: AgentPoolState) -> str | None:
+def _why_spent(member: Member, pool: AgentPoolState) -> str | None:
     if (member.pressure or 0) > MAX_PRESSURE:
         return f"its context pressure is {member.pressure:.2f}"
-    if 0 < pool_state.recycle_after <= member.context.tasks:
-        return f"it has reached recycle_after = {pool_state.recycle_after}"
+    if 0 < pool.recycle_after <= member.context.tasks:
+        return f"it has reached recycle_after = {pool.recycle_after}"
     return None
 
 
