@@ -1,7 +1,7 @@
 import pytest
 
 from stovetop import PoolTimeoutError
-from stovetop.server.memory import machine_load
+from stovetop.server.daemon import machine_load
 from support.daemon import until
 
 

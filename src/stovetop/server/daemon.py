@@ -5,28 +5,34 @@ import contextlib
 import gc
 import logging
 import math
+import re
 import signal
+import time
 from collections.abc import Callable
 from pathlib import Path
 
 from ..backends import container
+from ..backends.worktree import trash
 from ..config import file, state
 from ..config.file import Config
 from ..config.units import seconds, show_seconds, unless_never
 from ..execution.forked import descriptors
 from ..store.journal import Journal
 from ..store.worktrees import scan
-from . import memory
 from .access import ON_SOCKET, TASKS
 from .audit import Audit
 from .folder import Folder
 from .listeners import Listeners
+from .pools import Pools
 from .service import Service, stamp_of
 
 log = logging.getLogger(__name__)
 
 _TICK = 1.0
 _DRAIN_TICK = 0.02
+_EVICTING_TICK = 0.1
+_MAX_MEASURING = 0.05  # the share of the time that may go to measuring memory
+_MAX_RESERVE = 1 << 30
 _LEFT = "it was left to its cluster, and has ended there"
 
 # While it is entered, it gives the service its pools, in place of a file.
@@ -73,9 +79,9 @@ async def run(
             tasks = [
                 group.create_task(_obey(signals, service)),
                 group.create_task(_tick(service, folder, listeners)),
-                group.create_task(_tend_worktrees(service)),
+                group.create_task(_tend_worktrees(service, place)),
                 group.create_task(container.remove_leftovers(place)),
-                group.create_task(memory.watch(service.pools)),
+                group.create_task(_watch_memory(service.pools)),
             ]
             await service.stopping.wait()
             await _drain(service)
@@ -111,15 +117,40 @@ async def _tick(service: Service, folder: Folder, listeners: Listeners) -> None:
     service.stop()
 
 
-async def _tend_worktrees(service: Service) -> None:
-    service.worktrees.empty_trash()
+async def _tend_worktrees(service: Service, state_dir: str) -> None:
+    trash.empty(state_dir)
     while True:
         try:
-            await service.tend_worktrees()
+            for lease in service.worktrees.adopt():
+                service.enforce_access(lease)
+            await service.worktrees.tend()
         except OSError as error:
             log.warning("worktrees could not be looked after: %s", error)
         service.tasks.dispatcher.start()
         await asyncio.sleep(_TICK)
+
+
+async def _watch_memory(pools: Pools) -> None:
+    """Measure how short memory is, against `[limits]` and against the machine."""
+    while True:
+        started = time.monotonic()
+        is_local = (not pool.template.is_in_cluster for pool in pools.config.pools.values())
+        load = machine_load() if any(is_local) else 0
+        if limit := pools.config.limits.memory_bytes():
+            usages = [await engine.usage() for engine in list(pools.group.engines)]
+            load = max(load, sum(usage.memory for usage in usages) / limit)
+        took = time.monotonic() - started
+        evicted = pools.fit_memory(load)
+        await asyncio.sleep(_EVICTING_TICK if evicted else max(_TICK, took / _MAX_MEASURING))
+
+
+def machine_load(meminfo: Path = Path("/proc/meminfo")) -> float:
+    """Above 1 when less than 5% of the machine's memory, and less than 1 GiB, is available."""
+    with contextlib.suppress(OSError, KeyError):
+        sizes = dict(re.findall(r"^(MemTotal|MemAvailable): +(\d+)", meminfo.read_text(), re.M))
+        total, available = (1024 * int(sizes[name]) for name in ("MemTotal", "MemAvailable"))
+        return min(total / 20, _MAX_RESERVE) / max(available, 1)
+    return 0
 
 
 async def _drain(service: Service) -> None:

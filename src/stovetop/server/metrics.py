@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple, get_args
+from typing import get_args
 
 import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -21,12 +21,6 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _STATES = ("hot", "warm", "building", "leased", "held")
 _POOLS_FAULTS = ("timed_out", "build_failed", "no_isolation", "busy", "unavailable", "internal")
 _SECONDS = [step * 10.0**power for power in range(-4, 3) for step in (1, 2.5, 5)]
-
-
-class _Reading(NamedTuple):
-    pool: ServedPool
-    stats: Stats
-    usage: Usage
 
 
 class Metrics:
@@ -67,12 +61,6 @@ class Metrics:
             metric.labels(name)
         self.series.setdefault(name, Series(name, self.claim_time))
 
-    def claimed(self, pool: str, tier: str, took: float) -> None:
-        self.claims.labels(pool, tier).inc()
-        self.claim_time.labels(pool, tier).observe(took)
-        if tier == "cold":
-            self.cold_starts.labels(pool).inc()
-
     def sample(self, pools: Pools, seconds: float) -> None:
         """Book the time since the last call, to each pool's cost and to its series."""
         for pool in pools.by_name.values():
@@ -87,14 +75,12 @@ class Metrics:
         """`tasks` has their counts by pool and state."""
         visible = [pool for pool in pools.by_name.values() if caller.may_use(pool.name)]
         usages = [await pool.engine.usage() for pool in visible]
-        readings = [_Reading(p, p.engine.stats(), u) for p, u in zip(visible, usages, strict=True)]
         counted = list(self._registry.collect())
         shown = {None, *[""] * caller.is_owner, *(pool.name for pool in visible)}
         for family in counted:
             family.samples = [s for s in family.samples if s.labels.get("pool") in shown]
-        return prometheus.generate_latest(
-            _Ready([*_of_pools(readings), _of_tasks(visible, tasks), *counted])
-        )
+        families = [*_of_pools(visible, usages), _of_tasks(visible, tasks), *counted]
+        return prometheus.generate_latest(_Ready(families))
 
     def _counter(self, name: str, meaning: str, *labels: str) -> prometheus.Counter:
         return prometheus.Counter(
@@ -168,7 +154,7 @@ def _of_tasks(pools: list[ServedPool], counts: Mapping[tuple[str, str], int]) ->
     return family
 
 
-def _of_pools(readings: list[_Reading]) -> Iterator[Metric]:
+def _of_pools(pools: list[ServedPool], usages: list[Usage]) -> Iterator[Metric]:
     slots = GaugeMetricFamily("stovetop_slots", "Slots in each state.", labels=("pool", "state"))
     hits = GaugeMetricFamily(
         "stovetop_hit_ratio", "The share of all claims that a tier served.", labels=("pool", "tier")
@@ -177,7 +163,8 @@ def _of_pools(readings: list[_Reading]) -> Iterator[Metric]:
     for name, meaning in _MEANINGS.items():
         kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
         plain[name] = kind(f"stovetop_{name}", meaning, labels=("pool",))
-    for pool, stats, usage in readings:
+    for pool, usage in zip(pools, usages, strict=True):
+        stats = pool.engine.stats()
         for state in _STATES:
             slots.add_metric((pool.name, state), getattr(stats, state))
         for tier, count in stats.claims.items():

@@ -29,7 +29,10 @@ class Recorder(PoolObserver):
         self._metrics.build_time.labels(self._pool).observe(took)
 
     def claimed(self, tier: str, took: float) -> None:
-        self._metrics.claimed(self._pool, tier, took)
+        self._metrics.claims.labels(self._pool, tier).inc()
+        self._metrics.claim_time.labels(self._pool, tier).observe(took)
+        if tier == "cold":
+            self._metrics.cold_starts.labels(self._pool).inc()
 
     def ran_empty(self) -> None:
         if (now := time.monotonic()) - self._warned_at >= _WARN_EVERY:

@@ -11,7 +11,7 @@ from ..store.journal import Event
 from ..transport.failures import code_of, failure
 from . import bodies
 from .access import Caller, Gate, refuse_foreign_page
-from .api import calls, events, handlers, openapi, tasks
+from .api import calls, handlers, openapi, tasks
 from .api.handlers import Visit
 from .api.openapi import JSON, Operation
 from .dashboard import page, snapshot
@@ -67,7 +67,7 @@ ROUTES: dict[Handler, Operation] = {
         "GET /api/openapi.json", "This document", gives={JSON: dict}),
     handlers.get_events: Operation(
         "GET /api/events", "The audit log; each event's data has this schema",
-        gives={events.CONTENT_TYPE: Event}, options=("after", "follow", "Last-Event-ID")),
+        gives={handlers.EVENT_STREAM: Event}, options=("after", "follow", "Last-Event-ID")),
     handlers.list_pools: Operation(
         "GET /api/pools", "Every pool, and the limits", gives={JSON: Overview}),
     handlers.get_pool: Operation(
@@ -90,17 +90,17 @@ ROUTES: dict[Handler, Operation] = {
     handlers.renew: Operation(
         f"POST {_LEASE}/renew", "Keep a lease from expiring", takes={JSON: RenewBody},
         gives={JSON: LeaseView}),
-    handlers.run_code: Operation(
+    calls.run_code: Operation(
         f"POST {_LEASE}/run_code", "Run Python source", takes={JSON: CodeBody, **_FILE},
         gives=_RESULT),
-    handlers.execute: Operation(
+    calls.execute: Operation(
         f"POST {_LEASE}/exec", "Run a command", takes={JSON: CommandBody, **_FILE}, gives=_RESULT),
-    handlers.prompt: Operation(
+    calls.prompt: Operation(
         f"POST {_LEASE}/prompt", "Have the lease's agent take a turn", takes={JSON: PromptBody},
         gives={JSON: Result}),
-    handlers.read_file: Operation(
+    calls.read_file: Operation(
         f"GET {_LEASE}/files", "Read a file", gives=_FILE, options=("path",)),
-    handlers.write_file: Operation(
+    calls.write_file: Operation(
         f"PUT {_LEASE}/files", "Write a file", takes=_FILE, status=204, options=("path",)),
     tasks.list_tasks: Operation(
         "GET /api/tasks", "The caller's tasks", gives={JSON: TaskList}, options=("state",)),

@@ -96,10 +96,9 @@ class ServedPool:
             return f"builds are failing: {stats.last_error}"
         if stats.size < self.share.size:
             return f"memory is short, so it keeps {stats.size} for now"
+        clamped = f"clamped from {declared} to {stats.size}"
         if stats.size < dispatch.effective_size(declared):
-            return (
-                f"clamped from {declared} to {stats.size} by max_slots = {config.limits.max_slots}"
-            )
+            return f"{clamped} by max_slots = {config.limits.max_slots}"
         if stats.size < declared:
-            return f"clamped from {declared} to {stats.size} by {dispatch.describe_cap()}"
+            return f"{clamped} by {dispatch.describe_cap()}"
         return None if self.engine.core.tiers.is_full() else "it is filling"

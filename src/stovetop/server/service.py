@@ -64,11 +64,6 @@ class Service:
         for lease in self.leases.visible_to(ON_SOCKET):
             self.enforce_access(lease)
 
-    async def tend_worktrees(self) -> None:
-        for lease in self.worktrees.adopt():
-            self.enforce_access(lease)
-        await self.worktrees.tend()
-
     def enforce_access(self, lease: ServedLease) -> None:
         """End a lease that its token could no longer claim."""
         # A pool that was removed has left every token's list, but its leases go on.

@@ -5,7 +5,7 @@ import functools
 import os
 
 from ..backends import Home
-from ..backends.worktree import leftovers, trash
+from ..backends.worktree import leftovers
 from ..config.file import OWNER
 from ..store.worktrees import Record, SlotFolder, scan
 from .access import Caller
@@ -47,9 +47,6 @@ class Worktrees:
     async def tend(self) -> None:
         await self.end_vanished()
         await leftovers.sweep(self._home.state, self._note_held)
-
-    def empty_trash(self) -> None:
-        trash.empty(self._home.state)
 
     def visible_to(self, caller: Caller) -> list[WorktreeView]:
         found = (each for each in scan(self._home.state) if caller.sees(_token(each[1])))

@@ -12,7 +12,6 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from ...client.api import STREAMS
-from ...config.server import ServerSettings
 from ...config.units import byte_count
 from ...engine import arguments
 from ...engine.callbacks import run_with_text
@@ -22,6 +21,7 @@ from ...transport.failures import failure, to_fields
 from .. import bodies
 from ..messages import CodeBody, CommandBody, PromptBody
 from ..served_lease import ServedLease
+from .handlers import Visit
 
 BYTES, LINES = "application/octet-stream", "application/x-ndjson"
 BROKEN_BODY = (web.RequestPayloadError, HttpProcessingError)
@@ -29,45 +29,36 @@ _HEARTBEAT = 5.0
 log = logging.getLogger(__name__)
 
 
-async def call(
-    request: web.Request,
-    lease: ServedLease,
-    settings: ServerSettings,
-    kind: type[CodeBody | CommandBody],
-) -> web.StreamResponse:
-    """If the client hangs up, this is cancelled, which stops the call."""
-    raw_stdin, limit = request.headers.get("Content-Type") == BYTES, byte_count(settings.max_body)
-    async with lease.transferring():
-        text, rest = await bodies.read(request, limit, "max_body", first_line=raw_stdin)
-    fields = bodies.load(text)
-    try:
-        body = bodies.convert(fields, kind)
-        call = _call(body)
-        if raw_stdin:
-            if body.stdin is not None:
-                raise ConfigError("give stdin in the JSON or after it, not both")
-            call.stdin = rest if request.content.at_eof() else _stdin(rest, request)
-        with lease.calling(call.timeout):
-            if body.stream is False:
-                return bodies.answer(await lease.live.run(call))
-            lines = _Lines(request, lease)
-            last = await _stream(lines, lease, call, body)
-    finally:
-        if fields.get("release") is True:  # even if the rest of the body was refused
-            lease.live.abandon()
-    await lines.send(last)
-    return lines.response
+async def run_code(visit: Visit) -> web.StreamResponse:
+    return await _serve_call(visit, CodeBody)
 
 
-async def prompt(
-    request: web.Request, lease: ServedLease, settings: ServerSettings
-) -> web.StreamResponse:
+async def execute(visit: Visit) -> web.StreamResponse:
+    return await _serve_call(visit, CommandBody)
+
+
+async def prompt(visit: Visit) -> web.StreamResponse:
+    lease = await visit.lease()
+    limit = byte_count(visit.service.config.server.max_body)
     async with lease.transferring():
-        text, _ = await bodies.read(request, byte_count(settings.max_body), "max_body")
+        text, _ = await bodies.read(visit.request, limit, "max_body")
     body = bodies.parse(text, PromptBody)
     call = arguments.prompt_call(body.prompt, body.timeout)
     with lease.calling(call.timeout):
         return bodies.answer(await lease.live.run(call))
+
+
+async def read_file(visit: Visit) -> web.StreamResponse:
+    return await download(visit.request, await visit.lease(), _path_of(visit.request))
+
+
+async def write_file(visit: Visit) -> web.StreamResponse:
+    request, lease = visit.request, await visit.lease()
+    limit = byte_count(visit.service.config.server.max_upload)
+    bodies.refuse_larger(request.content_length, limit, "max_upload")
+    async with lease.transferring():
+        await upload(lease, _path_of(request), request.content.readany, limit)
+    return web.Response(status=204)
 
 
 async def download(request: web.Request, lease: ServedLease, path: str) -> web.StreamResponse:
@@ -91,16 +82,8 @@ async def download(request: web.Request, lease: ServedLease, path: str) -> web.S
     return response
 
 
-async def upload(request: web.Request, lease: ServedLease, settings: ServerSettings) -> None:
-    limit = byte_count(settings.max_upload)
-    bodies.refuse_larger(request.content_length, limit, "max_upload")
-    more = bounded(request.content.readany, lease, limit)
-    async with lease.transferring():
-        await lease.live.write_file(path_of(request), await more(), more)
-
-
-def bounded(source: Source, lease: ServedLease, limit: int) -> Source:
-    """An upload's pieces, up to `max_upload`."""
+async def upload(lease: ServedLease, path: str, source: Source, limit: int) -> None:
+    """Write the pieces of `source` to a file in the slot, refusing more than `limit` bytes."""
     size = 0
 
     async def more() -> bytes:
@@ -110,7 +93,7 @@ def bounded(source: Source, lease: ServedLease, limit: int) -> Source:
         lease.renew()
         return piece
 
-    return more
+    await lease.live.write_file(path, await more(), more)
 
 
 def as_ours(error: Exception, handler: Callable[..., object]) -> StovetopError:
@@ -123,14 +106,40 @@ def as_ours(error: Exception, handler: Callable[..., object]) -> StovetopError:
     return failure("internal", "the daemon has a fault; its log says more")
 
 
-def path_of(request: web.Request) -> str:
+def _path_of(request: web.Request) -> str:
     query = parse_qs(request.rel_url.raw_query_string, True, errors="surrogateescape")
     if "path" not in query:
         raise ConfigError("name the file in the query, as in files?path=data/in.csv")
     return arguments.path(query["path"][0])
 
 
-def _call(body: CodeBody | CommandBody) -> Call:
+async def _serve_call(visit: Visit, kind: type[CodeBody | CommandBody]) -> web.StreamResponse:
+    """Run the call in the request's body. A client that hangs up cancels this, and so the call."""
+    request, settings, lease = visit.request, visit.service.config.server, await visit.lease()
+    raw_stdin, limit = request.headers.get("Content-Type") == BYTES, byte_count(settings.max_body)
+    async with lease.transferring():
+        text, rest = await bodies.read(request, limit, "max_body", first_line=raw_stdin)
+    fields = bodies.load(text)
+    try:
+        body = bodies.convert(fields, kind)
+        call = _call_from(body)
+        if raw_stdin:
+            if body.stdin is not None:
+                raise ConfigError("give stdin in the JSON or after it, not both")
+            call.stdin = rest if request.content.at_eof() else _stdin(rest, request)
+        with lease.calling(call.timeout):
+            if body.stream is False:
+                return bodies.answer(await lease.live.run(call))
+            lines = _Lines(request, lease)
+            last = await _stream(lines, lease, call, body)
+    finally:
+        if fields.get("release") is True:  # even if the rest of the body was refused
+            lease.live.abandon()
+    await lines.send(last)
+    return lines.response
+
+
+def _call_from(body: CodeBody | CommandBody) -> Call:
     if isinstance(body, CommandBody):
         return arguments.command_call(body.command, body.stdin, body.env, body.cwd, body.timeout)
     call = arguments.code_call(body.code, body.stdin, body.timeout, body.context, body.rich)

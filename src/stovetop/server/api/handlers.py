@@ -1,5 +1,7 @@
-"""What each route of the API does. `routes` lists them."""
+"""The API's routes for pools, leases and the daemon itself. `server.routes` lists them."""
 
+import asyncio
+import contextlib
 import math
 import os
 from collections.abc import Callable
@@ -10,15 +12,14 @@ from aiohttp import web
 from ...config.units import seconds, unless_never
 from ...engine import arguments
 from ...engine.live_lease import Request
-from ...errors import ConfigError, LeaseEndedError
+from ...errors import ConfigError, LeaseEndedError, StovetopError
+from ...store.journal import Event
 from ...transport.failures import code_of, failure
 from .. import bodies, metrics
 from ..access import Caller
 from ..messages import (
     MAX_NAME,
     ClaimBody,
-    CodeBody,
-    CommandBody,
     DaemonView,
     ExpectBody,
     Expected,
@@ -33,7 +34,10 @@ from ..messages import (
 from ..served_lease import ServedLease
 from ..served_pool import ServedPool
 from ..service import Service
-from . import calls, events
+
+EVENT_STREAM = "text/event-stream"
+_REPLAYED_EVENTS = 100
+_EVENTS_HEARTBEAT = 15.0
 
 
 class Visit(NamedTuple):
@@ -72,8 +76,34 @@ async def get_metrics(visit: Visit) -> web.StreamResponse:
 
 
 async def get_events(visit: Visit) -> web.StreamResponse:
-    request = visit.request
-    return await events.stream(request, visit.service.audit, lambda: visit.identify(request))
+    """Stream the audit log as server-sent events."""
+    request, audit = visit.request, visit.service.audit
+    after = request.headers.get("Last-Event-ID") or request.query.get("after")
+    if after is not None and not bodies.is_number(after):
+        raise ConfigError("after: give an event's id, or 0 for the whole log")
+    if (follow := request.query.get("follow", "true")) not in ("true", "false"):
+        raise ConfigError("follow: write true or false")
+    last = await audit.id_before_last(_REPLAYED_EVENTS) if after is None else int(after)
+    response = web.StreamResponse(headers={"Content-Type": EVENT_STREAM})
+    response.headers["Cache-Control"] = "no-store"
+    await response.prepare(request)
+    with contextlib.suppress(StovetopError):
+        while True:
+            next_batch, was_closed = audit.next_batch(), audit.closed
+            events = await audit.after(last)
+            caller = visit.identify(request)  # A reload may have taken the token away.
+            if events:
+                last = events[-1].id
+                await response.write(b"".join(_frame(e) for e in events if _is_for(caller, e)))
+            elif follow == "false" or was_closed:
+                break
+            else:
+                try:
+                    async with asyncio.timeout(_EVENTS_HEARTBEAT):
+                        await next_batch.wait()
+                except TimeoutError:
+                    await response.write(b":\n\n")
+    return response
 
 
 async def list_pools(visit: Visit) -> web.StreamResponse:
@@ -167,29 +197,6 @@ async def force_release(visit: Visit) -> web.StreamResponse:
     return bodies.answer(Released(await _release(visit, force=True)))
 
 
-async def run_code(visit: Visit) -> web.StreamResponse:
-    settings = visit.service.config.server
-    return await calls.call(visit.request, await visit.lease(), settings, CodeBody)
-
-
-async def execute(visit: Visit) -> web.StreamResponse:
-    settings = visit.service.config.server
-    return await calls.call(visit.request, await visit.lease(), settings, CommandBody)
-
-
-async def prompt(visit: Visit) -> web.StreamResponse:
-    return await calls.prompt(visit.request, await visit.lease(), visit.service.config.server)
-
-
-async def read_file(visit: Visit) -> web.StreamResponse:
-    return await calls.download(visit.request, await visit.lease(), calls.path_of(visit.request))
-
-
-async def write_file(visit: Visit) -> web.StreamResponse:
-    await calls.upload(visit.request, await visit.lease(), visit.service.config.server)
-    return web.Response(status=204)
-
-
 async def reload(visit: Visit) -> web.StreamResponse:
     visit.service.reload(rebuild=bodies.flag(visit.request, "rebuild"))
     await visit.service.reloaded()
@@ -243,3 +250,13 @@ def _view(visit: Visit, pool: ServedPool) -> PoolView:
         sizing=stats.sizing,
         members=visit.service.tasks.members(visit.caller, pool),
     )
+
+
+def _is_for(caller: Caller, event: Event) -> bool:
+    if event.token is not None:
+        return caller.sees(event.token)
+    return caller.is_owner if event.pool is None else caller.may_use(event.pool)
+
+
+def _frame(event: Event) -> bytes:
+    return b"id: %d\ndata: %b\n\n" % (event.id, bodies.encode(event))

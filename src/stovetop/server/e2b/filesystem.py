@@ -14,8 +14,7 @@ from ...execution.supervisor import Change, Entry, Supervisor
 from ..api import calls
 from .connect import Send
 from .failures import NotFoundError
-from .inside import Inside
-from .sandbox import Sandbox
+from .sandbox import Inside, Sandbox
 
 METADATA = "user.e2b."  # before the name of each extended attribute that is a file's metadata
 _MAX_WATCHERS = 256

@@ -19,8 +19,7 @@ from ...guest.notebook import displays
 from .. import bodies
 from ..api import calls
 from .failures import NotFoundError, UnsupportedError
-from .inside import Inside
-from .sandbox import Context, Sandbox
+from .sandbox import Context, Inside, Sandbox
 
 _LANGUAGE = "python"
 _FORMATS = {

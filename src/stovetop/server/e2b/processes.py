@@ -18,8 +18,7 @@ from . import connect
 from .command import Command, Config
 from .connect import Send
 from .failures import NotFoundError
-from .inside import Inside
-from .sandbox import Sandbox
+from .sandbox import Inside, Sandbox
 
 _DYING = 1.0  # how long a kill waits for the exit
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import base64
-import binascii
 import functools
 import hmac
 from collections.abc import Awaitable, Callable
@@ -20,8 +19,7 @@ from ..service import Service
 from . import connect, control, filesystem, interpreter, processes, transfers
 from .connect import Send
 from .failures import AbsentError, Failure, NotFoundError, UnsupportedError, explain
-from .inside import Inside
-from .sandbox import check_user
+from .sandbox import Inside, check_user
 
 H = TypeVar("H")
 Answer = Awaitable[web.StreamResponse]
@@ -188,7 +186,7 @@ def _user(authorization: str) -> str | None:
     scheme, _, coded = authorization.partition(" ")
     try:
         name = base64.b64decode(coded).partition(b":")[0] if scheme == "Basic" else b""
-    except (binascii.Error, ValueError):
+    except ValueError:
         return "?"
     return name.decode("utf-8", "replace")
 

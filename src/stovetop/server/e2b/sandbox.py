@@ -6,15 +6,21 @@ import math
 import posixpath
 import secrets
 import time
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Coroutine
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple, TypeVar
 
+from aiohttp import web
+
 from ...config.isolated import Limited
+from ...config.server import ServerSettings
+from ...config.units import byte_count
 from ...engine import arguments
-from ...errors import StovetopError
+from ...errors import ConfigError, StovetopError
 from ...execution.supervisor import Supervisor
+from .. import bodies
 from ..served_lease import ServedLease
+from . import connect
 from .command import Command
 from .failures import AbsentError, UnsupportedError
 
@@ -188,6 +194,25 @@ class Sandbox:
             except StovetopError as error:
                 reason += f", and it could not be paused: {error}"
         self.lease.live.abandon(reason)
+
+
+class Inside(NamedTuple):
+    """One request to a sandbox itself, from a caller who has shown that they may."""
+
+    sandbox: Sandbox
+    request: web.Request
+    settings: ServerSettings
+
+    async def body(self, kind: type[T]) -> T:
+        if self.request.content_type == connect.STREAM:
+            async for message in self.messages(kind):
+                return message
+            raise ConfigError("the request has no message")
+        text, _ = await bodies.read(self.request, byte_count(self.settings.max_body), "max_body")
+        return connect.decode(text, kind)
+
+    def messages(self, kind: type[T]) -> AsyncIterator[T]:
+        return connect.messages(self.request.content, kind, byte_count(self.settings.max_body))
 
 
 def check_user(name: str | None) -> None:

@@ -20,8 +20,7 @@ from .. import bodies
 from ..api import calls
 from .failures import UnsupportedError
 from .filesystem import METADATA
-from .inside import Inside
-from .sandbox import Sandbox
+from .sandbox import Inside, Sandbox
 
 _PIECE = 1 << 20
 _HEADER = "x-metadata-"
@@ -38,11 +37,9 @@ def signed_by(request: web.Request, sandboxes: Iterable[Sandbox]) -> Sandbox:
         text = ":".join(parts if until is None else [*parts, until])
         digest = base64.b64encode(hashlib.sha256(text.encode("utf-8", "replace")).digest())
         if hmac.compare_digest(b"v1_" + digest.rstrip(b"="), given):
-            if until is not None and not (
-                bodies.is_number(until, 19) and int(until) >= time.time()
-            ):
-                raise failure("unauthorized", "signature is already expired")
-            return sandbox
+            if until is None or (bodies.is_number(until, 19) and int(until) >= time.time()):
+                return sandbox
+            raise failure("unauthorized", "signature is already expired")
     raise failure("unauthorized", "the signature is not that of any sandbox")
 
 
@@ -86,8 +83,7 @@ async def _write(inside: Inside, name: str | None, source: Source, limit: int) -
     if not name:
         raise ConfigError("name the file in the query, as in /files?path=in.csv")
     sandbox, path = inside.sandbox, inside.sandbox.locate(name)
-    more = calls.bounded(source, sandbox.lease, limit)
-    await sandbox.lease.live.write_file(path, await more(), more)
+    await calls.upload(sandbox.lease, path, source, limit)
     headers = ((key.lower(), value) for key, value in inside.request.headers.items())
     metadata = {key.removeprefix(_HEADER): v for key, v in headers if key.startswith(_HEADER)}
     # Without a supervisor, no earlier upload can have given the file any.
