@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from stovetop import ConfigError
 from stovetop.sizing import BaseStock, Observation, Seasonal, Utilization
-from stovetop.sizing.cover import slots_for
+from stovetop.sizing.stocking import slots_for
 from support.traffic import DAY, HOUR, MONDAY, Feed
 
 KINDS = [BaseStock, Seasonal, Utilization]

@@ -24,6 +24,7 @@ class Line:
         self.waking: Stage = OrderedDict()
         self.hoping: Stage = OrderedDict()
         self.cold: Stage = OrderedDict()
+        self._stages = self.queued, self.admitted, self.picking, self.waking, self.hoping, self.cold
         self.timers: Timers[Claim] = Timers()
 
     def __len__(self) -> int:
@@ -42,14 +43,7 @@ class Line:
         self.timers.set(claim, claim.deadline if until is None else min(claim.deadline, until))
 
     def leave(self, claim: Claim) -> None:
-        for stage in (
-            self.queued,
-            self.admitted,
-            self.picking,
-            self.waking,
-            self.hoping,
-            self.cold,
-        ):
+        for stage in self._stages:
             if claim in stage:
                 del stage[claim]
         self.timers.clear(claim)

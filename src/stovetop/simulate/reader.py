@@ -40,9 +40,8 @@ def read(path: str, hints: Hints, note: Callable[[str], None]) -> Rows:
         is_binned = has_others and (hints.interval is not None or _is_binned(when))
         if (column := columns.of_counts(found, taken, hints.count_column, is_binned)) is None:
             if has_others:
-                note(
-                    f"each row is one claim, at the time in column {columns.label(found, taken[0])}"
-                )
+                label = columns.label(found, taken[0])
+                note(f"each row is one claim, at the time in column {label}")
             return Rows(when, None, hints.interval or _resolution(when, note))
         with _located(found, cells := columns.cells(found, column)):
             counts = _counts(cells, found.separator, note)

@@ -9,8 +9,8 @@ from msgspec import Meta
 from ..config.settings import Duration
 from ..config.units import seconds
 from ..errors import ConfigError
-from .cover import slots_for
 from .policy import Goal, Observation, show_rate
+from .stocking import slots_for
 from .traffic import DAY, HOUR, Traffic
 
 _BASE = 3 * HOUR

@@ -70,11 +70,8 @@ class Journal:
     def ending(self, lease: str) -> Event | None:
         query = f"SELECT {_COLUMNS} FROM events WHERE kind = 'release' AND lease = ?"
         # A pod's lease has one for each daemon that it outlived. The last is its end.
-        return max(
-            (Event(*row) for row in self._query(query, lease)),
-            key=lambda event: event.id,
-            default=None,
-        )
+        events = (Event(*row) for row in self._query(query, lease))
+        return max(events, key=lambda event: event.id, default=None)
 
     def open_leases(self) -> list[dict[str, str]]:
         rows = self._query("SELECT id, pool, slot, token FROM leases")

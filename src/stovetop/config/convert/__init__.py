@@ -1,19 +1,26 @@
 """Another warm pool's configuration as a `stovetop.toml`. docs/converting.md has the mappings."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import ConfigError
-from . import agentcube, bernstein, gemba, hortator, sources, spelling
+from ..settings import within
+from . import agentcube, bernstein, gemba, hortator, parsing, spelling
 from .draft import Draft, comment
 from .node import Node
-from .sources import Source
 
 _SOURCES = (
     "Bernstein's bernstein.yaml, Gemba's pool.toml, Hortator's Helm values or ConfigMap, or "
     "AgentCube's CodeInterpreter or SandboxHotPool"
 )
+
+
+class Source(NamedTuple):
+    path: Path
+    document: Node
+    label: str  # among the file's documents
 
 
 class Conversion(NamedTuple):
@@ -24,7 +31,8 @@ class Conversion(NamedTuple):
 
 def convert(paths: Sequence[Path], folder: Path) -> Conversion:
     """For a file in `folder`."""
-    draft, found = Draft(folder), sources.read(paths)
+    draft, distinct = Draft(folder), {os.path.realpath(path): path for path in paths}
+    found = [source for path in distinct.values() for source in _read(path)]
     rest = list(found)
 
     def take(fits: Callable[[Node], bool]) -> list[Source]:
@@ -63,7 +71,7 @@ def _convert_gemba(draft: Draft, given: list[Source]) -> list[Source]:
         if len(fitting) > 1:
             raise ConfigError(f"{fitting[0].path} and {fitting[1].path}: give only one {name}")
         if not fitting:
-            more.extend(fitting := sources.beside(given[0].path, name))
+            more.extend(fitting := _beside(given[0].path, name))
         return next((source for source in fitting if fits(source.document)), None)
 
     pools, agents = only("pool.toml", gemba.has_pools), only("agents.toml", gemba.has_agents)
@@ -97,3 +105,39 @@ def _left_out(document: Node) -> list[str]:
     for path, reason in document.unread():
         by_reason.setdefault(reason, []).append(path or "all of it")
     return [f"{', '.join(paths)}: {reason}" for reason, paths in by_reason.items()]
+
+
+def _beside(path: Path, name: str) -> list[Source]:
+    """Gemba keeps its two files in one folder, unless `pool.toml` was put in the project's."""
+    places = (path.parent / name, path.parent / ".gemba" / name)
+    return next((_read(place) for place in places if os.path.isfile(place)), [])
+
+
+def _read(path: Path) -> list[Source]:
+    with within(path):
+        documents = list(_flat(parsing.read(path)))
+        if not documents:
+            raise ConfigError("has no settings in it; name the file that configures the pool")
+    labelled = [(each, _label(each, number)) for number, each in enumerate(documents, 1)]
+    return [
+        Source(path, Node(each, f"{path} ({label})" if len(documents) > 1 else str(path)), label)
+        for each, label in labelled
+    ]
+
+
+def _flat(documents: list[object]) -> Iterator[object]:
+    """`kubectl get` wraps resources in a List."""
+    for document in documents:
+        if isinstance(document, list):
+            yield from _flat(document)
+        elif isinstance(document, dict) and str(document.get("kind")).endswith("List"):
+            yield from _flat([document.get("items")])
+        elif document:
+            yield document
+
+
+def _label(document: object, number: int) -> str:
+    match document:
+        case {"kind": str(kind), "metadata": {"name": str(name)}}:
+            return f"{kind[:100]} {name[:100]}"
+    return f"document {number}"

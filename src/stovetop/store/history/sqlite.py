@@ -24,6 +24,7 @@ _ADD = """
     ON CONFLICT (second, pool) DO UPDATE SET count = count + excluded.count
 """
 _READ = "SELECT second, count FROM claims WHERE second >= ? AND pool = ? ORDER BY second"
+_READ_BUILD_TIME = "SELECT seconds FROM build_times WHERE pool = ?"
 
 
 class SqliteStore:
@@ -46,9 +47,7 @@ class SqliteStore:
 
     def build_time(self, pool: str) -> float | None:
         with self._opened() as opened:
-            row = opened.execute(
-                "SELECT seconds FROM build_times WHERE pool = ?", (pool,)
-            ).fetchone()
+            row = opened.execute(_READ_BUILD_TIME, (pool,)).fetchone()
         return float(row[0]) if row else None
 
     def close(self) -> None:
