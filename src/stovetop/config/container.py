@@ -9,7 +9,7 @@ import msgspec
 
 from ..errors import ConfigError
 from .isolated import Isolated
-from .settings import PathText, Size, absolute
+from .settings import PathText, Size, locate_paths, within
 from .units import byte_count, show_bytes
 
 _NAME = r"[A-Za-z0-9][A-Za-z0-9_.-]*"
@@ -48,10 +48,8 @@ class Container(Isolated, frozen=True, kw_only=True):
             raise ConfigError(f"processes: a container needs at least {_MIN_PROCESSES}")
         if self.disk_bytes() < _MIN_DISK:
             raise ConfigError(f"disk: a container needs at least {show_bytes(_MIN_DISK)}")
-        try:
+        with within("idle_memory", ValueError):
             idle = self.idle_bytes()
-        except ValueError as error:
-            raise ConfigError(f"idle_memory: {error}") from None
         if not _MIN_IDLE_MEMORY <= idle <= byte_count(self.memory):
             raise ConfigError(
                 f"idle_memory: must be at least {show_bytes(_MIN_IDLE_MEMORY)}, and at most "
@@ -68,9 +66,7 @@ class Container(Isolated, frozen=True, kw_only=True):
 
     @classmethod
     def locate(cls, keys: dict[str, Any], folder: str) -> dict[str, Any]:
-        if isinstance(path := keys.get("dockerfile"), str):
-            return keys | {"dockerfile": absolute(path, folder, "dockerfile")}
-        return keys
+        return locate_paths(keys, folder, "dockerfile")
 
 
 def check_image(image: str) -> None:

@@ -15,7 +15,7 @@ from .dispatch import DispatchSettings
 from .pod import Pod
 from .sandbox import Sandbox
 from .server import Limits, ServerSettings, TokenSettings
-from .settings import PoolSettings, Template, absolute, refuse_unknown, within
+from .settings import PoolSettings, Template, absolute, locate_paths, refuse_unknown, within
 from .worktree import Worktree
 
 OWNER = "owner"  # the name of the daemon's own token
@@ -124,7 +124,8 @@ def _folder(path: Path | None) -> str:
 
 def _around(pools: dict[str, PoolConfig], document: dict[str, Any], path: Path | None) -> Config:
     with within("[server]"):
-        server = ServerSettings.from_keys(_located(_table(document, "server"), _folder(path)))
+        keys = locate_paths(_table(document, "server"), _folder(path), *_PATHS)
+        server = ServerSettings.from_keys(keys)
     with within("[limits]"):
         limits = Limits.from_keys(_table(document, "limits"))
     tokens = _tokens(_table(document, "tokens"), _folder(path))
@@ -260,7 +261,7 @@ def _tokens(tables: dict[str, Any], folder: str) -> dict[str, TokenSettings]:
         with within(f"token {name!r}"):
             if name == OWNER or not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
                 raise ConfigError(f"name it with letters, digits, - and _, and not {OWNER!r}")
-            keys = _located(_table(tables, name, "tokens."), folder)
+            keys = locate_paths(_table(tables, name, "tokens."), folder, *_PATHS)
             tokens[name] = TokenSettings.from_keys(keys)
     return tokens
 
@@ -277,10 +278,3 @@ def _refuse_exposed(
                         f"pool {name!r} shows {shown} to its slots, and so the secret in "
                         f"{secret}; move that file elsewhere"
                     )
-
-
-def _located(keys: dict[str, Any], folder: str) -> dict[str, Any]:
-    return {
-        key: absolute(value, folder, key) if key in _PATHS and isinstance(value, str) else value
-        for key, value in keys.items()
-    }

@@ -6,7 +6,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from ..errors import ConfigError
-from .settings import Size, Template, check_env
+from .settings import Size, Template, check_env, within
 from .units import byte_count, show_bytes
 
 _MIN_MEMORY = 16 * 2**20
@@ -46,10 +46,8 @@ class Isolated(Limited, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         memory = byte_count(self.memory)
-        try:
+        with within("disk", ValueError):
             disk = self.disk_bytes()
-        except ValueError as error:
-            raise ConfigError(f"disk: {error}") from None
         if not 4096 <= disk < memory:
             raise ConfigError(
                 f"disk: must be at least 4KiB, and less than `memory` ({show_bytes(memory)}), "

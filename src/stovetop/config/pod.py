@@ -11,7 +11,7 @@ import msgspec
 from ..errors import ConfigError
 from .container import check_image
 from .isolated import Limited
-from .settings import PathText, Size, absolute, refuse_unknown, within
+from .settings import PathText, Size, locate_paths, refuse_unknown, within
 from .units import byte_count
 
 MAIN = "slot"  # the container that holders work in
@@ -20,7 +20,7 @@ _SUBDOMAIN = r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?"
 # A holder's processes are ended by killing all that can be seen, and found by an abstract socket.
 _SHARING = ("hostPID", "hostIPC", "hostNetwork", "shareProcessNamespace")
 _OURS = ("image", "command", "args")
-_MIN_ROOM = 8 * 2**20
+_MIN_DISK = 8 * 2**20
 
 
 class Pod(Limited, frozen=True, kw_only=True):
@@ -58,11 +58,9 @@ class Pod(Limited, frozen=True, kw_only=True):
         if self.storage_class and self.storage is None:
             raise ConfigError('storage_class: needs a size beside it, such as storage = "1GiB"')
         for key in ("disk",) if self.storage is None else ("disk", "storage"):
-            try:
-                if byte_count(getattr(self, key)) < _MIN_ROOM:
+            with within(key, ValueError):
+                if byte_count(getattr(self, key)) < _MIN_DISK:
                     raise ValueError('a pod needs at least 8 MiB; try "1GiB"')
-            except ValueError as error:
-                raise ConfigError(f"{key}: {error}") from None
         with within("pod_template"):
             msgspec.structs.force_setattr(self, "pod_template", _checked(self.pod_template))
         # The program may change folder before the pool starts.
@@ -71,9 +69,7 @@ class Pod(Limited, frozen=True, kw_only=True):
 
     @classmethod
     def locate(cls, keys: dict[str, Any], folder: str) -> dict[str, Any]:
-        if isinstance(path := keys.get("kubeconfig"), str):
-            return keys | {"kubeconfig": absolute(path, folder, "kubeconfig")}
-        return keys
+        return locate_paths(keys, folder, "kubeconfig")
 
 
 def check_namespace(name: str | None) -> None:

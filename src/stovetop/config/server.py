@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from ..errors import ConfigError
-from .settings import Duration, Positive, Settings, Size, check_word
+from .settings import Duration, Positive, Settings, Size, check_word, within
 from .units import byte_count, show_bytes
 
 _MIN_MEMORY = 16 * 2**20
@@ -51,10 +51,8 @@ class Limits(Settings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        try:
+        with within("memory", ValueError):
             memory = self.memory_bytes()
-        except ValueError as error:
-            raise ConfigError(f"memory: {error}") from None
         if memory is not None and memory < _MIN_MEMORY:
             raise ConfigError(f'memory: {show_bytes(memory)} cannot hold a pool; try "8GiB"')
 

@@ -234,12 +234,20 @@ def absolute(path: str, folder: str, key: str) -> str:
     return os.path.abspath(os.path.join(folder, os.path.expanduser(path)))
 
 
+def locate_paths(keys: dict[str, Any], folder: str, *names: str) -> dict[str, Any]:
+    """Return `keys`, with the paths under `names` made absolute from `folder`."""
+    return {
+        key: absolute(value, folder, key) if key in names and isinstance(value, str) else value
+        for key, value in keys.items()
+    }
+
+
 @contextlib.contextmanager
-def within(place: object) -> Iterator[None]:
-    """Put `place` in front of any ConfigError."""
+def within(place: object, catch: type[ValueError] = ConfigError) -> Iterator[None]:
+    """Turn any error of the type `catch` into a ConfigError that begins with `place`."""
     try:
         yield
-    except ConfigError as error:
+    except catch as error:
         raise ConfigError(f"{place}: {error}" if place else str(error)) from None
 
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import msgspec
 
 from ..errors import ConfigError
-from .settings import PathText, Settings, Template, absolute, check_env, check_word
+from .settings import PathText, Settings, Template, absolute, check_env, check_word, within
 
 LOCK_FILES = (
     "*.lock",
@@ -96,12 +96,10 @@ class Worktree(Template, frozen=True, kw_only=True):
     def servers(self) -> dict[str, McpServer]:
         servers = {}
         for name, keys in self.mcp_servers.items():
-            try:
+            with within(f"mcp_servers: {name!r}"):
                 if not re.fullmatch(r"[A-Za-z0-9_.-]{1,64}", name):
                     raise ConfigError("name it with letters, digits, dots, - and _")
                 servers[name] = McpServer.from_keys(keys)
-            except ConfigError as error:
-                raise ConfigError(f"mcp_servers: {name!r}: {error}") from None
         return servers
 
     @classmethod
