@@ -81,7 +81,7 @@ def test_a_task_goes_to_the_member_that_knows_its_files(crew):
 def test_a_task_that_suits_no_member_waits_and_then_has_one_recycled(crew, monkeypatch, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
         "import sys\nif 'serve' in sys.orig_argv:\n"
-        "    from stovetop.dispatch import scoring\n    scoring.PATIENCE = 0.5\n"
+        "    from stovetop.dispatch import scoring\n    scoring.RECYCLE_WAIT = 0.5\n"
     )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     daemon = crew()

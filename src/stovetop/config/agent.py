@@ -67,7 +67,7 @@ class Agent(Worktree, frozen=True, kw_only=True):
         return [os.fspath(word) for word in self.command]
 
     def built_from(self) -> object:
-        """A change to the dispatcher's keys must not cost the members their context."""
+        """Leave out the dispatcher's keys, whose change must not cost members their context."""
         return msgspec.structs.replace(self, push=None, floor=0, recycle_after=0)
 
     @classmethod
@@ -94,7 +94,7 @@ class Agent(Worktree, frozen=True, kw_only=True):
 
 
 def _located(command: Any, folder: str) -> Any:
-    """A program that is given by its path. Anything else is found as the worktree sees it."""
+    """Make a program's path absolute. Anything else is found as the worktree sees it."""
     if isinstance(command, list) and command and "/" in str(program := command[0]):
         return [absolute(program, folder, "command"), *command[1:]]
     return command

@@ -38,5 +38,5 @@ class DispatchSettings(Settings, frozen=True, kw_only=True):
         return int(min(declared, self.most_automatic))
 
     def route(self, own: str | None, kind: str) -> str | None:
-        """An empty name stands for no pool."""
+        """Return a task's pool: its own, or the one for its kind. An empty name means no pool."""
         return own or self.routing.get(kind, self.default_pool) or None

@@ -44,7 +44,7 @@ class Config(NamedTuple):
     dispatch: DispatchSettings
 
     def resolve(self, name: str | None) -> tuple[str, str | None]:
-        """The pool, and the role if it is one, that `name` stands for.
+        """Return the pool, and the role if it is one, that `name` stands for.
 
         With none, or "-", that is the only pool or the one called `default`.
         """
@@ -63,7 +63,7 @@ class Config(NamedTuple):
         return name, None
 
     def agent_pool(self, name: str) -> str:
-        """The pool of agents that has this name or role."""
+        """Return the pool of agents that has this name or role."""
         pool = self.roles.get(name, name)
         if pool in self.pools and not isinstance(kind := self.pools[pool].template, Agent):
             raise ConfigError(
@@ -76,13 +76,13 @@ class Config(NamedTuple):
         return pool
 
     def only(self, wanted: Callable[[str], bool]) -> "Config":
-        """With only some of the pools."""
+        """Return a copy with only the wanted pools."""
         pools = {name: pool for name, pool in self.pools.items() if wanted(name)}
         roles = {role: name for role, name in self.roles.items() if name in pools}
         return self._replace(pools=pools, roles=roles)
 
     def named(self, name: str | None) -> tuple[str, str | None]:
-        """As `resolve`, with the file named in any error."""
+        """Resolve `name` as `resolve` does, with the file named in any error."""
         with within(self.path or f"no {search.NAME} was found"):
             return self.resolve(name)
 
@@ -93,7 +93,7 @@ def load(given: str | None = None) -> Config:
 
 
 def read(path: Path | None) -> Config:
-    """With no path, the configuration that stands in for a file."""
+    """Read a file, or with no path return the configuration that stands in for one."""
     with within(path):
         document = _parse(path) if path else {}
         _refuse_strays(document)
@@ -106,7 +106,7 @@ def read(path: Path | None) -> Config:
 
 
 def read_for_operator(path: Path | None) -> tuple[Config, dict[str, Any]]:
-    """It has no pools yet. With it come the [defaults] for those that it will have."""
+    """Return an operator's configuration, with no pools yet, and the [defaults] for them."""
     with within(path):
         document = _parse(path) if path else {}
         _refuse_strays(document)
@@ -148,7 +148,7 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _look_alike(content: str, error: Exception) -> str:
-    """Text that is pasted from a page can have spaces and quotes that only look like ASCII's."""
+    """Point out a pasted space or quote that only looks like ASCII's, if the error is at one."""
     if place := re.search(r"at line (\d+), column (\d+)\)$", str(error)):
         found = content.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
         if not found.isascii():
@@ -159,7 +159,7 @@ def _look_alike(content: str, error: Exception) -> str:
 
 
 def _refuse_unwieldy(value: object, keys: tuple[object, ...]) -> None:
-    """Dotted keys and hexadecimal numbers get past the limits that Python's reader has."""
+    """Refuse deep dotted keys and huge hexadecimal numbers, which get past tomllib's limits."""
     if len(keys) > _MAX_DEPTH or (isinstance(value, int) and abs(value) > 1e300):
         place = ".".join(map(str, keys[:6]))
         raise ConfigError(f"{place:.200}: is nested too deeply, or is too long a number")

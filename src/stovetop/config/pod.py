@@ -110,7 +110,7 @@ class _Shape(msgspec.Struct):
 
 
 def _checked(template: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy, which its caller cannot change."""
+    """Check a pod template, and return a copy that the caller cannot change."""
     try:
         copy: dict[str, Any] = json.loads(json.dumps(dict(template), allow_nan=False))
         msgspec.convert(copy, _Shape)

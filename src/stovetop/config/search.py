@@ -9,7 +9,7 @@ WORKTREES, SLOTS, CONFIG_NOTE = "worktrees", "slots", "config"  # in a state fol
 
 
 def find(given: str | os.PathLike[str] | None = None) -> str | None:
-    """The absolute path of the file that is in force, if there is one."""
+    """Return the absolute path of the file that is in force, if there is one."""
     if given := given or os.environ.get("STOVETOP_CONFIG"):
         return os.fspath(given) if os.path.isabs(given) else os.path.join(os.getcwd(), given)
     folder, below = os.getcwd(), None
@@ -29,7 +29,7 @@ def find(given: str | os.PathLike[str] | None = None) -> str | None:
 
 
 def worktree_at(path: str) -> tuple[str, str] | None:
-    """The state folder and the name of the pool's worktree that `path` is in, or was in."""
+    """Return the state folder and the name of the worktree that `path` is in, or was in."""
     above, marker = os.path.realpath(path), f"/{WORKTREES}/"
     while marker in above:
         above, _, rest = above.rpartition(marker)
@@ -42,7 +42,7 @@ def worktree_at(path: str) -> tuple[str, str] | None:
 
 
 def origin_of(state: str, name: str) -> str | None:
-    """The configuration that a worktree came from."""
+    """Return the configuration that a worktree came from."""
     try:
         with open(os.path.join(state, SLOTS, name, CONFIG_NOTE), "rb") as note:
             return os.fsdecode(note.read())
@@ -51,6 +51,6 @@ def origin_of(state: str, name: str) -> str | None:
 
 
 def identity(path: str) -> str:
-    """One name for a file, however it was reached. The file itself may be a link that moves."""
+    """Return one name for a file, however it was reached. The file may be a link that moves."""
     folder, name = os.path.split(path)
     return os.path.join(os.path.realpath(folder), name)

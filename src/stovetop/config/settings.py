@@ -67,12 +67,12 @@ class Template(Settings, frozen=True, kw_only=True):
 
     @classmethod
     def locate(cls, keys: dict[str, Any], folder: str) -> dict[str, Any]:
-        """`keys`, with each relative path in them starting at `folder`."""
+        """Return `keys`, with each relative path in them starting at `folder`."""
         return keys
 
     @classmethod
     def pool_settings(cls, own: Mapping[str, Any], shared: Mapping[str, Any]) -> "PoolSettings":
-        """For a pool of this kind. Of the keys that it shares with others, some may not apply."""
+        """Return the settings for a pool of this kind. Some `shared` keys may not apply to it."""
         if not cls.can_pause:
             shared = {key: value for key, value in shared.items() if key not in _TIER_KEYS}
         settings = PoolSettings.from_keys({**cls.pool_defaults, **shared, **own})
@@ -84,11 +84,11 @@ class Template(Settings, frozen=True, kw_only=True):
         return settings
 
     def host_paths(self) -> list[str]:
-        """What it has been told to show its slots."""
+        """Return the host's paths that the template shows its slots."""
         return []
 
     def built_from(self) -> object:
-        """What differs between two templates if one's slots cannot serve for the other."""
+        """Return what differs between two templates if one's slots cannot serve for the other."""
         return self
 
 
@@ -205,7 +205,7 @@ def check_bounds(min_size: int, max_size: int | None) -> None:
 
 
 def check_env(env: Mapping[str, str]) -> None:
-    """Errors name the variable and never its value, which may be a secret."""
+    """Check environment variables. Errors never quote a value, which may be a secret."""
     if not isinstance(env, Mapping):
         raise ConfigError(f"env must map names to values, not be a {type(env).__name__}")
     for name, value in env.items():
@@ -257,7 +257,7 @@ def _fields(cls: type[Settings]) -> tuple[msgspec.structs.FieldInfo, ...]:
 
 
 def _plain(value: object) -> object:
-    """Python callers may give a Path wherever a file would hold a string."""
+    """Turn Paths into strings. Python callers may give one wherever a file has a string."""
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, dict):

@@ -31,7 +31,7 @@ class Schedule(NamedTuple):
     min_size: int
 
     def covers(self, now: float, lead: float) -> bool:
-        """Whether it is in force, or will be within `lead` seconds."""
+        """Return whether the schedule is in force, or will be within `lead` seconds."""
         return self._began_within(now, self.length) or self._began_within(now + lead, lead)
 
     def _began_within(self, now: float, span: float) -> bool:
@@ -48,7 +48,7 @@ class Sizing(NamedTuple):
 
 
 def read(settings: PoolSettings, is_shared: bool = True) -> Sizing:
-    """A table that pools share may name a policy that some of them have no use for."""
+    """Read a pool's `sizing`. A shared table may name a policy that the pool has no use for."""
     given = {} if settings.sizing is None else settings.sizing
     keys = dict(given) if isinstance(given, Mapping) else {"policy": given}
     with within("sizing"):

@@ -19,13 +19,13 @@ _MAX_ADDRESS = 103  # of a Unix socket, on Linux and macOS alike
 
 
 def state_folders() -> list[str]:
-    """Every folder that may hold this user's state, of any configuration."""
+    """Return every folder that may hold this user's state, of any configuration."""
     chosen = os.environ.get("STOVETOP_STATE_DIR")
     return [os.path.abspath(path) for path in (chosen, _base()) if path]
 
 
 def state_folder(config: str | None) -> str:
-    """The folder for one configuration file. Stored state depends on this name."""
+    """Return the folder for one configuration file. Stored state depends on this name."""
     if chosen := os.environ.get("STOVETOP_STATE_DIR"):
         return os.path.abspath(chosen)
     if config is None:
@@ -49,7 +49,7 @@ def prepare(folder: str) -> None:
 
 
 def is_locked(folder: str) -> bool:
-    """Whether another process is this folder's daemon, even one that is starting or stopping."""
+    """Return whether another process is this folder's daemon, even one starting or stopping."""
     try:
         fd = os.open(os.path.join(folder, PID), os.O_RDWR)
     except (FileNotFoundError, NotADirectoryError):
@@ -64,7 +64,7 @@ def is_locked(folder: str) -> bool:
 
 
 def locked_folders() -> list[str]:
-    """Those of this user's default state folders that have a daemon."""
+    """Return those of this user's default state folders that have a daemon."""
     names = sorted(os.listdir(_base())) if os.path.isdir(_base()) else []
     return list(filter(is_locked, (os.path.join(_base(), name) for name in names)))
 

@@ -16,7 +16,7 @@ NOT_UTF8 = "this is not UTF-8 text; save the file as UTF-8"
 
 
 def lines(read: Callable[[], bytes], limit: int) -> Iterator[str]:
-    """The lines of what `read` returns, as they arrive, without their ends or byte-order marks.
+    """Yield the lines that `read` returns as they arrive, without ends or byte-order marks.
 
     Bytes that do not decode become lone surrogates, which `is_garbled` finds. A line longer than
     `limit` is cut just past it, so that memory stays bounded and the caller can tell.
@@ -49,7 +49,7 @@ def lines(read: Callable[[], bytes], limit: int) -> Iterator[str]:
 
 
 def whole(read: Callable[[], bytes]) -> str:
-    """All of it, with plain line ends, or else an error that names the line."""
+    """Return all the text with plain line ends, or raise an error that names the line."""
     found = list(lines(read, sys.maxsize - 1))
     for number, line in enumerate(found, 1):
         if is_garbled(line):

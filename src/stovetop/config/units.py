@@ -36,7 +36,7 @@ def seconds(value: float | str) -> float:
 
 
 def unless_never(span: float | None) -> float | None:
-    """For asyncio and JSON, which have None where we have infinity."""
+    """Turn infinity into None, for asyncio and JSON."""
     return None if span == math.inf else span
 
 
@@ -61,7 +61,7 @@ def show_seconds(value: float) -> str:
 
 
 def show_share(share: float) -> str:
-    """Rounded down, so that a near miss does not pass for the target."""
+    """Format a share, rounded down so that a near miss does not pass for the target."""
     return f"{math.floor(share * 10_000 + 1e-9) / 100:.2f}%"
 
 

@@ -30,11 +30,11 @@ class Builds:
             self.retry_at = now + self.backoff * self._rng.uniform(0.8, 1.0)
 
     def could_not_pause(self, error: str, now: float) -> None:
-        """This has a back-off of its own, since the hot tier can do without pauses."""
+        """Back off from pausing alone, since the hot tier can do without pauses."""
         self.last_error = error
         self.retry_pause_at = now + min(MAX_BACKOFF, MIN_BACKOFF * 2 ** min(self.failed_pauses, 20))
         self.failed_pauses += 1
 
     def slow_down(self, now: float) -> None:
-        """Slots that die as soon as they are built must not be rebuilt in a tight loop."""
+        """Delay the next build, so that slots which die at once are not rebuilt in a tight loop."""
         self.retry_at = max(self.retry_at, now + MIN_BACKOFF)

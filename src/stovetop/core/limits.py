@@ -23,7 +23,7 @@ P = TypeVar("P", bound=CappedPool)
 
 
 def clamp(declared: Mapping[str, int], cap: float) -> dict[str, int]:
-    """Sizes that add up to at most `cap`. The largest shrink first."""
+    """Return sizes that add up to at most `cap`. The largest shrink first."""
     sizes: dict[str, int] = {}
     for name in sorted(declared, key=declared.__getitem__):
         sizes[name] = int(min(declared[name], cap / (len(declared) - len(sizes))))
@@ -40,7 +40,7 @@ class Capacity(Generic[P]):
         self.pools: list[P] = []
 
     def admits(self, claim: Claim | None) -> bool:
-        """Whether a build may start for `claim`, or for a refill. The oldest claim goes first."""
+        """Return whether a build may start for `claim`, or for a refill. Older claims go first."""
         if self.max_slots == math.inf:
             return True
         started = claim.started if claim else math.inf
@@ -48,7 +48,7 @@ class Capacity(Generic[P]):
         return self.used + ahead < self.max_slots
 
     def admits_warm(self) -> bool:
-        """Whether a place is left for a warm slot, beyond those that claims and hot tiers need."""
+        """Return whether a warm slot has a place, beyond those that claims and hot tiers need."""
         if self.max_slots == math.inf:
             return True
         return self.used + sum(pool.places_needed() for pool in self.pools) < self.max_slots

@@ -35,7 +35,7 @@ class Line:
         self.timers.set(claim, claim.deadline)
 
     def put(self, claim: Claim, stage: Stage, until: float | None = None) -> None:
-        """Admit it, or move it on. Its timer is due at its deadline, or sooner at `until`."""
+        """Put a claim in `stage`. Its timer is due at its deadline, or sooner at `until`."""
         self.admitted[claim] = None
         for other in (self.waking, self.hoping, self.cold):
             other.pop(claim, None)

@@ -63,7 +63,7 @@ class PoolCore:
     # What the pool's owner does
 
     def configure(self, settings: PoolSettings) -> None:
-        """All but the sizes. Slots and leases keep the lifetimes that they were given."""
+        """Apply all settings but the sizes. Slots and leases keep the lifetimes that they have."""
         self._reuses = settings.reuse != "never"
         self._is_sticky = settings.reuse == "sticky"
         self._max_reuses = math.inf if settings.max_reuses is None else settings.max_reuses
@@ -83,7 +83,7 @@ class PoolCore:
         return self.staging
 
     def is_staged(self) -> bool:
-        """Whether the template has built, and `commit` would leave as many slots hot as now."""
+        """Return whether the template has built, and `commit` would leave as many slots hot."""
         return self._proven and len(self.table.staged) >= self._to_stage()
 
     def unstage(self) -> None:
@@ -130,7 +130,7 @@ class PoolCore:
             self._line.join(claim)
 
     def cancel(self, claim: Claim, now: float) -> None:
-        """The claimant has gone, without ever touching any slot that it was granted."""
+        """Withdraw a claim whose claimant has gone without touching any slot that it got."""
         slot = claim.slot
         if not slot or slot.state is not State.LEASED:
             self.serving.withdraw(claim)
@@ -142,7 +142,7 @@ class PoolCore:
             self.tiers.park(slot, now)
 
     def release(self, slot: Slot, reason: str, can_reset: bool = False, warm: bool = False) -> None:
-        """With `warm`, a slot that is reset is then paused."""
+        """Reset or destroy a released slot. With `warm`, one that is reset is then paused."""
         if slot.state is State.RESETTING:
             return
         wanted = self._reuses and (warm or self.tiers.takes_back())
@@ -162,14 +162,14 @@ class PoolCore:
                 self.serving.quiet_until = -math.inf
 
     def adopt(self, claim: Claim, generation: int = ADOPTED) -> Slot:
-        """A slot for a lease that another process granted, at `claim.started`."""
+        """Add a slot for a lease that another process granted, at `claim.started`."""
         slot = claim.slot = Slot(claim.started, generation, State.LEASED, claim)
         slot.lease_timeout = self.serving.lease_timeout
         self._stock.timers.set(slot, claim.started + slot.lease_timeout)
         return self._stock.add(slot)
 
     def reclaim(self, claim: Claim) -> None:
-        """The slot that `claim` got was dead before its first use: it goes first for another."""
+        """Put `claim` first in line again, since its slot was dead before its first use."""
         self.serving.take_back(claim)
         self.claim(claim)
         if not self.closed:
@@ -182,7 +182,7 @@ class PoolCore:
             self.table.move(slot, "built")
 
     def ready(self, slot: Slot, now: float, was_found: bool = False) -> None:
-        """A slot that `was_found` ran already, so its build was no more than a resume."""
+        """Put a ready slot to use. One that `was_found` ran already, so was only resumed."""
         stock, was = self._stock, slot.state
         if was in ENDED:
             return
@@ -241,7 +241,7 @@ class PoolCore:
         self._stock.destroy(slot, cause)
 
     def taken(self, slot: Slot, reason: str) -> None:
-        """By another replica, whatever state it is in here."""
+        """Give up a slot that another replica has taken, whatever state it is in here."""
         if slot in self._stock.staged and not self._proven:
             self.trial = Claim(slot.started, math.inf)
         self._give_up(slot, reason)
@@ -251,7 +251,7 @@ class PoolCore:
             self._stock.unchecked[slot] = None
 
     def outdated(self, slot: Slot, now: float) -> None:
-        """A new build would differ from it. If it is hot, it serves until it is replaced."""
+        """Retire a slot that a new build would differ from. A hot one serves until replaced."""
         slot.outdated, slot.retire_at = True, -math.inf
         if slot.state in (State.HOT, State.CHECKING, State.WARM):
             self._stock.timers.set(slot, now)
@@ -294,7 +294,7 @@ class PoolCore:
         return effects
 
     def next_due(self) -> float:
-        """When `decide` must be called again, if nothing happens before."""
+        """Return when `decide` must be called again, if nothing happens before."""
         return min(self._stock.timers.next_due(), self._line.timers.next_due(), self._refill_at)
 
     @property
@@ -319,12 +319,12 @@ class PoolCore:
         return self.serving.misses
 
     def unpicked(self) -> int:
-        """Leases, and claims that will soon have one, that did not pick their slots."""
+        """Count the leases, and the claims that will soon have one, that picked no slot."""
         claims = (*(slot.claim for slot in self.table.leased), *self._line.admitted)
         return sum(not (claim and claim.pick) for claim in claims)
 
     def is_held_back(self, size: int) -> bool:
-        """Whether failing builds or the limits keep it from `size` slots in both tiers."""
+        """Return whether failing builds or limits keep the pool from `size` slots in all."""
         is_clamped = self.tiers.size + self.tiers.warm_size < size
         return is_clamped or self.lacks_room or self._past.backoff > 2 * MIN_BACKOFF
 
@@ -332,12 +332,12 @@ class PoolCore:
         return self._past.failed_pauses > 2
 
     def unbuilt(self) -> Iterable[Claim]:
-        """The claims whose builds would start now, if there were room."""
+        """Return the claims whose builds would start now, if `max_slots` allowed."""
         claims = itertools.chain([self.trial] if self.trial else [], self._line.cold)
         return itertools.islice(claims, max(0, self._max_builds - self._stock.builds()))
 
     def places_needed(self) -> int:
-        """For its claims and its hot tier, beyond the builds that have begun."""
+        """Count the places that claims and the hot tier need, beyond the builds that have begun."""
         for_hot = self.tiers.shortfalls()[1] + len(self._line.hoping) - len(self._stock.spare)
         return 0 if self.closed else max(0, for_hot) + sum(1 for _ in self.unbuilt())
 
@@ -361,9 +361,9 @@ class PoolCore:
         )
 
     def _build(self, now: float) -> None:
-        """For claims, and for a template that is being staged."""
+        """Start builds for claims, and for a template that is being staged."""
         stock = self._stock
-        while (claim := min(self.unbuilt(), key=_START, default=None)) and self._has_room(claim):
+        while (claim := min(self.unbuilt(), key=_START, default=None)) and self._may_build(claim):
             if self.staging and claim is self.trial:
                 self.trial = None
                 stock.staged[stock.build(Slot(now, self.staging))] = None
@@ -373,7 +373,7 @@ class PoolCore:
         # No old slot gives way to a template that has yet to build.
         most = self._to_stage() if self._proven else 0
         while self.staging and len(stock.staged) < most and stock.builds() < self._max_builds:
-            if not self._has_room(None):
+            if not self._may_build(None):
                 self._give_way(self.table.least_needed())
                 break
             stock.staged[stock.build(Slot(now, self.staging))] = None
@@ -388,7 +388,7 @@ class PoolCore:
         if now < self._past.retry_at:
             self._refill_at = self._past.retry_at
             return
-        while self.offered and stock.builds() < self._max_builds and self._has_room(None):
+        while self.offered and stock.builds() < self._max_builds and self._may_build(None):
             self.offered -= 1
             stock.spare[stock.build(Slot(now, self.generation, is_offered=True))] = None
         if self.tiers.follows:
@@ -403,7 +403,7 @@ class PoolCore:
             if len(stock.spare) >= for_hot and not self._capacity.admits_warm():
                 self.lacks_room = True
                 break
-            if not self._has_room(None):
+            if not self._may_build(None):
                 self._give_way(next(iter(stock.retiring), None))
                 break
             stock.spare[stock.build(Slot(now, self.generation))] = None
@@ -411,7 +411,7 @@ class PoolCore:
     def _to_stage(self) -> int:
         return min(self.tiers.size, self.table.idle)
 
-    def _has_room(self, claim: Claim | None) -> bool:
+    def _may_build(self, claim: Claim | None) -> bool:
         admitted = self._capacity.admits(claim)
         self.lacks_room |= not admitted
         return admitted
@@ -424,7 +424,7 @@ class PoolCore:
             self._line.put(claim, self._line.cold)
 
     def _give_way(self, slot: Slot | None) -> None:
-        """With no room to build a replacement first, slots are replaced one at a time."""
+        """Destroy `slot` to free capacity for its replacement, one slot at a time."""
         if slot and not (self._stock.builds() or self.table.destroying):
             self._stock.destroy(slot, "it made room for its replacement")
 

@@ -20,7 +20,7 @@ class Pressure:
         self._calm_at = -math.inf
 
     def observe(self, load: float, now: float) -> bool:
-        """Returns whether it evicted any slot."""
+        """Act on a new measure of `load`, and return whether any slot was evicted."""
         evicted = False
         if load > 1:
             self._calm_at = now + _HOLD_OFF

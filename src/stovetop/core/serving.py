@@ -124,7 +124,7 @@ class Serving:
             self.refuse(Refuse(claim, "taken"))
 
     def _reconsider(self) -> None:
-        """What a claim waits for may have failed, or a warm slot may have come since."""
+        """Move claims to other stages, since what they wait for may have failed or come."""
         line = self._line
         while self._tiers.free_warm() < 0:
             line.put(next(reversed(line.waking)), line.cold)
@@ -137,7 +137,7 @@ class Serving:
         return len(self._table.checking) + len(self._table.resetting)
 
     def _worth_waiting(self, now: float) -> bool:
-        """Whether a slot that nobody else hopes for should be ready within `wait`."""
+        """Return whether a slot that nobody else hopes for should be ready within `wait`."""
         spare = self._stock.spare
         place = len(self._line.hoping) - self._in_upkeep()
         if not self._wait or place >= len(spare):

@@ -55,7 +55,7 @@ class Stock:
         self._capacity.used -= 1
 
     def reserve(self, slot: Slot, event: str) -> None:
-        """Take it out of every plan, for work whose answer will settle it again."""
+        """Take a slot out of every plan, for work whose answer will settle it again."""
         for group in (self.spare, self.staged, self.retiring, self.unchecked, self.for_warm):
             if slot in group:
                 del group[slot]

@@ -107,7 +107,7 @@ class Table:
         return next(iter(self.warm), None) or self.oldest_hot()
 
     def oldest_hot(self) -> Slot | None:
-        """O(1), since only a few slots are ever being checked."""
+        """Return the hot slot that is next in line. This is O(1): few are ever being checked."""
         for slot in self._idle:
             if slot in self.hot:
                 return slot

@@ -61,7 +61,7 @@ class Tiers:
             self._demand, self._idle_rule_changed = math.inf, True
 
     def restart_idle_clocks(self, now: float) -> None:
-        """If the settings that they were set by have changed."""
+        """Restart the slots' idle clocks, if the settings that they were set by have changed."""
         if self._idle_rule_changed:
             self._idle_rule_changed = False
             for slot in (*self._table.hot, *self._table.checking):
@@ -89,8 +89,9 @@ class Tiers:
     def resize(
         self, size: int, warm_size: int, slack: int = 0, floor: int = 0, ahead: float = math.inf
     ) -> None:
-        """Up to `slack` further slots are kept but not replaced. Idleness leaves `floor` hot.
+        """Set the sizes, and destroy any surplus.
 
+        Up to `slack` further slots are kept but not replaced. Idleness leaves `floor` hot.
         A lazy pool keeps no more than `ahead` for the sake of `floor` or `min_size`.
         """
         self._ahead = ahead
@@ -114,7 +115,7 @@ class Tiers:
         self._demand = self.hot_target + 1 if self._demand < self.size else math.inf
 
     def takes_back(self) -> bool:
-        """Whether it has a use for a slot that is being released."""
+        """Return whether the pool has a use for a slot that is being released."""
         return self._free() < self.size if self.is_lazy else bool(self.size or self.warm_size)
 
     def is_full(self) -> bool:
@@ -122,12 +123,12 @@ class Tiers:
         return self._table.idle >= self.hot_target and warm >= self.warm_size
 
     def free_warm(self) -> int:
-        """Slots that a further claim could wake. Negative if some that were counted on are gone."""
+        """Count the slots that a further claim could wake; negative if too many claims wait."""
         table = self._table
         return len(table.pausing) + len(table.warm) + len(table.resuming) - len(self._line.waking)
 
     def shortfalls(self) -> tuple[int, int]:
-        """How many slots both tiers lack, and how many of those the hot one does.
+        """Return how many slots both tiers lack, and how many of those the hot one does.
 
         One that is on its way to be warm is left to be so.
         """
@@ -176,13 +177,13 @@ class Tiers:
         self._rest(slot, now, idle_at)
 
     def park_again(self, slot: Slot, now: float) -> None:
-        """A slot that was reset is next in line, so that steady claims need no builds."""
+        """Settle a slot that was reset. It is next in line, so steady claims need no builds."""
         if not self.is_lazy and self._counted_on() - len(self._line.admitted) > self.hot_target:
             self._unless_wanted_warm(slot, now, RESET_SURPLUS_LIFE)
         self._rest(slot, now)
 
     def cool(self, slot: Slot) -> None:
-        """A hot slot has been idle for `idle_timeout`."""
+        """Pause or destroy a slot that has been idle for `idle_timeout`, if it can be spared."""
         slot.idle_at, floor = math.inf, self.least
         if self.follows:
             return
@@ -209,7 +210,7 @@ class Tiers:
         self._stock.timers.set(slot, min(slot.retire_at, now + life if is_extra else math.inf))
 
     def warm_is_due(self, slot: Slot, now: float) -> None:
-        """It is not replaced first, as a hot slot is: the hot tier serves meanwhile."""
+        """Destroy a warm slot whose time is up. The hot tier serves until it is replaced."""
         if now >= slot.retire_at:
             self._stock.destroy(slot, "its template changed" if slot.outdated else "it expired")
         elif len(self._table.warm) > self.warm_size:
@@ -227,7 +228,7 @@ class Tiers:
         return self._table.idle - len(self._stock.retiring)
 
     def _hot(self) -> int:
-        """Those that will be hot, and free, with no further build."""
+        """Count the slots that will be hot, and free, with no further build."""
         coming = len(self._table.resetting) + len(self._table.resuming) - len(self._stock.for_warm)
         return self._counted_on() + coming - len(self._line.waking)
 

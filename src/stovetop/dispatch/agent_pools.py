@@ -55,7 +55,7 @@ def repo_of(pool: AgentPool) -> str:
 
 
 def members(pool: AgentPool, leased: bool = False) -> Iterator[tuple[Slot, "AgentSlot"]]:
-    """Those that are idle, or will be in a moment; or else those that are leased."""
+    """Yield the members that are idle or will be in a moment, or else those that are leased."""
     core = pool.engine.core
     table = core.table
     for slot in table.leased if leased else (*table.hot, *table.checking, *table.resetting):
@@ -68,7 +68,7 @@ def members(pool: AgentPool, leased: bool = False) -> Iterator[tuple[Slot, "Agen
 def state_of(
     pool: AgentPool, memory: Memory, taken: Collection[str | None], by_hand: int, automatic: int
 ) -> AgentPoolState:
-    """`taken` names the members that attempts have, or have been promised."""
+    """Return a pool's state. `taken` names the members that attempts have or were promised."""
     core, template = pool.engine.core, agent_of(pool)
     why_no_start = None
     if pool.engine.loop.time() < core.retry_at:

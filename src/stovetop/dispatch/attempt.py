@@ -40,27 +40,27 @@ class Attempt:
         self._lease: LiveLease | None = None
         self._stopped: tuple[State, str] | None = None
         self._mended = asyncio.Event()
-        self._work = asyncio.create_task(self._do(pick))
-        self.over = asyncio.create_task(self._see_through())
+        self._work = asyncio.create_task(self._run(pick))
+        self.over = asyncio.create_task(self._conclude())
 
     def stop(self, state: State, reason: str) -> None:
         if not self._stopped and self._work.cancel():
             self._stopped = state, reason
 
     def ending(self) -> asyncio.Task[None] | None:
-        """What to wait for, if it is giving up its member."""
+        """Return what to wait for, if the attempt is giving up its member."""
         has_lost_it = self._stopped or (self._lease and self._lease.ended)
         return self.over if has_lost_it or self._work.done() else None
 
     def has_a_place(self) -> bool:
-        """Not once its claim has failed, since the member that it was to have counts by itself."""
+        """Return False once the claim has failed, since its member then counts by itself."""
         return bool(self._lease) or not self._work.done()
 
     def finish_again(self) -> None:
         self._mended.set()
 
-    async def _do(self, pick: Pick) -> bool:
-        """Whether the task is done. If not, it stays blocked."""
+    async def _run(self, pick: Pick) -> bool:
+        """Claim a member and run the task. Return whether it is done; if not, it stays blocked."""
         board, task, started = self._board, self.task, time.perf_counter()
         request = Request({}, branch=task.branch)
         self._lease = lease = await LiveLease.claim(self.pool.engine, request, pick=pick)
@@ -86,7 +86,7 @@ class Attempt:
         return True
 
     async def _store_start(self, slot: "AgentSlot") -> tasks.Attempt:
-        """Once this is on the disk, no daemon will start the task again by itself."""
+        """Store the attempt, after which no daemon will start the task again by itself."""
         task, template = self.task, agent_of(self.pool)
         attempt = tasks.Attempt(
             pool=self.pool.name,
@@ -105,7 +105,7 @@ class Attempt:
             raise
         return attempt
 
-    async def _see_through(self) -> None:
+    async def _conclude(self) -> None:
         await asyncio.wait([self._work])
         task, lease = self.task, self._lease
         state, reason = self._verdict()
@@ -122,7 +122,7 @@ class Attempt:
         await finishing.try_to_save(self._board)
 
     def _verdict(self) -> tuple[State | None, str]:
-        """With no state, the task stays as it is, to be finished without its member."""
+        """Return the task's next state and why. With None, it is finished without its member."""
         attempt, lease = self.task.attempt, self._lease
         if self._stopped and self._work.cancelled():
             state, reason = self._stopped
@@ -141,12 +141,12 @@ class Attempt:
 
 
 def _joined(cause: str, where: str) -> str:
-    """The cause may be empty, or end with lines of a log."""
+    """Join a cause, which may be empty or end with lines of a log, to where the work is."""
     return ("\n" if "\n" in cause else "; ").join(filter(None, (cause, where)))
 
 
 def _prompt_for(task: Task, everything: Mapping[str, Task]) -> str:
-    """It never begins with the author's words, which an agent could take for a command."""
+    """Write a task's prompt. The author's words never come first: they could pass for a command."""
     facts = [
         f"The worktree is on branch {task.branch}, and has no changes from other tasks that are "
         "not merged. Stay on that branch."

@@ -62,7 +62,7 @@ class Export(NamedTuple):
 
 
 def read(data: bytes, now: float) -> Export:
-    """Of two records with one id, the later counts."""
+    """Parse an export. Of two records with one id, the later counts."""
     issues: dict[str, tuple[str, _Issue]] = {}
     skipped = 0
     for place, record in _records(data):
@@ -111,7 +111,7 @@ def _records(data: bytes) -> Iterator[tuple[str, object]]:
 
 
 def _is_issue(record: dict[str, object]) -> bool:
-    """An export may also hold a header, memories and the like."""
+    """Return whether a record is an issue, and not a header, a memory or the like."""
     if "_type" in record:
         return record["_type"] == "issue"
     return not record.keys().isdisjoint(("title", "issue_type", "status"))

@@ -40,7 +40,7 @@ class Board:
         self._saver = asyncio.create_task(self._keep_saving())
 
     async def add(self, new: Sequence[Task]) -> None:
-        """They are known only once they are stored. Do not cancel this."""
+        """Store new tasks, and only then list them. Do not cancel this."""
         await self._in_thread(lambda: self._store.write(Batch(list(map(tasks.encode, new)), ())))
         for task in new:
             self.tasks[task.id] = self.waiting[task.id] = task
@@ -48,7 +48,7 @@ class Board:
         self.on_change()
 
     def update(self, task: Task, **fields: Any) -> None:
-        """It is stored soon, or by `save`."""
+        """Change a task's fields. They are stored soon, or by `save`."""
         for name, value in fields.items():
             setattr(task, name, value)
         self._unsaved[task.id] = task
@@ -70,13 +70,13 @@ class Board:
         self._changed = asyncio.Event()
 
     def explain_wait(self, task: Task, outcome: str, reason: str) -> None:
-        """This is not stored, since every daemon decides it anew."""
+        """Say why a task waits. This is not stored, since every daemon decides it anew."""
         is_news, task.outcome, task.reason = outcome != task.outcome, outcome, reason
         if is_news:
             self._on_outcome(task)
 
     def note(self, task: Task, kind: str, text: str) -> None:
-        """Add to its transcript."""
+        """Add an entry to a task's transcript."""
         storable = text.encode("utf-8", "backslashreplace").decode()
         self._entries.append((task.id, Entry(time.time(), kind, storable)))
         self._has_news.set()
@@ -139,7 +139,7 @@ class Board:
 
 
 def _joined(entries: Sequence[tuple[str, Entry]]) -> list[tuple[str, Entry]]:
-    """Each task's in order, with the pieces of one message as one entry."""
+    """Group entries by task, in order, and join the pieces of one message into one entry."""
     joined = []
     by_task = sorted(entries, key=lambda pair: pair[0])
     for (task, kind), group in itertools.groupby(by_task, lambda pair: (pair[0], pair[1].kind)):

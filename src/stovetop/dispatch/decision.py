@@ -20,7 +20,10 @@ def decide(
     settings: DispatchSettings,
     now: float,
 ) -> Decision:
-    """`running` has each task with its repository. `pools` is keyed by pool and by role."""
+    """Decide which of the waiting tasks start.
+
+    `running` has each task with its repository. `pools` is keyed by pool and by role.
+    """
     decision = Decision()
     waits, ready, pool_names = decision.waits, [], []
     for task in waiting:

@@ -39,7 +39,7 @@ class Dispatcher:
         board.on_change = self._note_change
 
     def recover(self) -> None:
-        """Call it before anything sweeps the state folder for worktrees."""
+        """Take up an earlier daemon's tasks. Call this before anything sweeps for worktrees."""
         board = self.board
         for task in list(board.active.values()):
             if not task.attempt:
@@ -59,7 +59,7 @@ class Dispatcher:
         self._note_change()
 
     def start(self) -> None:
-        """Once no worktree of an earlier daemon's still has a task's branch. Twice is harmless."""
+        """Start deciding, once no earlier daemon's worktree has a task's branch. Idempotent."""
         if not self._loop and not self._is_closed:
             self._loop = asyncio.create_task(self._keep_deciding())
 
@@ -69,7 +69,7 @@ class Dispatcher:
         self.resumed[task.id].add_done_callback(lambda _: self.resumed.pop(task.id))
 
     def pool_of(self, task: Task) -> str | None:
-        """Where it runs, has run or would run."""
+        """Return the pool where a task runs, has run or would run."""
         if attempt := self.attempts.get(task.id):
             return attempt.pool.name
         if task.attempt:
@@ -78,7 +78,7 @@ class Dispatcher:
         return self.pools[name].name if name in self.pools else name
 
     def scores(self, task: Task) -> list[Score]:
-        """As it was dispatched; or if it waits, with each idle member and with a new one."""
+        """Return a task's scores at dispatch, or while it waits, for idle members and a new one."""
         if task.state != "waiting":
             return task.scores
         if not (name := self.pool_of(task)) or not (pool := self._snapshot().get(name)):
@@ -90,7 +90,7 @@ class Dispatcher:
         return sorted(scores, key=lambda score: -score.score)
 
     def agents(self) -> int:
-        """In all pools, as `max_parallel` counts them."""
+        """Count the agents in all pools, as `max_parallel` does."""
         pools = {pool.name: pool for pool in self._snapshot().values()}.values()
         return sum(pool.automatic + pool.manual + pool.spare + len(pool.idle) for pool in pools)
 
@@ -98,13 +98,13 @@ class Dispatcher:
         """End an idle member, if one more agent would be beyond `max_parallel`."""
         idle = [member for each in self._snapshot().values() for member in each.idle]
         if idle and self.agents() >= self.settings.most:
-            pool, slot = self._idle()[min(idle, key=lambda member: member.used_at).name]
+            pool, slot = self._idle_members()[min(idle, key=lambda member: member.used_at).name]
             pool.keep_ahead(0)
             pool.engine.evict(slot, "it made room for a claim")
             self._note_change()
 
     def working(self) -> int:
-        """Tasks that will end without anyone's help."""
+        """Count the tasks that will end without anyone's help."""
         return sum(task.state == "running" for task in self.board.active.values())
 
     def stop_starting(self) -> None:
@@ -172,12 +172,12 @@ class Dispatcher:
             return task.attempt.repo
         return agent_pools.repo_of(self.attempts[task.id].pool)
 
-    def _idle(self) -> dict[str, tuple[AgentPool, Slot]]:
+    def _idle_members(self) -> dict[str, tuple[AgentPool, Slot]]:
         pools = self.pools.values()
         return {live.folder.name: (p, slot) for p in pools for slot, live in agent_pools.members(p)}
 
     def _carry_out(self, decision: Decision) -> float:
-        idle = self._idle()
+        idle = self._idle_members()
         for name in decision.ahead.keys() - {_REMOVED}:
             self.pools[name].keep_ahead(decision.ahead[name])
         for member, reason in decision.ends:

@@ -22,7 +22,7 @@ from ..store.worktrees import SlotFolder
 from .board import Board
 
 ESCALATIONS = DIRTY, UNPUSHED = "dirty_worktree", "push_failed"
-_SALVAGE_PATIENCE = 30.0
+_SALVAGE_TIMEOUT = 30.0
 _DIED = "the daemon died while its agent was at work, and only a retry runs it again"
 
 
@@ -64,7 +64,7 @@ async def salvage(board: Board, task: Task, kept: KeptWorktree) -> None:
     await kept.end_processes()
     finish.remove_locks(kept, task.branch)
     try:
-        async with asyncio.timeout(_SALVAGE_PATIENCE):
+        async with asyncio.timeout(_SALVAGE_TIMEOUT):
             await _commit(board, task, kept, "auto-commit of unfinished work")
     except (UnfinishedError, TimeoutError) as error:
         board.note(task, "git", str(error) or "the commit took too long")
@@ -84,13 +84,13 @@ async def whereabouts(task: Task, release: Awaitable[object]) -> str:
 
 
 def held_worktree(state: str, task: Task) -> str | None:
-    """Why the worktree of its last attempt is held, if it is."""
+    """Say why the worktree of a task's last attempt is held, if it is."""
     record = task.attempt and SlotFolder(state, task.attempt.member).read()
     return record.held if record and record.branch == task.branch else None
 
 
 def resume(board: Board, state: str, task: Task) -> Coroutine[Any, Any, None]:
-    """This takes the task's worktree at once, before any sweep can. What it returns must be run."""
+    """Take an earlier daemon's worktree before any sweep can. Return work that must be run."""
     assert task.attempt
     folder = SlotFolder(state, task.attempt.member)
     # Once the task has released it, the member may have gone on to another.
@@ -99,13 +99,13 @@ def resume(board: Board, state: str, task: Task) -> Coroutine[Any, Any, None]:
 
 
 async def try_to_save(board: Board) -> None:
-    """The board reports a failure, and goes on trying."""
+    """Save the board, ignoring a failure: the board reports that, and goes on trying."""
     with contextlib.suppress(DaemonError):
         await board.save()
 
 
 async def _refuse_lost(git: Git, attempt: Attempt, was_deleted: bool) -> None:
-    """If neither, it was released because a person had made it clean."""
+    """Raise LostError, unless the worktree was released because a person had made it clean."""
     pattern = f"{SAVED}/{attempt.member}-*"
     if saved := (await git.maybe("for-each-ref", "--format=%(refname)", pattern)).split():
         raise LostError(f"what it had not committed was saved to {', '.join(saved)}, by force")

@@ -19,7 +19,7 @@ _MAX_DESCRIPTION = 1 << 19
 
 
 def checked(spec: Spec) -> Spec:
-    """With its tags and files in the one form in which they are compared."""
+    """Check a task, and return it with its tags and files normalized for comparison."""
     if spec.id and not _ID.fullmatch(spec.id):
         raise ConfigError(
             f"id: {spec.id[:100]!r} cannot be a part of a branch's name; use up to 100 letters, "
@@ -45,7 +45,7 @@ def checked(spec: Spec) -> Spec:
 def check_dependencies(
     specs: Sequence[Spec], known: Mapping[str, Task], is_visible: Callable[[Task], bool]
 ) -> None:
-    """`specs` are to be added, or to take the place of those that are `known`."""
+    """Refuse unknown dependencies and cycles. `specs` are new, or replace `known` tasks."""
     graph = {spec.id: spec.dependencies for spec in specs}
     for spec in specs:
         for name in spec.dependencies:
@@ -77,7 +77,7 @@ def _name(value: str, what: str, most: int) -> str:
 
 
 def _path(given: str) -> str:
-    """A pattern stands for the whole of the folder in which it begins."""
+    """Normalize a task's path. A pattern stands for the whole folder in which it begins."""
     path = posixpath.normpath(_name(given, "a file's path", _MAX_PATH))
     if path.startswith("/") or path.split("/")[0] == "..":
         raise ConfigError(f"files: write {given[:200]!r} from the top of the repository")

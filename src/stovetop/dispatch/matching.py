@@ -30,7 +30,7 @@ class Matching:
         now: float,
         decision: Decision,
     ) -> None:
-        """`pool_names` has the pool of each task."""
+        """Rank every task for every member. `pool_names` has the pool of each task."""
         self._tasks, self._pool_names = tasks, pool_names
         self._pools, self._decision = pools, decision
         self._queue = queue = Queue(tasks, now)
@@ -70,7 +70,7 @@ class Matching:
         self._decision.ahead = self._places.ahead()
 
     def _give_by_hand(self, task: int) -> None:
-        """Neither the floor nor the pool's size applies."""
+        """Start a task that was assigned by hand. Neither the floor nor the pool's size applies."""
         pool, places = self._pool_names[task], self._places
         if rows := self._idle_in(pool):
             self._start(task, max(rows, key=lambda row: self._fits[row].score[task]))
@@ -99,7 +99,7 @@ class Matching:
                 ranks[row] = _OUT
 
     def _find_place(self, pool: str) -> bool:
-        """For a new member. Another pool's idle one gives way if that is fair, or costs nothing."""
+        """Find a new member's place. Another pool's idle one gives way if that is fair or free."""
         places = self._places
         if places.spare[pool] or not places.can_grow(pool):
             return bool(places.spare[pool])
@@ -112,7 +112,7 @@ class Matching:
         return places.free() >= 1
 
     def _explain_the_rest(self) -> None:
-        """A task is below the floor if there is a member to be had, and it passes with none."""
+        """Say why the other tasks wait. One that suits no available member is below the floor."""
         queue, places, waits = self._queue, self._places, self._decision.waits
         best, is_low = np.full(len(self._tasks), _OUT), np.zeros(len(self._tasks), bool)
         for pool, state in self._pools.items():
@@ -190,22 +190,22 @@ class Places:
         self.idle = Counter({name: len(state.idle) for name, state in pools.items()})
 
     def own(self, pool: str) -> int:
-        """Its members, but for those that are in use by hand."""
+        """Count a pool's members, but for those that are in use by hand."""
         return self.busy[pool] + self.idle[pool] + self.spare[pool]
 
     def free(self, by_hand: bool = False) -> float:
-        """In all pools together. Negative if there are too many."""
+        """Count the free places in all pools. It is negative if there are too many members."""
         automatic = sum(map(self.own, self._pools))
         free = self._settings.most - automatic - self.manual.total()
         return free if by_hand else min(free, self._settings.most_automatic - automatic)
 
     def can_work(self, pool: str) -> bool:
-        """Whether a member that it has may take one more task."""
+        """Return whether a member that the pool has may take one more task."""
         is_under_cap = self.busy.total() < self._settings.most_automatic
         return is_under_cap and self.busy[pool] < self._pools[pool].size
 
     def can_grow(self, pool: str) -> bool:
-        """As far as the pool itself goes."""
+        """Return whether the pool's own size and backoff allow another member."""
         state = self._pools[pool]
         return not state.why_no_start and self.own(pool) < state.size
 
@@ -218,7 +218,7 @@ class Places:
         return state.why_no_start or f"{settings.describe_cap()} allows no further agent"
 
     def ahead(self) -> dict[str, int]:
-        """What each pool has, and for those short of their least, turns at the free places."""
+        """Return how many members each pool may keep. Those short of their least take turns."""
         has = {pool: self.own(pool) + self.manual[pool] for pool in self._pools}
         free = self.free()
         while short := [pool for pool, state in self._pools.items() if has[pool] < state.least]:

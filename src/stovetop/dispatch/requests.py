@@ -34,7 +34,7 @@ class Imported(msgspec.Struct):
 
 
 class Requests:
-    """Each returns once its change is on the disk."""
+    """The changes that people ask for. Each method returns once its change is on the disk."""
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher = dispatcher
@@ -42,7 +42,7 @@ class Requests:
         self._adding = asyncio.Lock()
 
     async def add(self, spec: Spec, author: Author) -> Task:
-        """`spec` has been through `intake.checked`. Do not cancel this."""
+        """Add a task whose `spec` has been through `intake.checked`. Do not cancel this."""
         known = self._board.tasks
         async with self._adding:
             if spec.id in known:
@@ -54,7 +54,7 @@ class Requests:
         return known[spec.id]
 
     async def take_in(self, export: Export, author: Author) -> Imported:
-        """All of it, or none. It changes no task that has been started. Do not cancel this."""
+        """Import all of an export, or none. Started tasks stay as they are. Do not cancel this."""
         board, known = self._board, self._board.tasks
         async with self._adding:
             result = Imported(warnings=self._drop_dead_links(export, author))
@@ -88,7 +88,7 @@ class Requests:
         await self._board.save()
 
     def answers(self, task: Task) -> list[Answer]:
-        """Those that its agent's question can be given."""
+        """Return the answers that the question of a task's agent can be given."""
         attempt = self._dispatcher.attempts.get(task.id)
         return attempt.talk.question.answers if attempt and attempt.talk.question else []
 
@@ -103,7 +103,7 @@ class Requests:
         self._dispatcher.attempts[task.id].talk.answer(answer)
 
     def call_off(self, task: Task, reason: str) -> asyncio.Task[None] | None:
-        """Begin to cancel it. Returns what has to end first, if anything does."""
+        """Begin to cancel a task. Return what has to end first, if anything does."""
         if attempt := self._dispatcher.attempts.get(task.id):
             attempt.stop("cancelled", reason)
             return attempt.over
@@ -113,7 +113,7 @@ class Requests:
         return None
 
     async def cancel(self, task: Task) -> None:
-        """Twice is harmless."""
+        """Cancel a task, and wait until it has ended. Twice is harmless."""
         if task.state in ("done", "failed"):
             raise _wrong_state(task, "it has ended already")
         while task.state not in ENDED and (work := self.call_off(task, "it was cancelled")):
@@ -121,7 +121,7 @@ class Requests:
         await self._board.save()
 
     async def retry(self, task: Task) -> None:
-        """One that an escalation blocks is only finished again. Any other is run again."""
+        """Run a task again, or only finish it again if an escalation blocks it."""
         dispatcher, board = self._dispatcher, self._board
         if task.outcome in finishing.ESCALATIONS:
             await self._finish_again(task)
@@ -159,7 +159,7 @@ class Requests:
         await self._board.add([Task(**msgspec.structs.asdict(spec) | about) for spec in specs])
 
     def _drop_dead_links(self, export: Export, author: Author) -> list[str]:
-        """To issues that are closed; and as beads itself does, to those that it does not have."""
+        """Drop dependencies on closed issues and, as beads does, unknown ones. Return warnings."""
         known, warnings = self._board.tasks, []
         names = {spec.id for spec in export.specs}
         for spec in export.specs:
@@ -175,7 +175,7 @@ class Requests:
 
 
 def _is_unstarted(task: Task) -> bool:
-    """If it is done, that is because its issue was closed."""
+    """Return whether a task has never run. If it is done, its issue was closed."""
     return task.state in ("waiting", "done") and not task.attempts
 
 

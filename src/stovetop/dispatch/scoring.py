@@ -21,7 +21,7 @@ Flags = NDArray[np.bool_]
 
 WEIGHTS = {"tags": 0.30, "files": 0.20, "workspace": 0.20, "recency": 0.15, "headroom": 0.15}
 NEUTRAL = 0.5
-PATIENCE = 30.0  # After this long, a member is recycled for a task that its context does not suit.
+RECYCLE_WAIT = 30.0  # A task waits this long before a member that suits it badly is recycled.
 PER_HOUR, MAX_HOURS = 0.05, 6.0
 PER_PRIORITY, USUAL_PRIORITY = 0.25, 2
 EASY_PRESSURE, MAX_PRESSURE = 0.5, 0.85
@@ -43,14 +43,14 @@ class Index:
         self.counts: Floats = np.maximum(counts, 1)
 
     def sum(self, weights: Mapping[str, float]) -> Floats:
-        """For each task, of its keys' weights."""
+        """Return for each task the sum of its keys' weights."""
         return np.bincount(*self._spread(weights), minlength=len(self.counts)).astype(float)
 
     def raise_to(self, highest: Floats, weights: Mapping[str, float]) -> None:
         np.maximum.at(highest, *self._spread(weights))
 
     def overlapping(self, path: str) -> Iterator[NDArray[np.intp]]:
-        """The tasks that have this path, a folder above it, or anything within it."""
+        """Yield the tasks that have this path, a folder above it, or anything within it."""
         start, end = (bisect.bisect(self._sorted, path + last) for last in "/0")
         within = [key for key in self._sorted[start:end] if key != f"{path}0"]
         keys = self._sorted if path == "." else (".", *folders_above(path), path, *within)
@@ -80,7 +80,7 @@ class Queue:
         self.files = Index([task.files for task in tasks])
         self.since = _floats(task.waiting_since for task in tasks)
         self.hours: Floats = np.maximum(0, now - self.since) / 3600
-        self.is_impatient: Flags = now >= self.since + PATIENCE
+        self.is_overdue: Flags = now >= self.since + RECYCLE_WAIT
         self.waited: Floats = PER_HOUR * np.minimum(self.hours, MAX_HOURS)
         self.priority = PER_PRIORITY * (USUAL_PRIORITY - _floats(task.priority for task in tasks))
         # Once waiting adds no more, a task goes before all younger ones, so that none starves.
@@ -117,7 +117,7 @@ class Fit:
         if self.member and self._has_drifted[task]:
             recycle = f"its concept drift is {self.member.context.drift:.2f}"
         elif self._is_too_low[task]:
-            recycle = f"its context does not suit the task, which has waited {PATIENCE:g} s"
+            recycle = f"its context does not suit the task, which has waited {RECYCLE_WAIT:g} s"
         name, rank = self.member.name if self.member else None, score + queue.urgency[task]
         return Score(name, terms, _rounded(score), self.pool.floor, _rounded(rank), recycle)
 
@@ -127,14 +127,14 @@ class Fit:
         recency = np.zeros(len(queue.tasks))
         tags.raise_to(recency, context.tags)
         files.raise_to(recency, context.files)
-        room = (MAX_PRESSURE - (member.pressure or 0)) / (MAX_PRESSURE - EASY_PRESSURE)
+        headroom = (MAX_PRESSURE - (member.pressure or 0)) / (MAX_PRESSURE - EASY_PRESSURE)
         length = math.hypot(*context.profile.values()) or 1
         self._terms = {
             "tags": tags.sum(context.profile) / (np.sqrt(tags.counts) * length),
             "files": files.sum(context.files) / files.counts,
             "workspace": 1.0,  # A task is scored only in its own pool, which has one repository.
             "recency": recency,
-            "headroom": min(1.0, max(0.0, room)),
+            "headroom": min(1.0, max(0.0, headroom)),
         }
         affinity = sum(WEIGHTS[name] * term for name, term in self._terms.items())
         compares = (tags.has_any & bool(context.profile)) | (files.has_any & bool(context.files))
@@ -142,17 +142,17 @@ class Fit:
             shared = tags.sum(dict.fromkeys(context.all_tags, 1.0)) / tags.counts
             self._has_drifted = tags.has_any & (shared < MIN_SHARED)
         is_low = (affinity + queue.waited < self.pool.floor - _ROUNDING) & (affinity < NEUTRAL)
-        self._is_too_low = compares & is_low & queue.is_impatient
+        self._is_too_low = compares & is_low & queue.is_overdue
         self._counts = compares & ~self._has_drifted & ~self._is_too_low
         self.affinity = np.where(self._counts, affinity, NEUTRAL)
 
 
 def next_change(queue: Queue, best: Floats, floors: Floats, among: Flags) -> float:
-    """When waiting first lifts one of those tasks over its floor. `best` is their affinity."""
+    """Return when waiting first lifts one of `among` over its floor. `best` is their affinity."""
     hours = (floors - best) / PER_HOUR
     lifted = np.where(hours <= MAX_HOURS + _ROUNDING, queue.since + 3600 * hours, math.inf)
-    impatient = np.where(queue.is_impatient, math.inf, queue.since + PATIENCE)
-    return float(np.minimum(lifted, impatient).min(where=among, initial=math.inf))
+    overdue_at = np.where(queue.is_overdue, math.inf, queue.since + RECYCLE_WAIT)
+    return float(np.minimum(lifted, overdue_at).min(where=among, initial=math.inf))
 
 
 def _why_spent(member: Member, pool: AgentPoolState) -> str | None:

@@ -39,7 +39,7 @@ class Caller(NamedTuple):
             )
 
     def sees(self, token: str) -> bool:
-        """Whether a lease of that token's is theirs to see and use."""
+        """Return whether this caller may see and use the leases of `token`."""
         return self.on_socket or token == self.token
 
 
@@ -51,10 +51,10 @@ class Gate(Protocol):
     """A listener's way of knowing its callers."""
 
     def identify(self, request: web.Request, key: str | None = None) -> Caller:
-        """`key` is an API key of E2B's, which then stands for the token."""
+        """Return the request's caller. `key` is an API key of E2B's, in place of the token."""
 
     def trust(self, request: web.Request) -> None:
-        """Its connection is no stranger's."""
+        """Keep the request's connection from being closed as a stranger's."""
 
 
 class Tokens:
@@ -74,7 +74,7 @@ class Tokens:
                 )
 
     def identify_key(self, key: str) -> Caller:
-        """Some of E2B's SDKs insist on the prefix, which a token of the user's own may lack."""
+        """Return the caller for an E2B key. Some SDKs insist on a prefix that a token may lack."""
         for secret in (key.strip(), key.strip().removeprefix(PREFIX)):
             if caller := self._callers.get(_digest(secret)):
                 return caller
@@ -99,7 +99,7 @@ class Tokens:
         )
 
     def allows(self, token: str, pool: str | None) -> bool:
-        """Whether there is such a token, and if a pool is given, whether it may use that."""
+        """Return whether `token` exists and, if a pool is given, may use that pool."""
         callers = (ON_SOCKET, Caller(TASKS), *self._callers.values())
         known = (caller for caller in callers if caller.token == token)
         return any(pool is None or caller.may_use(pool) for caller in known)
@@ -112,14 +112,14 @@ class Tokens:
 
 
 def refuse_foreign_page(headers: Mapping[str, str]) -> None:
-    """A page has no token, and no answer allows it to send one. This also stops a stolen one."""
+    """Refuse a request from a web page of another origin, even one with a stolen token."""
     origin = headers.get("Origin")
     if origin is not None and origin.partition("://")[2] != headers.get("Host"):
         raise failure("forbidden", "a web page from another origin cannot use this API")
 
 
 def _pools(config: Config, token: TokenSettings) -> frozenset[str] | None:
-    """A pool with no isolation gives away the daemon's user, so a token must name it."""
+    """Return a token's pools. One with no isolation gives away our user, so it must be named."""
     if token.pools is not None:
         return frozenset(token.pools)
     isolated = frozenset(name for name, pool in config.pools.items() if pool.template.isolates)
@@ -127,7 +127,7 @@ def _pools(config: Config, token: TokenSettings) -> frozenset[str] | None:
 
 
 def _secret(name: str, settings: TokenSettings, folder: Folder) -> tuple[str, str]:
-    """The secret, and where it came from."""
+    """Return a token's secret, and where it came from."""
     if (variable := settings.secret_env) is not None:
         if variable not in os.environ:
             raise ConfigError(f"secret_env: {variable} is not set in the daemon's environment")
@@ -145,5 +145,5 @@ def _read(path: str) -> str:
 
 
 def _digest(secret: str) -> bytes:
-    """Looking this up takes a time that says nothing of the secret."""
+    """Hash a secret, so that the time of a lookup says nothing of it."""
     return hashlib.sha256(secret.encode("utf-8", "surrogateescape")).digest()

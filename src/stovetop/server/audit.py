@@ -65,7 +65,7 @@ class Audit:
         await self._write()
 
     async def after(self, last: int) -> list[Event]:
-        """The next events, as many as make a page."""
+        """Return up to a page of the events after the id `last`."""
         unwritten = list(itertools.islice((e for e in self._unwritten if e.id > last), _PAGE))
         written = await self._in_thread(self._journal.after, last, _PAGE)
         newest = written[-1].id if written else last
@@ -75,7 +75,7 @@ class Audit:
         return await self._in_thread(self._journal.id_before_last, count)
 
     async def ending(self, lease: str) -> Event | None:
-        """The event of that lease's end, if it is still in the log."""
+        """Return the event of that lease's end, if it is still in the log."""
         for event in reversed(self._unwritten):
             if event.lease == lease and event.kind == "release":
                 return event
@@ -84,7 +84,7 @@ class Audit:
         return None
 
     def next_batch(self) -> asyncio.Event:
-        """Set soon after the next event has been recorded."""
+        """Return an asyncio.Event that is set soon after the next event has been recorded."""
         return self._batch_done
 
     async def finish(self) -> None:

@@ -20,7 +20,7 @@ FLAGS = {
     **dict.fromkeys(("true", "True", "1", "yes"), True),
     **dict.fromkeys(("false", "False", "0", "no", ""), False),
 }
-_PATIENCE = 30.0
+_READ_TIMEOUT = 30.0
 
 
 def refuse_larger(size: int | None, limit: int, name: str) -> None:
@@ -29,12 +29,12 @@ def refuse_larger(size: int | None, limit: int, name: str) -> None:
 
 
 def is_number(text: str, digits: int = 18) -> bool:
-    """For a query or a header. `int` would also take signs, spaces and other scripts."""
+    """Return whether `text` is plain digits. `int` also takes signs, spaces and other scripts."""
     return text.isascii() and text.isdecimal() and len(text) <= digits
 
 
 def flag(request: web.Request, name: str) -> bool:
-    """Of the query. Any other word is refused, since a slip must not pass for false."""
+    """Read a flag in the query. Refuse any other word, since a slip must not pass for false."""
     given = {FLAGS.get(word) for word in request.query.getall(name, [""])}
     if given not in ({True}, {False}):
         raise ConfigError(f"{name}: write true or false")
@@ -44,7 +44,7 @@ def flag(request: web.Request, name: str) -> bool:
 async def read(
     request: web.Request, limit: int, name: str, first_line: bool = False
 ) -> tuple[bytes, bytes]:
-    """The body, or only its first line; and what was read beyond that."""
+    """Read the body, or only its first line. Return that, and what was read beyond it."""
     if not first_line:
         refuse_larger(request.content_length, limit, name)
     content, pieces, size = request.content, [], 0
@@ -114,7 +114,7 @@ def failed(error: StovetopError) -> web.Response:
 
 async def _more(request: web.Request) -> bytes:
     try:
-        async with asyncio.timeout(_PATIENCE):
+        async with asyncio.timeout(_READ_TIMEOUT):
             return await request.content.readany()
     except TimeoutError:
-        raise failure("too_slow", f"no more of the body came for {_PATIENCE:g} s") from None
+        raise failure("too_slow", f"no more of the body came for {_READ_TIMEOUT:g} s") from None

@@ -47,7 +47,7 @@ def serve(path: Path | None, folder: str, on_serving: Callable[[], None]) -> Non
 async def run(
     config: Config,
     stamp: object,
-    place: str,
+    state_dir: str,
     on_serving: Callable[[], None] = lambda: None,
     operator: Operator | None = None,
 ) -> None:
@@ -58,14 +58,14 @@ async def run(
     for number in (signal.SIGHUP, signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, signals.put_nowait, number)
     async with contextlib.AsyncExitStack() as stack:
-        folder = Folder(place)
+        folder = Folder(state_dir)
         stack.callback(folder.leave)
         audit = Audit(Journal(folder.file(state.DATABASE)), config.server.max_events)
         stack.callback(audit.close)
         lasting = {
-            record.holder.id for _, record in scan(place) if record.holder and record.lasting
+            record.holder.id for _, record in scan(state_dir) if record.holder and record.lasting
         }
-        await audit.begin(lasting, lambda pool: _LEFT if operator else _fate_in(config, pool))
+        await audit.begin(lasting, lambda pool: _LEFT if operator else _why_ended(config, pool))
         service = Service(config.path, folder, audit, can_reload=not operator)
         listeners = await stack.enter_async_context(Listeners(service, folder))
         stack.push_async_callback(_close, service)
@@ -77,10 +77,10 @@ async def run(
         on_serving()
         async with asyncio.TaskGroup() as group:
             tasks = [
-                group.create_task(_obey(signals, service)),
+                group.create_task(_handle_signals(signals, service)),
                 group.create_task(_tick(service, folder, listeners)),
-                group.create_task(_tend_worktrees(service, place)),
-                group.create_task(container.remove_leftovers(place)),
+                group.create_task(_tend_worktrees(service, state_dir)),
+                group.create_task(container.remove_leftovers(state_dir)),
                 group.create_task(_watch_memory(service.pools)),
             ]
             await service.stopping.wait()
@@ -90,7 +90,7 @@ async def run(
     log.info("stopped")
 
 
-def _fate_in(config: Config, name: str) -> str | None:
+def _why_ended(config: Config, name: str) -> str | None:
     if not (pool := config.pools.get(name)):
         return None
     if pool.template.is_in_cluster:
@@ -98,7 +98,7 @@ def _fate_in(config: Config, name: str) -> str | None:
     return None if pool.template.isolates else "it ended while no daemon was running"
 
 
-async def _obey(signals: asyncio.Queue[int], service: Service) -> None:
+async def _handle_signals(signals: asyncio.Queue[int], service: Service) -> None:
     while True:
         if await signals.get() == signal.SIGHUP:
             service.reload()
@@ -145,7 +145,7 @@ async def _watch_memory(pools: Pools) -> None:
 
 
 def machine_load(meminfo: Path = Path("/proc/meminfo")) -> float:
-    """Above 1 when less than 5% of the machine's memory, and less than 1 GiB, is available."""
+    """Return the load: above 1 when under 5% of all memory, and under 1 GiB, is available."""
     with contextlib.suppress(OSError, KeyError):
         sizes = dict(re.findall(r"^(MemTotal|MemAvailable): +(\d+)", meminfo.read_text(), re.M))
         total, available = (1024 * int(sizes[name]) for name in ("MemTotal", "MemAvailable"))
@@ -154,21 +154,21 @@ def machine_load(meminfo: Path = Path("/proc/meminfo")) -> float:
 
 
 async def _drain(service: Service) -> None:
-    def awaited() -> int:
-        """Of a lease that goes on without us, only the calls are waited for."""
+    def unfinished() -> int:
+        """Count what the drain waits for. Of a lease that outlives us, that is only its calls."""
         leases = [each for each in service.leases.visible_to(ON_SOCKET) if each.token != TASKS]
         working = service.tasks.dispatcher.working()
         return working + sum(lease.is_busy or not lease.live.durable for lease in leases)
 
     service.tasks.dispatcher.stop_starting()
     service.pools.refuse_claims()
-    patience = seconds(service.config.server.drain_timeout)
-    if count := awaited():
-        limit = "" if patience == math.inf else f" for up to {show_seconds(patience)}"
+    timeout = seconds(service.config.server.drain_timeout)
+    if count := unfinished():
+        limit = "" if timeout == math.inf else f" for up to {show_seconds(timeout)}"
         log.info("stopping: waiting%s for %d leases; signal again to end them", limit, count)
     with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(unless_never(patience)):
-            while awaited() and not service.hurried.is_set():
+        async with asyncio.timeout(unless_never(timeout)):
+            while unfinished() and not service.hurried.is_set():
                 await asyncio.sleep(_DRAIN_TICK)
 
 

@@ -36,14 +36,14 @@ class Folder:
         return os.path.join(self.path, name)
 
     def is_ours(self) -> bool:
-        """False once the folder has been removed, after which another daemon could take it."""
+        """Return False once the folder is removed, after which another daemon could take it."""
         try:
             return os.path.samestat(os.fstat(self._lock), os.stat(self.file(state.PID)))
         except OSError as error:
             return not isinstance(error, FileNotFoundError)
 
     def bind(self) -> socket.socket:
-        """Nobody can connect before it listens, and by then it is closed to other users."""
+        """Bind the socket, and close it to other users. Nobody can connect until it listens."""
         with self._writing(state.SOCKET) as name, contextlib.ExitStack() as undo:
             with contextlib.suppress(FileNotFoundError):
                 if stat.S_ISSOCK(os.lstat(name).st_mode):
@@ -56,7 +56,7 @@ class Folder:
         return sock
 
     def secret(self, name: str) -> str:
-        """The path of a file that holds a secret, which is generated the first time."""
+        """Return the path of a file that holds a secret, which is generated the first time."""
         with self._writing(name) as path:
             if not os.path.exists(path):
                 os.makedirs(os.path.dirname(path), mode=0o700, exist_ok=True)

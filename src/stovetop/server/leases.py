@@ -24,7 +24,7 @@ from .served_lease import ServedLease
 from .served_pool import ServedPool
 
 
-class _Keyed:
+class _KeyedClaim:
     """A claim that had an idempotency key, from its arrival until its lease ends."""
 
     def __init__(self, asked: object) -> None:
@@ -40,7 +40,7 @@ class Leases:
         self._metrics = metrics
         self._by_id: dict[str, ServedLease] = {}
         self._by_worktree: dict[str, ServedLease] = {}
-        self._by_key: dict[tuple[str, str], _Keyed] = {}
+        self._by_key: dict[tuple[str, str], _KeyedClaim] = {}
         self._by_token: Counter[str] = Counter()  # with claims that are waiting
         self._waiting: Counter[str] = Counter()  # by pool
         pools.on_new = self._share
@@ -53,7 +53,7 @@ class Leases:
         expiry: float | None,
         key: str | None,
     ) -> tuple[ServedLease, bool]:
-        """The lease, and whether it is new."""
+        """Claim a slot, once for each idempotency key. Return the lease, and whether it is new."""
         if not key:
             return await self._claim(caller, pool, request, expiry, None), True
         name, asked = (caller.token, key), _asked(pool, request)
@@ -65,7 +65,7 @@ class Leases:
                 return first.lease, False
             with self._queued(pool.name):
                 await first.settled.wait()
-        keyed = self._by_key[name] = _Keyed(asked)
+        keyed = self._by_key[name] = _KeyedClaim(asked)
         try:
             keyed.lease = await self._claim(caller, pool, request, expiry, key)
         except BaseException:
@@ -85,13 +85,13 @@ class Leases:
         live = LiveLease.adopt(pool.engine, slot, holder, generation)
         lease = self._serve(live, pool, terms, "adopt")
         if terms.key:
-            keyed = _Keyed(_asked(pool, Request.of(holder)))
+            keyed = _KeyedClaim(_asked(pool, Request.of(holder)))
             keyed.lease = lease
             self._by_key.setdefault((terms.token, terms.key), keyed)
         return lease
 
     async def find(self, caller: Caller, name: str) -> ServedLease:
-        """Another token's lease gets the same answer as one that never was."""
+        """Return the caller's lease. Another token's gets the same error as an unknown one."""
         if lease := self._by_id.get(name) or self.in_worktree(name) or await self._look_for(name):
             if caller.sees(lease.token):
                 return lease
@@ -116,7 +116,7 @@ class Leases:
             self.adopt(pool, slot(), holder, pool.engine.core.generation)
 
     async def _look_for(self, name: str) -> ServedLease | None:
-        """Another replica may have granted it a moment ago."""
+        """Look in the cluster for a lease that another replica may have just granted."""
         shared = [each for pool in self._pools.by_name.values() if (each := pool.engine.sharing)]
         if not (shared and re.fullmatch("[0-9a-f]{24}", name)):
             return None
@@ -201,6 +201,6 @@ class Leases:
 
 
 def _asked(pool: ServedPool, request: Request) -> object:
-    """What must be the same when a key is used again. A cluster has no variable's value."""
+    """Return what must match when a key is reused. A cluster stores no variable's value."""
     env = dict.fromkeys(request.env, "") if pool.config.template.is_in_cluster else request.env
     return pool.name, request._replace(timeout=None, env=env)

@@ -34,7 +34,7 @@ class _SocketGate:
 
 
 class Listeners(contextlib.AsyncExitStack):
-    """It is itself the gate of TCP."""
+    """The daemon's listeners. This is also the `Gate` for TCP."""
 
     def __init__(self, service: Service, folder: Folder) -> None:
         super().__init__()
@@ -44,7 +44,7 @@ class Listeners(contextlib.AsyncExitStack):
         self._close_at: dict[web.RequestHandler, float] = {}
 
     async def start(self) -> None:
-        """The socket comes last, since whoever finds it takes the daemon to be up."""
+        """Start listening. The socket comes last, since whoever finds it takes us to be up."""
         service = self._service
         if address := service.config.server.address():
             service.url = await self._start_tcp(*address)
@@ -116,13 +116,13 @@ class Listeners(contextlib.AsyncExitStack):
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:
-    """The report of a malformed request quotes it, and it may hold a token or a secret."""
+    """Filter out reports of malformed requests, which quote them and so may hold a secret."""
     error = record.exc_info and record.exc_info[1]
     return not isinstance(error, (ConnectionError, *calls.BROKEN_BODY))
 
 
 def _latest_tls(service: Service) -> ssl.SSLContext | None:
-    """A context that hands each connection to the one that was last loaded."""
+    """Return a context that hands each connection to the one that was last loaded."""
     if service.tls:
         service.tls.sni_callback = lambda link, *_: setattr(link, "context", service.tls)
     return service.tls

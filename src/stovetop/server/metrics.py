@@ -45,7 +45,7 @@ class Metrics:
         self.series: dict[str, Series] = {}  # by pool
 
     def add_pool(self, name: str) -> None:
-        """A series must be seen at zero, or its first rise is missed."""
+        """Start a pool's series at zero, or their first rise would be missed."""
         for tier in get_args(Tier):
             self.claims.labels(name, tier)
         for code in _POOLS_FAULTS:
@@ -72,7 +72,7 @@ class Metrics:
     async def render(
         self, pools: Pools, caller: Caller, tasks: Mapping[tuple[str, str], int]
     ) -> bytes:
-        """`tasks` has their counts by pool and state."""
+        """Return the metrics that the caller may see. `tasks` has counts by pool and state."""
         visible = [pool for pool in pools.by_name.values() if caller.may_use(pool.name)]
         usages = [await pool.engine.usage() for pool in visible]
         counted = list(self._registry.collect())

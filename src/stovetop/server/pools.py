@@ -70,7 +70,7 @@ class Pools:
         self._commit(config, made, sizers)
 
     async def put(self, name: str, pool: PoolConfig, label: str) -> None:
-        """As `apply`, for one pool alone, which its backend knows as `label`."""
+        """Add or change one pool, as `apply` does. Its backend knows it as `label`."""
         sizer, backend = self._prepare(name, pool, self._home._replace(pool=label))
         if backend and (served := self.by_name.get(name)):
             try:
@@ -82,7 +82,7 @@ class Pools:
         self._commit_one(name, pool, sizer, backend)
 
     def add(self, name: str, pool: PoolConfig, label: str) -> None:
-        """Likewise a new one, which needs no wait."""
+        """Add a new pool, which needs no wait. Its backend knows it as `label`."""
         self._commit_one(name, pool, *self._prepare(name, pool, self._home._replace(pool=label)))
 
     def remove(self, name: str) -> None:
@@ -122,7 +122,7 @@ class Pools:
     def _prepare(
         self, name: str, pool: PoolConfig, home: backends.Home
     ) -> tuple[Sizer, backends.Backend | None]:
-        """Its sizer, and a backend if it needs a new one."""
+        """Return the pool's sizer, and a backend if it needs a new one."""
         self.histories.archive(pool.settings)
         known = self.by_name.get(name)
         sizer = known.sizer if known and known.sizer.suits(pool.settings) else Sizer(pool.settings)
@@ -219,7 +219,7 @@ def _announce_agents(config: Config, name: str, declared: int, size: int) -> Non
 
 
 def _share_out(plans: dict[str, SizePlan], cap: float) -> dict[str, SizePlan]:
-    """Hot tiers come first, then warm ones, and last the slots that are kept but not replaced."""
+    """Share `cap` out: to hot tiers, then warm ones, then slots that are kept but not replaced."""
     sizes = clamp({name: plan.size for name, plan in plans.items()}, cap)
     cap -= sum(sizes.values())
     warm = clamp({name: plan.warm_size for name, plan in plans.items()}, cap)
@@ -243,7 +243,7 @@ def _warn_if_clamped(name: str, plan: SizePlan, share: SizePlan, cap: float) -> 
 
 
 def _template(pool: PoolConfig) -> object:
-    """All that a slot is built with."""
+    """Return all that a slot is built with."""
     # A pod is surveyed as it is built only if it is to be reset.
     is_surveyed = pool.template.is_in_cluster and pool.settings.reuse
     return pool.template.built_from(), pool.settings.max_output, is_surveyed
@@ -276,7 +276,7 @@ class Histories:
         self._closing: set[asyncio.Task[None]] = set()
 
     def archive(self, settings: PoolSettings) -> Archive:
-        """It costs nothing until it is used."""
+        """Return the archive for a pool's settings. It costs nothing until it is used."""
         if (place := os.fspath(settings.history or self._default)) not in self._archives:
             self._archives[place] = Archive(place)
         return self._archives[place]

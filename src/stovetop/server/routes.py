@@ -136,7 +136,7 @@ ROUTES: dict[Handler, Operation] = {
 
 
 def application(service: Service, gate: Gate) -> web.Application:
-    """The API for one listener."""
+    """Build the API for one listener."""
 
     async def serve(handler: Handler, access: str, request: web.Request) -> web.StreamResponse:
         try:
@@ -146,7 +146,7 @@ def application(service: Service, gate: Gate) -> web.Application:
                 raise failure("forbidden", "this can be asked only on the daemon's Unix socket")
             return await handler(Visit(service, request, caller, gate.identify))
         except Exception as error:
-            ours = calls.as_ours(error, handler)
+            ours = calls.client_error(error, handler)
             wants_page = handler is get_page and page.HTML in request.headers.get("Accept", "")
             if wants_page and code_of(ours) == "unauthorized":
                 return page.sign_in()

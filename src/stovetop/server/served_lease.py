@@ -18,7 +18,7 @@ _STALL = 1.0
 
 
 class ServedLease:
-    """It expires unless it is renewed or used. A call counts as use until its time-out."""
+    """A lease that expires unless it is renewed or used. A call is use until its timeout."""
 
     def __init__(self, live: LiveLease, pool: str, terms: Terms) -> None:
         self.live = live
@@ -69,7 +69,7 @@ class ServedLease:
 
     @contextlib.contextmanager
     def calling(self, timeout: float | None) -> Iterator[None]:
-        """A call may outlast its time-out, when its client does not read what it printed."""
+        """Count a call as use until its timeout, which it may outlast if its client is slow."""
         self._admit()
         timeout = self.live.call_timeout if timeout is None else timeout
         self._calls.append(deadline := self._loop.time() + timeout + _STALL)
@@ -81,7 +81,7 @@ class ServedLease:
 
     @contextlib.asynccontextmanager
     async def transferring(self) -> AsyncIterator[None]:
-        """A transfer waits on its client, so the lease's end must interrupt it."""
+        """Count a transfer as use. It waits on its client, so the lease's end interrupts it."""
         self._admit()
         try:
             async with asyncio.timeout(None) as interrupt:

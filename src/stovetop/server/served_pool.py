@@ -15,13 +15,13 @@ class PoolObserver(Observer):
         pass
 
     def ran_empty(self) -> None:
-        """A claim started cold, though the pool was to have slots ready."""
+        """Note that a claim started cold, though the pool was to have slots ready."""
 
     def resized(self, old: int, new: int, reason: str) -> None:
         pass
 
     def retargeted(self, old: int, sizing: SizingStats, cause: str) -> None:
-        """Its sizer has another target, which the limits or `observe_only` may keep from it."""
+        """Note the sizer's new target, which the limits or `observe_only` may keep from it."""
 
 
 @dataclasses.dataclass
@@ -47,7 +47,7 @@ class ServedPool:
             self.engine.resize(self.engine.core.tiers.plan._replace(ahead=count))
 
     def resize(self, ceiling: int | None, reason: str) -> None:
-        """To its share, under memory's `ceiling`. The warm tier gives way first."""
+        """Resize the pool to its share, under memory's `ceiling`. The warm tier shrinks first."""
         plan, tiers = self.share, self.engine.core.tiers
         if ceiling is not None:
             size = min(plan.size, ceiling)
@@ -61,7 +61,7 @@ class ServedPool:
         tiers.resize(*plan._replace(ahead=self.ahead))
 
     def why_short(self, stats: Stats, config: Config) -> str | None:
-        """Why it has fewer hot slots than were declared, if it has."""
+        """Say why the pool has fewer hot slots than were declared, if it has."""
         core, declared, share = self.engine.core, self.sizer.plan.size, self.share
         max_slots = config.limits.max_slots
         if core.closed:

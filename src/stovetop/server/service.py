@@ -54,7 +54,7 @@ class Service:
         return self.pools.config
 
     async def apply(self, config: Config, stamp: object, rebuild: bool = False) -> None:
-        """All of it, or none of it. `stamp` is the file's, from before it was read."""
+        """Apply all of `config`, or none of it. `stamp` is the file's, from before it was read."""
         tokens, tls = Tokens(config, self._folder), _tls(config)
         await self.pools.apply(config, rebuild)
         self.tokens, self.tls, self._stamp = tokens, tls, stamp
@@ -137,7 +137,7 @@ class Service:
 
 
 def stamp_of(path: Path | None) -> object:
-    """What changes whenever the file does."""
+    """Return a value that changes whenever the file does."""
     try:
         found = os.stat(path or "")
     except OSError:

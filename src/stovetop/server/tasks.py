@@ -43,7 +43,7 @@ class Tasks:
         roles = {role: agents[name] for role, name in config.roles.items() if name in agents}
         self.dispatcher.configure(config.dispatch, agents | roles)
         for each in agents.values():
-            each.engine.before_claim = functools.partial(self._check_room, each)
+            each.engine.before_claim = functools.partial(self._check_max_parallel, each)
         for task in [*self.board.waiting.values(), *self.board.active.values()]:
             pool = self.dispatcher.pool_of(task)
             if not tokens.allows(task.token, pool if pool in agents else None):
@@ -54,7 +54,7 @@ class Tasks:
         await self.board.close()
 
     def find(self, caller: Caller, name: str) -> Task:
-        """Another token's task gets the same answer as one that never was."""
+        """Return the caller's task. Another token's gets the same error as an unknown one."""
         if (task := self.board.tasks.get(name)) and caller.sees(task.token):
             return task
         raise failure("unknown_task", f"there is no task {name[:100]!r}; `task list` has them")
@@ -63,7 +63,7 @@ class Tasks:
         return Author(caller.token, lambda task: caller.sees(task.token))
 
     def admit(self, caller: Caller, spec: Spec) -> None:
-        """A token's task is tied to its pool now, so that no new route can lead it to another."""
+        """Check a new task's pool. A token's task is tied to it, so no new route can move it."""
         if caller.is_owner:
             spec.pool = spec.pool and self.pool_for(caller, spec.pool)
         elif routed := self._pools.config.dispatch.route(spec.pool, spec.kind):
@@ -72,7 +72,7 @@ class Tasks:
             raise ClaimRefusedError(f"a task of token {caller.token!r} must name its pool")
 
     def pool_for(self, caller: Caller, name: str | None) -> str:
-        """With no name, the only pool of agents."""
+        """Return the pool of agents that `name` stands for, or with no name the only one."""
         config = self._pools.config
         if name not in config.pools and name not in config.roles:
             config = config.only(caller.may_use)
@@ -88,7 +88,7 @@ class Tasks:
         return pool
 
     def counts(self, caller: Caller) -> Counter[tuple[str, str]]:
-        """Of those that have not ended, by pool and state."""
+        """Count the caller's tasks that have not ended, by pool and state."""
         tasks = (*self.board.waiting.values(), *self.board.active.values())
         seen = (task for task in tasks if caller.sees(task.token))
         return Counter((self.dispatcher.pool_of(task) or "", task.state) for task in seen)
@@ -125,8 +125,8 @@ class Tasks:
             branch=task.branch if task.attempts else None,
         )
 
-    def _check_room(self, pool: ServedPool) -> None:
-        """For a claim, which counts as a use by hand."""
+    def _check_max_parallel(self, pool: ServedPool) -> None:
+        """Make room for a claim on an agent, or refuse it. It counts as a use by hand."""
         if not _is_of_agents(pool):  # A reload has given it another backend.
             return
         most, core = self.dispatcher.settings.most, pool.engine.core

@@ -25,7 +25,7 @@ class Worktrees:
         self._ending = asyncio.Lock()
 
     def adopt(self) -> list[ServedLease]:
-        """The leases of an earlier daemon, and those that were claimed while there was none."""
+        """Adopt the leases of an earlier daemon, and those claimed while there was none."""
         adopted = []
         for folder, record in leftovers.lasting(self._home):
             pool = self._pools.by_name.get(record.pool or "")
@@ -37,7 +37,7 @@ class Worktrees:
         return adopted
 
     async def end_vanished(self) -> None:
-        """Until then such a lease keeps its branch, and its key would give a path to nothing."""
+        """End leases whose worktree is gone. Each still has its branch and its idempotency key."""
         async with self._ending:  # One that another call is ending is no longer listed.
             for lease in self._leases.of_worktrees():
                 if lease.live.place and not os.path.lexists(lease.live.place.path):
@@ -53,7 +53,7 @@ class Worktrees:
         return [WorktreeView(**view) for each in found if (view := leftovers.view(*each))]
 
     async def release(self, caller: Caller, name: str, force: bool) -> list[str] | None:
-        """For one that has no lease here, such as a held one. None if there is no such."""
+        """Release a worktree with no lease here, such as a held one. Return None if unknown."""
         found = leftovers.find(self._home.state, name)
         if not found or not caller.sees(_token(found[1])):
             return None

@@ -36,7 +36,7 @@ def cells(table: Table, column: int) -> list[str]:
 
 
 def of_times(table: Table, given: str | None) -> list[int]:
-    """One, or a column of dates and one of their times of day."""
+    """Return the column of times, or a column of dates and one of their times of day."""
     days = _mostly(table, lambda cell: ":" not in cell and times.is_date(cell))
     clocks = _mostly(table, times.CLOCK.fullmatch)[:1]
     numbers, named = _mostly(table, times.NUMBER.fullmatch), _named(table, _TIME, _NOT_TIME)
@@ -69,7 +69,7 @@ def of_times(table: Table, given: str | None) -> list[int]:
 
 
 def of_counts(table: Table, taken: list[int], given: str | None, is_binned: bool) -> int | None:
-    """None if each row is one claim. `is_binned` if the times look like those of intervals."""
+    """Return the column of counts, if any. `is_binned` says that times look like intervals'."""
     if given:
         return None if given.lower() == "none" else _chosen(table, given, "--count-column")
     # A column with no name, beside others that have one, numbers the rows.
@@ -96,7 +96,7 @@ def of_counts(table: Table, taken: list[int], given: str | None, is_binned: bool
 
 
 def rate_unit(table: Table, column: int) -> int | None:
-    """In seconds, if the column's name says that it holds a rate."""
+    """Return a rate's unit in seconds, if the column's name says that it holds a rate."""
     text = " ".join(words(table, column))
     return next((unit for mark, unit in _PER.items() if re.search(rf"\b({mark})\b", text)), None)
 
@@ -116,7 +116,7 @@ def _named(table: Table, wanted: re.Pattern[str], unwanted: re.Pattern[str]) -> 
 
 
 def _mostly(table: Table, test: Callable[[str], object]) -> list[int]:
-    """The columns whose cells mostly pass. One that does not is reported later, with its line."""
+    """Return the columns whose cells mostly pass. A cell that fails is reported later."""
     rows = table.rows[:SAMPLE]
     passed = Counter(column for row in rows for column, cell in enumerate(row) if test(cell))
     return sorted(column for column, count in passed.items() if 2 * count >= len(rows))

@@ -22,7 +22,7 @@ _WORTH_A_PROCESS = 20_000  # claims
 
 
 def compare(trace: Trace, pools: Sequence[PoolSettings], world: World) -> list[Outcome]:
-    """One outcome for each pool, and last the best fixed size for the first pool's `hit_rate`."""
+    """Return each pool's outcome, then the best fixed size's for the first one's `hit_rate`."""
     jobs = [functools.partial(run, trace, settings, world) for settings in pools]
     jobs.append(functools.partial(best_fixed, trace, pools[0], world))
     if len(trace.times) < _WORTH_A_PROCESS:
@@ -39,12 +39,12 @@ def compare(trace: Trace, pools: Sequence[PoolSettings], world: World) -> list[O
 
 
 def winner(outcomes: Sequence[Outcome], hit_rate: float) -> Outcome:
-    """The least idle of those that reach `hit_rate`, or else the one that comes nearest."""
+    """Return the least idle outcome that reaches `hit_rate`, or else the one that comes nearest."""
     return max(outcomes, key=lambda each: (min(each.hit_rate, hit_rate), -each.idle_slot_hours))
 
 
 def best_fixed(trace: Trace, settings: PoolSettings, world: World) -> Outcome:
-    """The smallest size that reaches `hit_rate`. It is not held to the pool's bounds."""
+    """Find the smallest size that reaches `hit_rate`. It is not held to the pool's bounds."""
 
     @functools.cache
     def outcome(size: int) -> Outcome:
@@ -62,7 +62,10 @@ def best_fixed(trace: Trace, settings: PoolSettings, world: World) -> Outcome:
 
 
 def _least_size(trace: Trace, hit_rate: float, world: World) -> int:
-    """With ideal refill, a claim hits if fewer than `size` came in the build time before it."""
+    """Return the size that would reach `hit_rate` with ideal refill.
+
+    A claim then hits if fewer than `size` came in the build time before it.
+    """
     times = trace.times
     oldest = first = bisect.bisect_left(times, trace.start + world.learn)
     ahead: Counter[int] = Counter()

@@ -16,7 +16,7 @@ _POINTS = 600
 
 
 def check(path: str) -> None:
-    """Before the simulation, which may be long."""
+    """Check that the plot can be drawn, before a simulation that may be long."""
     if not path.lower().endswith(_KINDS):
         raise ConfigError(
             f"--plot: {path!r} must end in .png, .svg or .pdf; if it is the trace, put it first"
@@ -28,7 +28,7 @@ def check(path: str) -> None:
 
 
 def draw(path: str, trace: Trace, world: World, outcomes: Sequence[Outcome]) -> None:
-    """The last outcome is the fixed size's. Each point is the highest in its stretch of time."""
+    """Plot the outcomes, the fixed size's last. Each point is the highest in its time span."""
     from matplotlib import dates
     from matplotlib.figure import Figure
 

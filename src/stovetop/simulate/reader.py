@@ -31,7 +31,7 @@ class Hints(NamedTuple):
 
 
 def read(path: str, hints: Hints, note: Callable[[str], None]) -> Rows:
-    """`note` gets what was assumed, and what may surprise."""
+    """Read a trace's rows. `note` gets what was assumed, and what may surprise."""
     with within("standard input" if path == "-" else path):
         found = table.load(path)
         taken = columns.of_times(found, hints.time_column)
@@ -66,7 +66,7 @@ def _located(found: Table, cells: list[str]) -> Iterator[None]:
 def _times(
     found: Table, taken: list[int], hints: Hints, note: Callable[[str], None]
 ) -> tuple[list[float], list[int]]:
-    """In order, and the row that each is from."""
+    """Return the times in order, and the row that each is from."""
     cells = list(map(" ".join, zip(*(columns.cells(found, n) for n in taken), strict=True)))
     with _located(found, cells):
         words = columns.words(found, taken[0])
@@ -110,7 +110,7 @@ def _steps(when: list[float]) -> Counter[float]:
 
 
 def _grid(when: list[float], least: float = 0.0) -> float | None:
-    """The step of which nearly all others are multiples, give or take a collector's jitter."""
+    """Return the step that nearly all others are multiples of, allowing for jitter."""
     steps = _steps(when)
     if not steps:
         return None
@@ -133,7 +133,7 @@ def _interval(when: list[float], given: float | None) -> float:
 
 
 def _resolution(when: list[float], note: Callable[[str], None]) -> float:
-    """Times that were rounded are kept as they are, which errs towards a larger pool."""
+    """Return 0, which keeps rounded times as they are and errs towards a larger pool."""
     if len(set(when)) < len(when) / 2 and (step := _grid(when, least=10)):
         note(
             f"its times fall on steps of {step:g} s, so claims come in bursts; if they were only "

@@ -104,7 +104,7 @@ class _Run:
         )
 
     def _prepare(self, start: float, first: int) -> None:
-        """As a pool that was started earlier would: it has read its history, and is full."""
+        """Have the pool read its history and fill up, as if it had been started earlier."""
         self._fill(start)
         self._sizer.begin(self._core)
         if self._sizer.policy:
@@ -152,7 +152,7 @@ class _Run:
             self._decide(now)
 
     def _steer(self, now: float) -> bool:
-        """Returns whether the plan changed."""
+        """Update the sizer, and return whether the plan changed."""
         sizer, plan = self._sizer, self._sizer.plan
         sizer.update(self._core, now, now)
         if sizer.failure:

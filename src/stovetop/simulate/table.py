@@ -37,7 +37,7 @@ class Table(NamedTuple):
 
 
 def load(path: str) -> Table:
-    """`-` is standard input."""
+    """Read the table in a file, or in stdin if `path` is `-`."""
     lines = list(_lines(path))
     found = [(n, line) for n, line in enumerate(lines, 1) if _has_content(line)]
     if not found:
@@ -94,7 +94,7 @@ def _has_content(line: str) -> bool:
 
 
 def _separator(lines: list[str]) -> str | None:
-    """None if spaces separate the cells, or each line is one."""
+    """Guess the separator. Return None if spaces separate the cells, or each line is one."""
     if all(times.is_date(line.strip()) for line in lines[len(lines) > 1 :]):
         # What follows a comma may be a count. Milliseconds have three digits, with any zeros.
         tails = [line.strip().rpartition(",")[2] for line in lines[1:] if "," in line]
@@ -146,5 +146,5 @@ def _is_time(cell: str) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """A first row with a faulty time must not pass for the header."""
+    """Return whether a row is data. One with a faulty time must not pass for the header."""
     return any(_is_time(cell) for cell in cells) or bool(re.match("[0-9]{2}", cells[0]))

@@ -52,7 +52,7 @@ class UnreadableError(Exception):
 
 
 def is_date(text: str) -> bool:
-    """Whether it is a date, with or without a time of day. A plain number is not."""
+    """Return whether `text` is a date, with or without a time of day. A plain number is not."""
     if NUMBER.fullmatch(text) or not _DIGIT.search(text):
         return False
     for order in DATE_ORDERS:
@@ -73,7 +73,7 @@ def read(
     zone: datetime.tzinfo | None,
     note: Callable[[str], None],
 ) -> list[float]:
-    """Unix seconds. `words` are the column's name, and `note` gets what had to be assumed."""
+    """Read cells as Unix seconds. `words` are the column's name; `note` gets what was assumed."""
     if not NUMBER.fullmatch(cells[0]):
         return _from_dates(cells, order, zone, note)
     if not unit and all(map(_COMPACT.fullmatch, cells)):

@@ -31,7 +31,7 @@ def from_history(counts: Iterable[tuple[int, float]]) -> Rows:
 
 
 def arrivals(rows: Rows, scale: float = 1.0, seed: int = 0) -> Trace:
-    """Counts are spread at random over their interval. No row has a bearing on an earlier one.
+    """Make a trace, spreading counts at random over their interval. No row affects an earlier one.
 
     `scale` multiplies the claims: its whole part copies each, and its fraction picks among them.
     """
@@ -46,7 +46,7 @@ def arrivals(rows: Rows, scale: float = 1.0, seed: int = 0) -> Trace:
     copies, share = divmod(scale, 1)
 
     def passed_over() -> float:
-        """How many claims come before the next that is picked."""
+        """Draw how many claims come before the next that is picked."""
         return math.log1p(-draw()) // math.log1p(-share) if share else math.inf
 
     times: list[float] = []

@@ -25,7 +25,7 @@ POLICIES: dict[str, Callable[..., Policy]] = {
 
 
 def choose(sizing: Sizing, settings: PoolSettings) -> tuple[str, Policy]:
-    """With its name."""
+    """Return the name of the policy that `sizing` asks for, and the policy."""
     given = sizing.policy
     if isinstance(given, str | type):
         policy = _make(_find(given) if isinstance(given, str) else given, sizing.options, settings)

@@ -55,7 +55,7 @@ class Network:
 
 
 def _series(traffic: Traffic) -> tuple[torch.Tensor, float]:
-    """A row for each quarter, and the mean of the levels, which are its first column."""
+    """Return a row for each quarter, and the mean of the levels, which are its first column."""
     quarters = 4 * min(_LOOKBACK, int(traffic.age / HOUR))
     ends = [traffic.now - back * _QUARTER for back in reversed(range(quarters))]
     levels = torch.tensor([traffic.rate(end - _QUARTER, end) * _QUARTER for end in ends]).log1p()

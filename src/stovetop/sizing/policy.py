@@ -22,7 +22,7 @@ class Policy(Protocol):
     """It may also have a `forecast`, in claims a second, and a `reason`, for the pool's reports."""
 
     def target(self, observation: Observation, /) -> int:
-        """How many slots to have ready or building. Calls come at any spacing."""
+        """Return how many slots to have ready or building. Calls come at any spacing."""
         ...
 
 

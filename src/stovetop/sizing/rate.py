@@ -23,7 +23,7 @@ class Rate:
         self._averages = [[span, 0.0, _HEAD_START, 0.0] for span in _SPANS]
 
     def add(self, elapsed: float, claims: int, dispersion: float) -> None:
-        """Claims that come in bursts are weaker evidence, by their `dispersion`."""
+        """Take in new claims. Those that come in bursts are weaker evidence, by `dispersion`."""
         exp, averages = math.exp, self._averages
         if self._has_head_start:
             self._drop_head_start(elapsed, claims)
@@ -52,7 +52,7 @@ class Rate:
         self.variance = max(0.0, second / total - self.mean**2)
 
     def _drop_head_start(self, elapsed: float, claims: int) -> None:
-        """At a high rate, its bias would pass for bursts."""
+        """Drop the head start in time, since at a high rate its bias would pass for bursts."""
         if self._seen >= _ENOUGH and self._age >= _HEAD_START:
             self._has_head_start = False
             for average in self._averages:

@@ -9,7 +9,7 @@ Steps = list[tuple[float, int]]  # a time, and the claims since the one before
 
 
 def steps(counts: Iterable[tuple[int, float]], now: float) -> Steps:
-    """`counts` has the claims in each Unix second. Those from `now` on are left out."""
+    """Turn the claims in each Unix second into steps, leaving out those from `now` on."""
     detail_from = int(now - _IN_DETAIL) // 60 * 60
     bins: Counter[int] = Counter()
     owed = 0.0  # A replica's share may be part of a claim.

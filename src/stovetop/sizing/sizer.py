@@ -58,7 +58,7 @@ class Sizer:
 
     @property
     def forecast(self) -> float:
-        rate = _told(self.policy, "forecast")
+        rate = _optional(self.policy, "forecast")
         if isinstance(rate, int | float) and 0 <= rate < 1e12:
             return float(rate)
         return self._accuracy.rate
@@ -68,18 +68,18 @@ class Sizer:
             self._ask(wall, claims, 0, replayed=True)
 
     def begin(self, core: PoolCore) -> None:
-        """Claims from before this are not news."""
+        """Start counting claims from now."""
         self._claims, self._misses = core.claims, core.misses
         if (measured := core.build_time) is not None:
             self._build_time, self._is_guessing = measured, False
 
     def guess(self, build_time: float | None) -> None:
-        """Until one has been measured."""
+        """Assume `build_time` until one has been measured."""
         if self._is_guessing and build_time is not None and 0 <= build_time < math.inf:
             self._build_time = build_time
 
     def take_over(self, earlier: "Sizer", wall: float) -> None:
-        """From the sizer of the pool's last settings. Its size stands until a policy has learnt."""
+        """Carry on from the pool's last sizer, whose size stands until a policy has learnt."""
         self.announced, self._build_time = earlier.announced, earlier._build_time
         if self.shadow:
             return
@@ -89,13 +89,13 @@ class Sizer:
         self.plan = self._share_out(self._settle(wall), 0)
 
     def suits(self, settings: PoolSettings) -> bool:
-        """Whether a new sizer with `settings` would only have to learn the same again."""
+        """Return whether a new sizer with `settings` would only have to learn the same again."""
         return all(getattr(settings, key) == getattr(self._settings, key) for key in _KEYS)
 
-    def expect(self, count: int, patience: float, now: float) -> int:
-        """Returns how many of them there is room for."""
+    def expect(self, count: int, timeout: float, now: float) -> int:
+        """Announce claims, and return how many of them fit under `max_size`."""
         count = max(0, min(count, self._max_size - self.announced.count))
-        self.announced.add(count, now + patience + self._build_time)
+        self.announced.add(count, now + timeout + self._build_time)
         return count
 
     def next_due(self, core: PoolCore) -> float:
@@ -113,7 +113,7 @@ class Sizer:
         return self._updated_at + max(_USUAL, pause)
 
     def lacks_build_time(self, core: PoolCore) -> bool:
-        """Whether the plan rests on a guess, though a build has since been measured."""
+        """Return whether the plan rests on a guess, though a build has since been measured."""
         return self._is_guessing and bool(self.policy) and core.build_time is not None
 
     def update(self, core: PoolCore, now: float, wall: float) -> None:
@@ -156,10 +156,10 @@ class Sizer:
             return "it is reading its history"
         if not self.policy:
             return "no schedule or announcement applies"
-        return str(_told(self.policy, "reason") or "the policy asks for it")
+        return str(_optional(self.policy, "reason") or "the policy asks for it")
 
     def stats(self) -> SizingStats | None:
-        """None for a pool that has only its fixed size."""
+        """Return the report, or None for a pool that has only its fixed size."""
         return self.report() if self.policy or self._schedules or self.announced.count else None
 
     def report(self) -> SizingStats:
@@ -194,7 +194,7 @@ class Sizer:
             self.failure = error
 
     def _settle(self, wall: float) -> int:
-        """Set the target and its cause. Returns the part of it that has to be hot."""
+        """Set the target and its cause. Return the part of it that has to be hot."""
         target, floor = self._answer, self._min_size
         cause: Cause = "policy"
         if target < floor:
@@ -214,7 +214,7 @@ class Sizer:
         return min(floor, target)
 
     def _recent_peak(self, now: float) -> int:
-        """A pool grows at once. It shrinks by not replacing, and drops a surplus that lasts."""
+        """Return the highest recent target. A surplus is kept for a while, but not replaced."""
         peaks = self._peaks
         if peaks and peaks[-1][0] == math.inf:
             peaks[-1] = now + SURPLUS_LIFE, peaks[-1][1]
@@ -235,8 +235,8 @@ class Sizer:
         return SizePlan(self.target - warm, warm, slack, floor)
 
 
-def _told(policy: Policy | None, name: str) -> object:
-    """An attribute that a policy need not have. It may be a property that raises."""
+def _optional(policy: Policy | None, name: str) -> object:
+    """Return an attribute that a policy need not have. It may be a property that raises."""
     try:
         return getattr(policy, name, None)
     except Exception:
@@ -247,7 +247,7 @@ def _max_size(settings: PoolSettings, given: sizing.Sizing, policy: Policy | Non
     least = 0 if policy else settings.first_size
     if settings.max_size is not None:
         return max(least, settings.max_size)
-    own = _told(policy, "max_size")
+    own = _optional(policy, "max_size")
     usual = own if isinstance(own, int) else DEFAULT_MAX_SIZE
     return max(least + usual, settings.min_size, *(each.min_size for each in given.schedules))
 
@@ -266,7 +266,7 @@ class Accuracy:
         return self._right / self._all
 
     def add(self, span: float, claims: int, forecast: float, build_time: float) -> None:
-        """`forecast` is the rate that was expected as `span` began."""
+        """Score a span's claims against `forecast`, the rate that was expected as it began."""
         if not self._span:
             self._forecast = forecast
         self._span, self._claims = self._span + span, self._claims + claims
@@ -290,7 +290,7 @@ class Announced:
             self.count += count
 
     def take(self, claims: int, now: float) -> int:
-        """Returns how many of `claims` had been announced, and forgets what has lapsed."""
+        """Return how many of `claims` had been announced, and forget what has lapsed."""
         taken = 0
         while self._batches and (taken < claims or self._batches[0][0] <= now):
             until, count = heapq.heappop(self._batches)
@@ -319,7 +319,7 @@ class Shadow:
         return 1 - self._misses / self._claims if self._claims else None
 
     def serve(self, claims: int, now: float) -> int:
-        """Returns how many of them would have missed."""
+        """Serve `claims`, and return how many of them would have missed."""
         while self._builds and self._builds[0][0] <= now:
             count = self._builds.popleft()[1]
             self._ready, self._building = self._ready + count, self._building - count

@@ -8,7 +8,7 @@ from .policy import Observation
 
 _BURST_MEMORY = 6 * 3600.0
 _BURST_PRIOR = 20.0  # claims that are taken to have come independently
-_PATIENCE = 120.0  # seconds of silence, besides four build times
+_SILENCE_TIMEOUT = 120.0  # seconds of silence, besides four build times
 _SETTLING = 2.2  # build times at the start, whose misses no margin would have prevented
 
 _AIM = 0.92  # of the misses that are allowed
@@ -62,7 +62,7 @@ class Stocking:
         return self._bursts.dispersion
 
     def learn(self, seen: Observation, elapsed: float, forecast: float, was_full: bool) -> None:
-        """`forecast` is the rate that was expected. `was_full` if the pool was at `max_size`."""
+        """Learn how far off the rate `forecast` was. `was_full` means at `max_size`."""
         claims, build_time = seen.claims, seen.build_time
         is_settled, self._build_time = self._served_for > _SETTLING * build_time, build_time
         self._silence += elapsed
@@ -81,12 +81,12 @@ class Stocking:
                 self._margin.add(claims, misses, self.dispersion, forecast * build_time)
 
     def slots(self, rate: float, variance: float = 0.0) -> int:
-        """At least one. `variance` is that of the forecast `rate`."""
+        """Return the slots for the forecast `rate`, which has that `variance`: at least one."""
         build_time, margin = self._build_time, self._margin
         excess = self.dispersion - 1 + (variance * build_time / rate if rate > 1e-9 else 0.0)
         # In a silence it stops waiting for a burst: soon, unless it has misses to make up for.
-        patience = _PATIENCE + 4 * build_time + 2 * self._longest_silence * (margin.value > 0)
-        excess *= math.exp(-max(0.0, self._silence / patience - 1))
+        timeout = _SILENCE_TIMEOUT + 4 * build_time + 2 * self._longest_silence * (margin.value > 0)
+        excess *= math.exp(-max(0.0, self._silence / timeout - 1))
         return min(slots_for(rate * build_time, margin.miss_rate, 1 + excess), self._peak.ceiling)
 
     def explain(self, forecast: str) -> str:

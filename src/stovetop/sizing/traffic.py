@@ -22,7 +22,7 @@ class Traffic:
         return self.now - self.start
 
     def add(self, now: float, claims: int) -> None:
-        """They are spread evenly over the time since the last call."""
+        """Add claims, spread evenly over the time since the last call."""
         totals = self._totals
         if not self.now - HOUR <= now <= self.now + _STEPS_KEPT * _STEP:
             # The first call, or the clock has jumped so far that nothing known is of use.
@@ -40,14 +40,14 @@ class Traffic:
         self._total += claims
 
     def rate(self, start: float, end: float) -> float:
-        """Claims a second, in as much of the span as is known."""
+        """Return the claims a second, in as much of the span as is known."""
         start, end = max(start, self.start), min(end, self.now)
         if end < start:
             return 0.0
         return (self._total_at(end) - self._total_at(start)) / max(end - start, 1.0)
 
     def earlier_days(self, start: float) -> list[float]:
-        """How far back lies each of the last seven days that is known from `start` on."""
+        """Return how far back lies each of the last seven days that is known from `start` on."""
         return [days * DAY for days in range(1, 8) if start - days * DAY >= self.start]
 
     def copy(self) -> "Traffic":

@@ -112,7 +112,7 @@ class Utilization:
         self._wanted, self.reason = settings.fit(max(1, wanted)), reason
 
     def _usual(self, now: float) -> float | None:
-        """The average rate around this time on the last seven days, with the day's factor."""
+        """Return the mean rate around this time in the last seven days, times the day's factor."""
         start, end = now - HOUR / 2, now + HOUR / 2
         if not (days := self._traffic.earlier_days(start)):
             return None

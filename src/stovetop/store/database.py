@@ -34,7 +34,7 @@ MIGRATIONS = (
 def connect(
     path: str, migrations: Sequence[str] = MIGRATIONS, kind: bytes = b"stov"
 ) -> sqlite3.Connection:
-    """`kind` is four bytes that tell one sort of database from another."""
+    """Open and migrate a database. `kind` is four bytes that tell one sort from another."""
     application = int.from_bytes(kind)
     with explained(path):
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))  # Its journals get the same mode.
@@ -73,7 +73,7 @@ def unwritable(path: str, cause: str, name: str = "") -> DaemonError:
 
 
 def _inspect(path: str, newest: int, ours: int) -> int:
-    """The schema's version. This only reads, so a damaged database stays as it was found."""
+    """Return the schema's version. This only reads, so a damaged database stays as it was found."""
     if not os.path.getsize(path):
         with contextlib.suppress(FileNotFoundError):
             if os.path.getsize(f"{path}-wal"):  # SQLite would delete it.

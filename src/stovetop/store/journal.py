@@ -63,7 +63,7 @@ class Journal:
         return [Event(*row) for row in self._query(query, last, most)]
 
     def id_before_last(self, count: int) -> int:
-        """The id after which the last `count` events come."""
+        """Return the id after which the last `count` events come."""
         rows = self._query("SELECT id FROM events ORDER BY id DESC LIMIT 1 OFFSET ?", count)
         return int(rows[0][0]) if rows else 0
 

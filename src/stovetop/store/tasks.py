@@ -117,13 +117,13 @@ class TaskStore:
             self._database.execute("PRAGMA synchronous = FULL")
 
     def tasks(self) -> list[Task]:
-        """In the order in which they were added."""
+        """Return every task, in the order in which they were added."""
         with database.explained(self.path):
             rows = self._database.execute("SELECT id, task FROM tasks ORDER BY number").fetchall()
         return [self._decode(*row) for row in rows]
 
     def write(self, batch: Batch) -> None:
-        """All of it, or none."""
+        """Write all of a batch, or none of it."""
         with database.explained(self.path), self._database as db:
             db.executemany(
                 "INSERT INTO tasks (id, task) VALUES (?, ?) "

@@ -65,7 +65,7 @@ class SlotFolder:
         self.write(record)
 
     def lock(self) -> bool:
-        """False if another has it. Raises FileNotFoundError if the slot is gone."""
+        """Take the lock, or return False. Raise FileNotFoundError if the slot is gone."""
         if self._lock is None:
             fd = os.open(self.path, os.O_RDONLY)
             try:
@@ -87,7 +87,7 @@ class SlotFolder:
             self._lock = None
 
     def read(self) -> Record | None:
-        """None if it is gone, damaged or of a later format. Such a slot is never touched."""
+        """Return the record, or None if it is gone, damaged or too new. Leave such a slot alone."""
         with contextlib.suppress(OSError, ValueError), open(self.file(RECORD), "rb") as file:
             record = msgspec.convert(json.load(file), Record)
             return record if record.format <= FORMAT else None
@@ -110,7 +110,7 @@ class SlotFolder:
 
 
 def scan(state: str, but_ours: bool = False) -> Iterator[tuple[SlotFolder, Record]]:
-    """With `but_ours`, the records of those that this process looks after are not even read."""
+    """Yield each slot with its record. `but_ours` skips those that this process looks after."""
     for folder in folders(state, but_ours):
         if record := folder.read():
             yield folder, record
@@ -127,7 +127,7 @@ def folders(state: str, but_ours: bool) -> list[SlotFolder]:
 
 
 def _drop_locks() -> None:
-    """A fork of the host program must not keep its parent's slots locked."""
+    """Drop the locks in a fork of the host program, which must not keep its parent's slots."""
     null = os.open(os.devnull, os.O_RDONLY)
     while _locks:
         os.dup2(null, _locks.popitem()[0], inheritable=False)

@@ -30,7 +30,7 @@ class Conversion(NamedTuple):
 
 
 def convert(paths: Sequence[Path], folder: Path) -> Conversion:
-    """For a file in `folder`."""
+    """Convert the files at `paths` into a `stovetop.toml` for `folder`."""
     draft, distinct = Draft(folder), {os.path.realpath(path): path for path in paths}
     found = [source for path in distinct.values() for source in _read(path)]
     rest = list(found)
@@ -63,7 +63,7 @@ def _is_gembas(document: Node) -> bool:
 
 
 def _convert_gemba(draft: Draft, given: list[Source]) -> list[Source]:
-    """Returns the files that it has read besides."""
+    """Convert Gemba's files, and return any that had to be read besides."""
     more: list[Source] = []
 
     def only(name: str, fits: Callable[[Node], bool]) -> Source | None:
@@ -100,7 +100,7 @@ def _finish(draft: Draft, found: list[Source], foreign: list[Source]) -> Convers
 
 
 def _left_out(document: Node) -> list[str]:
-    """By name alone: a value may be a secret."""
+    """List what was not carried over, by name alone: a value may be a secret."""
     by_reason: dict[str, list[str]] = {}
     for path, reason in document.unread():
         by_reason.setdefault(reason, []).append(path or "all of it")
@@ -108,7 +108,7 @@ def _left_out(document: Node) -> list[str]:
 
 
 def _beside(path: Path, name: str) -> list[Source]:
-    """Gemba keeps its two files in one folder, unless `pool.toml` was put in the project's."""
+    """Read Gemba's other file: in the same folder, or in `.gemba` below a project's `pool.toml`."""
     places = (path.parent / name, path.parent / ".gemba" / name)
     return next((_read(place) for place in places if os.path.isfile(place)), [])
 
@@ -126,7 +126,7 @@ def _read(path: Path) -> list[Source]:
 
 
 def _flat(documents: list[object]) -> Iterator[object]:
-    """`kubectl get` wraps resources in a List."""
+    """Yield each document, unwrapping the Lists that `kubectl get` prints."""
     for document in documents:
         if isinstance(document, list):
             yield from _flat(document)

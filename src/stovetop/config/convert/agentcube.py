@@ -49,7 +49,7 @@ def convert(draft: Draft, resources: Sequence[Node]) -> None:
 
 
 def _namespace_of(name: str, own: str, interpreters: dict[tuple[str, str], Node]) -> str:
-    """A resource without a namespace gets one as it is applied, which may be the other's."""
+    """Return a hot pool's namespace. A resource with none may get the other's as it is applied."""
     fitting = [ns for other, ns in interpreters if other == name and not (ns and own and ns != own)]
     return fitting[0] if len(fitting) == 1 else own
 
@@ -96,7 +96,7 @@ def _hot(inline: Node, resource: Node) -> _Hot | None:
 
 
 def _sizes(pool: Table, spec: Node, hot: _Hot | None) -> None:
-    """Without a hot pool, the warm one is what claims are served from, so its pods are hot."""
+    """Set the sizes. Without a hot pool, claims are served from the warm one, so it becomes hot."""
     static = first(spec["warmPool"]["staticSize"], spec["warmPoolSize"])
     dynamic = spec["warmPool"]["dynamicSizing"]
     if hot:
@@ -183,7 +183,7 @@ def _template(pool: Table, template: Node) -> None:
 
 
 def _environment(pool: Table, environment: Node) -> list[Value]:
-    """Returns the variables that Kubernetes has to work out."""
+    """Set the environment variables, and return those that Kubernetes has to work out."""
     variables: dict[str, Node] = {}
     for item in environment.items():
         if (name := item["name"].text()) in variables:

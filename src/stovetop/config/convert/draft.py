@@ -40,7 +40,7 @@ class Table:
     def carry(
         self, key: str, node: Node, read: Callable[[Node], Value], default: Value | None = None
     ) -> None:
-        """`default` is the other system's, where stovetop's own would differ."""
+        """Set `key` from `node`. `default` is the other system's, where stovetop's would differ."""
         if node:
             self.set(key, read(node), node.path)
         elif default is not None:
@@ -51,7 +51,7 @@ class Table:
         self._draft.todos.append(f"{TODO}: [{self._dotted}] {what}")
 
     def note(self, what: str) -> None:
-        """Of something that was carried over, but not just as it was."""
+        """Note something that was carried over, but not just as it was."""
         self.lines += comment(f"Note: {what}")
         self._draft.notes.append(f"note: [{self._dotted}] {what}")
 
@@ -67,14 +67,14 @@ class Draft:
         return self._tables.setdefault(path, Table(self, path, is_item))
 
     def pool(self, name: str, backend: str) -> Table:
-        """A new one, with a number after its name if that is taken."""
+        """Add a pool, with a number after its name if that is taken."""
         names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
         pool = self.table("pools", next(n for n in names if ("pools", n) not in self._tables))
         pool.set("backend", backend)
         return pool
 
     def relative(self, path: Path) -> str:
-        """`path`, as the new file has to write it."""
+        """Return `path` as the new file has to write it."""
         folder = os.path.abspath(self._folder)
         # Through a link, `..` would lead to different places for different ways of naming the file.
         is_plain = folder == os.path.realpath(folder) or path.is_relative_to(folder)
@@ -84,7 +84,7 @@ class Draft:
         return f"./{written}" if written.startswith("~") else written
 
     def set_repo(self, pool: Table, source: Path) -> Path:
-        """The repository that the file `source` is in."""
+        """Set `repo` to the repository that the file `source` is in, and return that."""
         folder = source.parent.resolve()
         if not (top := _repository(folder)):
             pool.todo(f"set `repo` to the git repository to work on; {source} is in none")
@@ -110,7 +110,7 @@ def comment(text: str) -> list[str]:
 
 
 def looks_secret(name: str, value: str) -> bool:
-    """Such a variable is not copied, since a `stovetop.toml` is made to be committed."""
+    """Return whether a variable must be left out of a file that is made to be committed."""
     return bool(
         value and (re.search(_SECRET_NAME, name, re.I) or re.search(_PASSWORD_IN_URL, value))
     )

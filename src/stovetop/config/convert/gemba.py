@@ -95,7 +95,7 @@ def _agents(registry: Node | None) -> dict[str, Node]:
 
 
 def _capacity(table: Table, section: Node, agents: dict[str, Node]) -> DispatchSettings:
-    """Gemba's cap for the whole host is the largest of its agents'."""
+    """Carry over Gemba's cap for the whole host, which is the largest of its agents'."""
     caps = []
     for agent in agents.values():
         if (cap := agent["max_parallel"]) and agent["intra_parallel"].flag(default=True):
@@ -181,7 +181,7 @@ def _command(draft: Draft, pool: Table, name: str, agent: Node | None, top: Path
 
 
 def _acp_argv(agent: Node) -> list[str] | None:
-    """Gemba types into a terminal program, which would take the protocol for a prompt."""
+    """Return an ACP command, if known. Gemba's own would take the protocol for a prompt."""
     argv = [agent["binary"].text(), *agent["args"].texts()]
     if len(argv) == 1 and os.path.basename(argv[0]) == "opencode":
         return [*argv, "acp"]

@@ -40,12 +40,12 @@ def is_values(document: Node) -> bool:
 
 
 def is_override(document: Node) -> bool:
-    """Values that only beside others can be told for Hortator's."""
+    """Return whether these are values that can be told for Hortator's only beside others."""
     return _chart(document).has("storage", "security", *_REASONS)
 
 
 def convert(draft: Draft, values: Sequence[Node], config_map: Node | None) -> None:
-    """Later values win, as they do for Helm, and the ConfigMap wins over them all."""
+    """Convert Helm values and a ConfigMap. Later values win, and the ConfigMap over them all."""
     nothing = Node(None, "")
     layers = [_chart(document) for document in reversed(values)]
     flat, namespace = config_map or nothing, nothing
@@ -89,7 +89,7 @@ class _Settings:
         self._flat, self._layers = flat, layers
 
     def places(self, path: str, flat: str = "") -> list[Node]:
-        """By its path in the values, and its key in the ConfigMap. The first counts most."""
+        """Find a setting by its path in the values and its ConfigMap key. The first wins."""
         nested = [functools.reduce(Node.__getitem__, path.split("."), top) for top in self._layers]
         return [self._flat[flat], *nested] if flat and self._flat else nested
 
@@ -97,7 +97,7 @@ class _Settings:
         return first(*self.places(path, flat))
 
     def is_on(self, path: str, flat: str = "") -> bool:
-        """A switch that stovetop does not have stays unread, so that it is reported."""
+        """Look at a switch that stovetop lacks. It stays unread, so that it is reported."""
         return first(*(node.peek() for node in self.places(path, flat))).flag(default=True)
 
     def resources(self, part: str) -> dict[str, Node]:
@@ -111,7 +111,7 @@ class _Settings:
         return {name: first(*nodes) for name, nodes in found.items()}
 
     def image(self, key: str, flat: str) -> tuple[Node, Node | None]:
-        """Its whole name, or its repository and its tag."""
+        """Return an image's whole name, or its repository and its tag."""
         places = self.places(f"agent.{key}", flat)
         tables = [node for node in places if isinstance(node.value, dict)]
         whole = [node for node in places if node not in tables]
@@ -123,7 +123,7 @@ class _Settings:
 
 
 def _chart(document: Node) -> Node:
-    """As a dependency of another chart, its values are under its name."""
+    """Return the chart's values. As a dependency of another chart, it has them under its name."""
     is_nested = document.has("hortator") and isinstance(document["hortator"].value, dict)
     return document["hortator"] if is_nested else document
 
@@ -157,7 +157,7 @@ def _size(pool: Table, settings: _Settings) -> None:
 
 
 def _protections(pool: Table, settings: _Settings) -> None:
-    """The chart has each of them on, unless it is told otherwise."""
+    """Report the chart's protections, each of which is on unless it is turned off."""
     if settings.is_on("networkPolicies.enabled"):
         pool.todo(
             "ISOLATION: Hortator's NetworkPolicies do not select these pods; write one for the "

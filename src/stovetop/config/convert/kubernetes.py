@@ -41,7 +41,7 @@ def carry_span(
     default: str | None = None,
     read: Callable[[Node], str] = duration,
 ) -> None:
-    """Zero could be meant as at once or as never, and only the user knows which."""
+    """Carry a duration over. Only the user knows whether zero means at once or never."""
     if node and read(node) == "0s":
         pool.todo(f'{node.path} is 0; set `{key}` to a duration, or to "never"')
     else:
@@ -67,7 +67,7 @@ def carry_namespace(pool: Table, node: Node) -> None:
 def carry_resources(
     pool: Table, limits: Mapping[str, Node], requests: Mapping[str, Node]
 ) -> dict[str, Value]:
-    """Returns those that the pool has no key for, as a container's `resources`."""
+    """Carry resources over. Return those that the pool has no key for, as `resources`."""
     limits = {name: node for name, node in limits.items() if node}
     requests = {name: node for name, node in requests.items() if node}
     usual = Pod(image="any")

@@ -64,7 +64,7 @@ class Node:
         return [self._asked.setdefault(key, self._child(key)) for key in self._keys()]
 
     def peek(self) -> "Node":
-        """A copy, for a look that does not count as carrying it over."""
+        """Return a copy, for a look that does not count as carrying it over."""
         return Node(self.value, self.origin, self.path)
 
     def embed(self, value: object) -> "Node":
@@ -109,20 +109,20 @@ class Node:
         return int(number)
 
     def leave(self, reason: str) -> None:
-        """Why whatever of it stays unread is not carried over."""
+        """Record why whatever of this node stays unread is not carried over."""
         self._reason = reason
 
     def refuse(self, fault: str) -> NoReturn:
         raise ConfigError(": ".join(filter(None, (self.origin, self.path, fault))))
 
     def misread(self, wanted: str) -> NoReturn:
-        """Only for settings that are never secret, since it shows the value."""
+        """Refuse the value, quoting it. Use this only for settings that are never secret."""
         is_simple = not isinstance(self.value, dict | list)
         shown = repr(str(self.value)[:60]) if is_simple else "a table or a list"
         self.refuse(f"cannot read {shown}; write {wanted}")
 
     def unread(self, inherited: str = "") -> Iterator[tuple[str, str]]:
-        """Each path with its reason. A part of which nothing was asked for stands as a whole."""
+        """Yield each unread path and why. A part of which nothing was asked stands as a whole."""
         reason = self._reason or inherited
         if self._is_read:
             return
@@ -161,7 +161,7 @@ class Node:
 
 
 def first(*nodes: Node) -> Node:
-    """The one that counts, of several places for one setting."""
+    """Return the one that counts, of several places for one setting."""
     winner, *others = [node for node in nodes if node] or nodes[:1]
     for node in others:
         if node.value == winner.value:

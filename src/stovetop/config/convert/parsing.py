@@ -22,7 +22,7 @@ _SLIPS = {
 
 
 def read(path: Path) -> list[object]:
-    """Its documents."""
+    """Return the documents in a file."""
     content = _content(path)
     try:
         if re.match(_TOML_START, content):
@@ -51,7 +51,7 @@ def yaml(content: str) -> list[object]:
 
 
 def _likely_cause(content: str) -> str:
-    """Parsers report these where they stumble, which may be lines later."""
+    """Point out a common slip, which a parser may report only lines later."""
     for pattern, cause in _SLIPS.items():
         if match := re.search(pattern, content, re.MULTILINE):
             number = content.count("\n", 0, match.start()) + 1

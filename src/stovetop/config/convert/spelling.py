@@ -23,7 +23,7 @@ def value(given: Value) -> str:
 
 
 def printable(text: str) -> str:
-    """One line, which can neither end a comment nor steer a terminal."""
+    """Escape text into one line, which can neither end a comment nor steer a terminal."""
     return "".join(c if c.isprintable() else _escaped(ord(c)) for c in text)
 
 

@@ -96,8 +96,8 @@ async def upload(lease: ServedLease, path: str, source: Source, limit: int) -> N
     await lease.live.write_file(path, await more(), more)
 
 
-def as_ours(error: Exception, handler: Callable[..., object]) -> StovetopError:
-    """What a client is told of an error that a handler raised."""
+def client_error(error: Exception, handler: Callable[..., object]) -> StovetopError:
+    """Return what a client is told of an error that a handler raised."""
     if isinstance(error, StovetopError):
         return error
     if isinstance(error, (ConnectionError, *BROKEN_BODY)):
@@ -177,9 +177,10 @@ class _Lines:
 
 @contextlib.contextmanager
 def heartbeat(send: Callable[[], Awaitable[None]]) -> Iterator[None]:
-    """While a client's input is unread, its hanging up is seen only by a write that fails.
+    """Call `send` every few seconds while the block runs.
 
-    And some clients take a quiet stream for a dead one.
+    While a client's input is unread, its hanging up is seen only by a write that fails. And some
+    clients take a quiet stream for a dead one.
     """
 
     async def beat() -> None:
@@ -198,7 +199,7 @@ def heartbeat(send: Callable[[], Awaitable[None]]) -> Iterator[None]:
 async def _stream(
     lines: _Lines, lease: ServedLease, call: Call, body: CodeBody | CommandBody
 ) -> dict[str, object]:
-    """Returns the last line."""
+    """Run the call, stream its output, and return the last line to send."""
     wanted = body.stream if isinstance(body.stream, list) else STREAMS
     send = lines.base64 if body.base64 else lines.text
     out, err = (functools.partial(send, name) if name in wanted else None for name in STREAMS)

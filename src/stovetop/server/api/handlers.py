@@ -49,7 +49,7 @@ class Visit(NamedTuple):
     identify: Callable[[web.Request], Caller]
 
     def pool(self) -> tuple[ServedPool, str | None]:
-        """The pool that the path names, and the role if it names one."""
+        """Return the pool that the path names, and the role if it names one."""
         config, name = self.service.config, self.request.match_info["name"]
         if name not in config.pools and name not in config.roles:
             config = config.only(self.caller.may_use)
@@ -94,7 +94,9 @@ async def get_events(visit: Visit) -> web.StreamResponse:
             caller = visit.identify(request)  # A reload may have taken the token away.
             if events:
                 last = events[-1].id
-                await response.write(b"".join(_frame(e) for e in events if _is_for(caller, e)))
+                await response.write(
+                    b"".join(_event_frame(e) for e in events if _may_see(caller, e))
+                )
             elif follow == "false" or was_closed:
                 break
             else:
@@ -118,7 +120,7 @@ async def list_pools(visit: Visit) -> web.StreamResponse:
         warnings=service.warnings(),
     )
     overview = Overview(
-        pools=[_view(visit, pool) for pool in pools],
+        pools=[_pool_view(visit, pool) for pool in pools],
         worktrees=service.worktrees.visible_to(caller),
         limits=LimitsView(
             service.pools.group.capacity.used, limits.max_slots, limits.memory_bytes()
@@ -132,7 +134,7 @@ async def list_pools(visit: Visit) -> web.StreamResponse:
 async def get_pool(visit: Visit) -> web.StreamResponse:
     pool, _ = visit.pool()
     visit.caller.check_pool(pool.name)
-    return bodies.answer(_view(visit, pool))
+    return bodies.answer(_pool_view(visit, pool))
 
 
 async def claim(visit: Visit) -> web.StreamResponse:
@@ -150,7 +152,7 @@ async def claim(visit: Visit) -> web.StreamResponse:
 async def grant(
     visit: Visit, pool: ServedPool, request: Request, expiry: float | None, key: str | None
 ) -> tuple[ServedLease, bool]:
-    """The lease, and whether it is new."""
+    """Claim a slot for the caller. Return the lease, and whether it is new."""
     key = key or visit.request.headers.get("Idempotency-Key")
     if key and len(key) > MAX_NAME:
         raise ConfigError(f"an idempotency key has at most {MAX_NAME} characters")
@@ -221,7 +223,7 @@ async def _release(visit: Visit, force: bool) -> list[str]:
     return await lease.live.release(force, warm=warm)
 
 
-def _view(visit: Visit, pool: ServedPool) -> PoolView:
+def _pool_view(visit: Visit, pool: ServedPool) -> PoolView:
     template, settings, given = pool.config
     stats, max_slots = pool.engine.stats(), visit.service.config.limits.max_slots
     timeout = "never" if pool.engine.call_timeout == math.inf else pool.engine.call_timeout
@@ -252,11 +254,11 @@ def _view(visit: Visit, pool: ServedPool) -> PoolView:
     )
 
 
-def _is_for(caller: Caller, event: Event) -> bool:
+def _may_see(caller: Caller, event: Event) -> bool:
     if event.token is not None:
         return caller.sees(event.token)
     return caller.is_owner if event.pool is None else caller.may_use(event.pool)
 
 
-def _frame(event: Event) -> bytes:
+def _event_frame(event: Event) -> bytes:
     return b"id: %d\ndata: %b\n\n" % (event.id, bodies.encode(event))

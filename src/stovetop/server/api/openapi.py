@@ -103,7 +103,7 @@ def document(operations: Mapping[str, Operation]) -> dict[str, Any]:
 
 
 def _allow_null(body: dict[str, Any]) -> None:
-    """In a request, null stands for a key that is left out."""
+    """Let each optional key of a request be null, which stands for leaving it out."""
     for key, schema in body["properties"].items():
         if key not in body["required"] and _NULL not in schema.get("anyOf", ()):
             default = {"default": schema.pop("default")} if "default" in schema else {}

@@ -34,7 +34,7 @@ async def list_tasks(visit: Visit) -> web.StreamResponse:
 async def add_task(visit: Visit) -> web.StreamResponse:
     tasks, spec = visit.service.tasks, intake.checked(await bodies.small(visit.request, TaskBody))
     tasks.admit(visit.caller, spec)
-    task = await _whole(visit, tasks.requests.add(spec, tasks.author(visit.caller)))
+    task = await _shielded(visit, tasks.requests.add(spec, tasks.author(visit.caller)))
     return bodies.answer(tasks.view(task), 201)
 
 
@@ -46,11 +46,11 @@ async def import_tasks(visit: Visit) -> web.StreamResponse:
         with within(spec.id):
             tasks.admit(visit.caller, spec)
     taking = tasks.requests.take_in(export, tasks.author(visit.caller))
-    return bodies.answer(await _whole(visit, taking))
+    return bodies.answer(await _shielded(visit, taking))
 
 
 async def get_task(visit: Visit) -> web.StreamResponse:
-    tasks, task = visit.service.tasks, _task(visit)
+    tasks, task = visit.service.tasks, _find_task(visit)
     transcript = await tasks.board.transcript(task)
     detail = TaskDetail(
         **msgspec.structs.asdict(tasks.view(task)),
@@ -62,52 +62,52 @@ async def get_task(visit: Visit) -> web.StreamResponse:
 
 
 async def wait_for_task(visit: Visit) -> web.StreamResponse:
-    task, limit = _task(visit), arguments.duration(visit.request.query.get("timeout"))
+    task, limit = _find_task(visit), arguments.duration(visit.request.query.get("timeout"))
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(unless_never(limit)):
             while task.state in ("waiting", "running"):
                 await visit.service.tasks.board.next_move()
-    return _view(visit, task)
+    return _answer(visit, task)
 
 
 async def assign_task(visit: Visit) -> web.StreamResponse:
     body = await bodies.small(visit.request, AssignBody)
-    tasks, task = visit.service.tasks, _task(visit)
+    tasks, task = visit.service.tasks, _find_task(visit)
     pool = tasks.pool_for(visit.caller, body.pool or tasks.dispatcher.pool_of(task))
-    await _whole(visit, tasks.requests.assign(task, pool))
-    return _view(visit, task)
+    await _shielded(visit, tasks.requests.assign(task, pool))
+    return _answer(visit, task)
 
 
 async def answer_task(visit: Visit) -> web.StreamResponse:
     body = await bodies.small(visit.request, AnswerBody)
-    visit.service.tasks.requests.answer(task := _task(visit), body.answer, body.question)
-    return _view(visit, task)
+    visit.service.tasks.requests.answer(task := _find_task(visit), body.answer, body.question)
+    return _answer(visit, task)
 
 
 async def cancel_task(visit: Visit) -> web.StreamResponse:
-    task = _task(visit)
-    await _whole(visit, visit.service.tasks.requests.cancel(task))
-    return _view(visit, task)
+    task = _find_task(visit)
+    await _shielded(visit, visit.service.tasks.requests.cancel(task))
+    return _answer(visit, task)
 
 
 async def retry_task(visit: Visit) -> web.StreamResponse:
-    tasks, task = visit.service.tasks, _task(visit)
+    tasks, task = visit.service.tasks, _find_task(visit)
     if pool := tasks.dispatcher.pool_of(task):
         visit.caller.check_pool(pool)
-    await _whole(visit, tasks.requests.retry(task))
-    return _view(visit, task)
+    await _shielded(visit, tasks.requests.retry(task))
+    return _answer(visit, task)
 
 
-def _task(visit: Visit) -> Task:
+def _find_task(visit: Visit) -> Task:
     return visit.service.tasks.find(visit.caller, visit.request.match_info["task"])
 
 
-def _view(visit: Visit, task: Task) -> web.StreamResponse:
+def _answer(visit: Visit, task: Task) -> web.StreamResponse:
     return bodies.answer(visit.service.tasks.view(task))
 
 
-async def _whole(visit: Visit, change: Coroutine[Any, Any, T]) -> T:
-    """It is made even if the caller hangs up."""
+async def _shielded(visit: Visit, change: Coroutine[Any, Any, T]) -> T:
+    """Make a change to the tasks, and finish it even if the caller hangs up."""
     if visit.service.tasks.board.is_closed:
         change.close()
         raise PoolClosedError("the daemon is stopping")

@@ -35,7 +35,7 @@ def index() -> web.Response:
 
 
 def sign_in() -> web.Response:
-    """A browser sends no token for a page. This is the same one, and its script has or asks one."""
+    """Return the page as a 401. A browser sends no token for it, so its script has or asks one."""
     response = index()
     response.set_status(401)
     response.headers["WWW-Authenticate"] = "Bearer"
@@ -57,6 +57,6 @@ def _file(name: str) -> web.Response:
 
 @functools.cache
 def _files() -> dict[str, bytes]:
-    """Read at the start, so that an upgrade does not give a running daemon another's page."""
+    """Read the files once, so that an upgrade does not give a running daemon another's page."""
     found = (resources.files(__package__) / "static").iterdir()
     return {f.name: f.read_bytes() for f in found if f.name.rpartition(".")[2] in _TYPES}

@@ -24,7 +24,7 @@ from . import page
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
-_PATIENCE = 2.0  # and as much again for a sign of life, which is within the page's own
+_TIMEOUT = 2.0  # and as much again for a sign of life, which is within the page's own
 _NO_KEY = "this page needs a link that has not been used. Run `stovetop status --web` for one"
 
 
@@ -48,16 +48,16 @@ class Relay:
         return app
 
     async def _trade(self, request: web.Request) -> web.StreamResponse:
-        self._codes.remove(_shown(request, *self._codes))
+        self._codes.remove(_matching_secret(request, *self._codes))
         return bodies.answer({"key": self._key})
 
     async def _read(self, request: web.Request) -> web.StreamResponse:
-        _shown(request, self._key)
+        _matching_secret(request, self._key)
         query = "&".join(f"{quote(name)}={quote(value)}" for name, value in request.query.items())
         return await self._ask("GET", f"/api/{request.match_info['what']}?{query}")
 
     async def _change(self, request: web.Request) -> web.StreamResponse:
-        _shown(request, self._key)
+        _matching_secret(request, self._key)
         task, action = request.match_info["task"], request.match_info["action"]
         body = await bodies.small(request, AnswerBody) if action == "answer" else None
         fields = msgspec.structs.asdict(body) if body else None
@@ -66,10 +66,10 @@ class Relay:
     async def _ask(
         self, method: str, target: str, fields: dict[str, Any] | None = None
     ) -> web.StreamResponse:
-        """Each daemon has tasks of its own, so an answer goes only to the one that is shown."""
+        """Forward a request. Daemons share no tasks, so only the one shown gets changes."""
         for daemon in self._daemons if method == "GET" else self._daemons[:1]:
             try:
-                response = bodies.answer(await daemon.ask(method, target, fields, _PATIENCE))
+                response = bodies.answer(await daemon.ask(method, target, fields, _TIMEOUT))
             except NotConnectedError as error:
                 unreachable = error
                 continue
@@ -94,8 +94,8 @@ async def _guarded(request: web.Request, handler: Handler) -> web.StreamResponse
         return bodies.failed(failure("forbidden", str(error)) if is_refused else error)
 
 
-def _shown(request: web.Request, *known: str) -> str:
-    """The one of those secrets that the request has."""
+def _matching_secret(request: web.Request, *known: str) -> str:
+    """Return the known secret that the request has, or refuse the request."""
     shown = request.headers.get("Authorization", "").encode("utf-8", "replace")
     for secret in known:
         if hmac.compare_digest(shown, f"Bearer {secret}".encode()):

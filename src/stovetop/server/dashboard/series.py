@@ -75,7 +75,7 @@ class Series:
         self._open = {window: _Step() for window in STEPS}
 
     def read(self, time: float, seconds: float, stats: Stats) -> None:
-        """`seconds` have passed since the last reading."""
+        """Take a reading, `seconds` after the last one."""
         new = {tier: self._new_claims(tier, count) for tier, count in stats.claims.items()}
         hits = new["hot"][math.inf] + new["warm"][math.inf]
         within: Counter[float] = Counter()
@@ -102,7 +102,7 @@ class Series:
 
 
 def _quantile(within: Counter[float], share: float) -> float | None:
-    """As Prometheus estimates it: claims are taken to be spread evenly over their bucket."""
+    """Estimate a quantile as Prometheus does, taking claims to be spread evenly over a bucket."""
     wanted, low, below = share * within[math.inf], 0.0, 0
     for bound, count in sorted(within.items()) if wanted else ():
         if count >= wanted:

@@ -33,7 +33,7 @@ class Snapshot(msgspec.Struct):
 
 
 async def get_snapshot(visit: Visit) -> web.StreamResponse:
-    """`window` is the charts', and `state` that of the tasks to list: by default, any unended."""
+    """Return the charts for `window`, and the tasks in `state`: by default, any unended."""
     service, caller, query = visit.service, visit.caller, visit.request.query
     window, state = query.get("window", "5m"), query.get("state")
     refuse_unknown([window], STEPS, "window")
@@ -61,12 +61,12 @@ async def get_snapshot(visit: Visit) -> web.StreamResponse:
 
 
 def _first(tasks: list[Task]) -> list[Task]:
-    """Of some that are in one state."""
+    """Return the tasks to list, out of some that are in one state."""
     if tasks and tasks[0].state in ENDED:
         return sorted(tasks, key=lambda task: task.ended_at or 0, reverse=True)[:_MAX_LISTED]
     return sorted(tasks, key=operator.attrgetter("priority"))[:_MAX_LISTED]
 
 
 def _brief(lease: LeaseView) -> LeaseView:
-    """The settings of its MCP servers may hold secrets, which a browser has no use for."""
+    """Drop the settings of a lease's MCP servers, which may hold secrets."""
     return msgspec.structs.replace(lease, mcp_servers=msgspec.UNSET)

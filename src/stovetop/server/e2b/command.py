@@ -39,7 +39,7 @@ class Command:
         running: dict[int, "Command"],
         sleep: Callable[[float], Awaitable[None]],
     ) -> None:
-        """It is in `running` for as long as it does. Its time-out is counted by `sleep`."""
+        """Run the command, listing it in `running` meanwhile. `sleep` counts its timeout."""
         news: News
         try:
             has_stdin = call.stdin is not None
@@ -59,7 +59,7 @@ class Command:
 
     @contextlib.contextmanager
     def following(self) -> Iterator[AsyncIterator[Output | None]]:
-        """The command waits for its slowest follower."""
+        """Yield the command's output from now on. The command waits for its slowest follower."""
 
         async def follow() -> AsyncIterator[Output | None]:
             while not isinstance(news := await queue.get(), StovetopError):
@@ -80,7 +80,7 @@ class Command:
                 queue.get_nowait()
 
     async def _relay(self) -> News:
-        """Returns the last."""
+        """Pass the output on to the followers, and return the last piece unsent."""
         await self._tell(None)
         try:
             while (output := await self.supervisor.output(self.pid)).exit_code is None:

@@ -136,7 +136,7 @@ async def _body(visit: Visit, kind: type[T]) -> T:
 
 
 def _find(visit: Visit) -> Sandbox:
-    """Another token's gets the same answer as one that never was."""
+    """Return the caller's sandbox. Another token's gets the same error as an unknown one."""
     sandbox = visit.service.sandboxes.get(visit.request.match_info["id"])
     if not sandbox or not visit.caller.sees(sandbox.lease.token):
         raise NotFoundError("there is no such sandbox; it was killed, or its time-out passed")

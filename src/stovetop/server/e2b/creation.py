@@ -43,14 +43,14 @@ class Creation(msgspec.Struct, rename="camel"):
 
 
 def refuse_further(fields: dict[str, Any], known: tuple[str, ...]) -> None:
-    """An option that we would ignore must not seem to have been heeded."""
+    """Refuse unknown options, since one that we would ignore must not seem to be heeded."""
     for name, value in fields.items():
         if name not in known and name not in _HARMLESS and (value or name == "mcp"):
             raise UnsupportedError(f"the option {name[:50]!r}")
 
 
 def pool_for(config: Config, caller: Caller, name: str) -> tuple[str, str | None]:
-    """The pool, and the role if the template's name is one."""
+    """Return the pool, and the role if the template's name is one."""
     if name in config.pools or name in config.roles:
         return config.resolve(name)
     config = config.only(caller.may_use)

@@ -52,7 +52,7 @@ class _NewContext(msgspec.Struct):
 
 
 async def execute(inside: Inside) -> web.StreamResponse:
-    """There is no time-out but the client's: when it hangs up, the code is interrupted."""
+    """Run code. The only timeout is the client's: when it hangs up, the code is interrupted."""
     sandbox, request, asked = inside.sandbox, inside.request, await inside.body(_Execute)
     _check_language(asked.language)
     context = _find(sandbox, asked.context_id) if asked.context_id else sandbox.default_context
@@ -92,7 +92,7 @@ async def execute(inside: Inside) -> web.StreamResponse:
 
 
 async def create_context(inside: Inside) -> web.StreamResponse:
-    """Its interpreter is started by its first code."""
+    """Create a context. Its interpreter is started by its first code."""
     sandbox, asked = inside.sandbox, await inside.body(_NewContext)
     _check_language(asked.language)
     cwd = sandbox.locate(asked.cwd or "")
@@ -116,7 +116,7 @@ async def restart_context(inside: Inside) -> web.StreamResponse:
 
 
 async def remove_context(inside: Inside) -> web.StreamResponse:
-    """The default one starts afresh."""
+    """Remove a context. The default one starts afresh instead."""
     sandbox = inside.sandbox
     context = _find(sandbox, inside.request.match_info["id"])
     if context is not sandbox.default_context:
@@ -204,5 +204,5 @@ def _parsed(text: str) -> object:
 
 
 def _line(**fields: object) -> bytes:
-    """In ASCII, since Python's SDK also ends a line at Unicode's separators."""
+    """Encode a line of JSON in ASCII, since Python's SDK also splits at Unicode's separators."""
     return json.dumps(fields).encode() + b"\n"

@@ -20,7 +20,7 @@ from .connect import Send
 from .failures import NotFoundError
 from .sandbox import Inside, Sandbox
 
-_DYING = 1.0  # how long a kill waits for the exit
+_KILL_TIMEOUT = 1.0  # how long a kill waits for the exit
 
 
 class _Size(msgspec.Struct):
@@ -78,7 +78,7 @@ class _StreamInput(msgspec.Struct):
 
 
 async def start(inside: Inside, send: Send) -> None:
-    """As with E2B, the request's time-out is the command's, even once its client has gone."""
+    """Start a command. As with E2B, it has the request's timeout even once its client has gone."""
     sandbox, asked = inside.sandbox, await inside.body(_Start)
     config, timeout = asked.process, connect.timeout(inside.request)
     argv, cwd = [config.cmd, *config.args], sandbox.locate(config.cwd or "")
@@ -139,7 +139,7 @@ async def send_signal(inside: Inside) -> object:
     await command.supervisor.signal(command.pid, signal.SIGKILL if is_kill else signal.SIGTERM)
     if is_kill:
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_DYING):
+            async with asyncio.timeout(_KILL_TIMEOUT):
                 await command.ended.wait()
         inside.sandbox.commands.pop(command.pid, None)  # Its last output may wait for a reader.
     return {}
@@ -166,7 +166,7 @@ async def _follow(command: Command, outputs: AsyncIterator[Output | None], send:
 
 
 def _end(code: int) -> dict[str, object]:
-    """E2B has -1 for every signal."""
+    """Describe a command's exit. E2B has -1 for every signal."""
     status = f"exit status {code}" if code >= 0 else f"it {describe_exit(code)}"
     end = {"exitCode": max(-1, min(code, 255)), "exited": code >= 0, "status": status}
     return {**end, "error": status} if code else end

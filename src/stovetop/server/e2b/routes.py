@@ -81,7 +81,7 @@ _STREAMED: dict[str, Callable[[Inside, Send], Awaitable[None]]] = {
 
 
 class Face:
-    """For one listener."""
+    """E2B's routes on one listener."""
 
     def __init__(self, service: Service, gate: Gate) -> None:
         self._service = service
@@ -171,7 +171,7 @@ def is_meant(request: web.Request) -> bool:
 
 
 def refuse(request: web.Request) -> web.StreamResponse:
-    """For a route of E2B's that we do not have."""
+    """Refuse a route of E2B's that we do not have."""
     if _ID in request.headers:
         what = "this request to a sandbox, nor any to a port that is opened in one"
     else:
@@ -192,7 +192,7 @@ def _user(authorization: str) -> str | None:
 
 
 def _failure(error: Exception, handler: Callable[..., object]) -> Failure:
-    return explain(calls.as_ours(error, handler))
+    return explain(calls.client_error(error, handler))
 
 
 def _failed(failure: Failure) -> web.Response:

@@ -102,15 +102,15 @@ class Sandbox:
             self._set_timer(math.inf if left is None else left)
 
     async def pause(self) -> bool:
-        """False if it was paused already."""
+        """Pause the sandbox. Return False if it was paused already."""
         return await self.see_through(self._pause())
 
     async def resume(self, timeout: float) -> bool:
-        """False if it was running, in which case its deadline can only get later."""
+        """Resume the sandbox. If it was running, only extend its deadline and return False."""
         return await self.see_through(self._resume(timeout))
 
     async def wake(self) -> None:
-        """Before a request to the sandbox itself."""
+        """Resume the sandbox for a request to it, or raise if it does not resume by itself."""
         if self.is_paused:
             if not self.terms.auto_resume:
                 raise AbsentError("It is paused; connect to it to resume it")
@@ -124,12 +124,12 @@ class Sandbox:
             await self._not_paused.wait()
 
     async def interrupt(self, call: asyncio.Task[Any]) -> None:
-        """Paused code could not heed that, and would be killed with its variables."""
+        """Cancel a call once the sandbox runs. Paused code would be killed with its variables."""
         await self._not_paused.wait()
         call.cancel()
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """For work that goes on whether or not its client stays. It ends with the lease."""
+        """Start work that goes on whether or not its client stays. It ends with the lease."""
 
         def forget(task: asyncio.Task[T]) -> None:
             self._tasks.discard(task)
@@ -142,7 +142,7 @@ class Sandbox:
         return task
 
     async def see_through(self, work: Coroutine[Any, Any, T]) -> T:
-        """Likewise, and wait for it."""
+        """Start work as `spawn` does, and wait for it."""
         return await asyncio.shield(self.spawn(work))
 
     def ended(self) -> None:
@@ -223,6 +223,6 @@ def check_user(name: str | None) -> None:
 
 
 def now() -> datetime:
-    """To the millisecond, which is all that JavaScript can send back in a query."""
+    """Return the time to the millisecond, which is all that JavaScript can send back."""
     moment = datetime.now(UTC)
     return moment.replace(microsecond=moment.microsecond // 1000 * 1000)

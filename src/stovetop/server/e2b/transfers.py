@@ -28,7 +28,7 @@ _ESCAPE = re.compile(r"\\(\\)|%(22|[01][0-9A-F])")
 
 
 def signed_by(request: web.Request, sandboxes: Iterable[Sandbox]) -> Sandbox:
-    """A signed URL does not name its sandbox, so each one's token is tried."""
+    """Return the sandbox that signed the URL. The URL names none, so each one's token is tried."""
     query, action = request.query, "read" if request.method == "GET" else "write"
     until = query.get("signature_expiration")
     given = query["signature"].encode("utf-8", "replace")
@@ -95,7 +95,7 @@ async def _write(inside: Inside, name: str | None, source: Source, limit: int) -
 
 
 def _name(part: BodyPartReader) -> str | None:
-    """aiohttp's own reading of it drops a leading slash."""
+    """Return a part's file name. aiohttp's own reading of it drops a leading slash."""
     found = re.search(r'; filename="(.*)"', part.headers.get("Content-Disposition", ""))
     return found and _ESCAPE.sub(lambda each: each[1] or chr(int(each[2], 16)), found[1])
 
@@ -111,7 +111,7 @@ def _content(part: BodyPartReader) -> Source:
 
 
 def _unzipped(source: Source) -> Source:
-    """A piece at a time, since a small body can unpack to any size."""
+    """Decompress gzip a piece at a time, since a small body can unpack to any size."""
     stream = zlib.decompressobj(wbits=31)
 
     async def more() -> bytes:

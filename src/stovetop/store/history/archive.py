@@ -40,7 +40,7 @@ class Archive:
         self._write_at = math.inf
 
     def open(self) -> None:
-        """So that a fault shows at once, and not with the first claim. Twice is harmless."""
+        """Open the store now, so that a fault shows before the first claim. Twice is harmless."""
         if not self._thread:
             self._submit(self._write_now)
 
@@ -56,7 +56,7 @@ class Archive:
         self._submit(keep)
 
     async def recall(self, pool: str, digest: Callable[[Counts], T]) -> tuple[T, float | None]:
-        """What `digest` makes, in the thread, of this replica's share; and the last build time."""
+        """Return `digest` of this replica's counts, run in the thread, and the last build time."""
 
         def fetch() -> tuple[T, float | None]:
             if not self._is_resting():
@@ -71,7 +71,7 @@ class Archive:
         return await asyncio.wrap_future(self._submit(fetch))
 
     async def close(self) -> None:
-        """It tries once more to write what is left."""
+        """Try once more to write what is left, and close the store."""
 
         def finish() -> None:
             self._write()
@@ -110,7 +110,7 @@ class Archive:
                 job()
 
     def _is_resting(self) -> bool:
-        """After a failure, so that many pools do not each wait for the same time-out."""
+        """Return whether a failure is recent, so that pools do not each wait for one timeout."""
         return bool(self.problem) and time.monotonic() < self._write_at < math.inf
 
     def _write(self) -> None:
@@ -143,7 +143,7 @@ class History(NamedTuple):
 
 
 def read(place: PathText, pool: str) -> Counts:
-    """Of all replicas together."""
+    """Return a pool's counts, of all replicas together."""
     with contextlib.closing(_store(place)) as store:
         return store.read(pool, time.time(), in_all=True)
 

@@ -13,11 +13,11 @@ class Store(Protocol):
     def add(self, batch: Batch, build_times: Mapping[str, float], now: float) -> None: ...
 
     def build_time(self, pool: str) -> float | None:
-        """The last that was stored. A policy needs it to make sense of the counts."""
+        """Return the last stored build time, which a policy needs to make sense of the counts."""
         ...
 
     def read(self, pool: str, now: float, in_all: bool) -> Counts:
-        """Of all replicas together, or else one's share."""
+        """Return a pool's counts: of all replicas together, or else one's share."""
         ...
 
     def close(self) -> None: ...

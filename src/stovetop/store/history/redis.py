@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import redis
 
 _HOUR = struct.Struct(">3660I")
-_PATIENCE = 2.0
+_TIMEOUT = 2.0
 
 
 class RedisStore:
@@ -37,8 +37,8 @@ class RedisStore:
                 raise ValueError
             self._client = redis.Redis.from_url(
                 url,
-                socket_timeout=_PATIENCE,
-                socket_connect_timeout=_PATIENCE,
+                socket_timeout=_TIMEOUT,
+                socket_connect_timeout=_TIMEOUT,
                 retry=Retry(NoBackoff(), 0),
             )
             self._client.connection_pool.connection_kwargs["decode_responses"] = False
