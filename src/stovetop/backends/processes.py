@@ -25,10 +25,7 @@ def children(pid: int) -> list[int]:
 
 
 def memory(pid: int) -> int:
-    """Return a process's share of the pages that no file backs.
-
-    The kernel can take the others back.
-    """
+    """Return a process's share of the pages that no file backs; the kernel can free the rest."""
     rollup = read(pid, "smaps_rollup") or read(pid, "status")  # A process can hide the first.
     sizes = re.findall(rb"^(?:Pss_Anon|Pss_Shmem|RssAnon|RssShmem):\s*(\d+)", rollup, re.MULTILINE)
     return 1024 * sum(map(int, sizes))

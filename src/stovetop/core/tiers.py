@@ -128,10 +128,8 @@ class Tiers:
         return len(table.pausing) + len(table.warm) + len(table.resuming) - len(self._line.waking)
 
     def shortfalls(self) -> tuple[int, int]:
-        """Return how many slots both tiers lack, and how many of those the hot one does.
-
-        One that is on its way to be warm is left to be so.
-        """
+        """Return how many slots both tiers lack, and how many of those the hot one does."""
+        # One that is on its way to be warm is left to be so.
         for_hot = self.hot_target - self._hot()
         if warm := self._warm():
             awaited = max(0, len(self._line.waking) - len(self._table.resuming))

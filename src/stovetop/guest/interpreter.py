@@ -98,10 +98,7 @@ class Interpreter:
     def _call(
         self, source: str, argv: list[str], cwd: str = "", displays: Displays | None = None
     ) -> tuple[int, str, str | None]:
-        """Run source, and return the exit code, the error and the value.
-
-        With `argv`, the source is a whole program.
-        """
+        """Run source, as a program if it has `argv`. Return the exit code, error and value."""
         self.calls += 1
         filename = f"<code {self.calls}>"
         if argv:
@@ -225,10 +222,8 @@ def _limit_behind(error: BaseException) -> str:
 
 
 def _show(value: object, strictly: bool) -> str | None:
-    """Return the value's `repr`.
-
-    A program does not fail for a last value that Python would never have shown.
-    """
+    """Return the value's `repr`."""
+    # A program does not fail for a last value that Python would never have shown.
     try:
         return repr(value)
     except Exception:

@@ -96,10 +96,8 @@ def _open_regular(path: str, flags: int) -> int:
 
 
 def _freeze(max_processes: int) -> None:
-    """Stop every other process of a sandbox, until `_thaw`.
-
-    A cgroup's freezer would do it unseen, but not every machine lets us make cgroups.
-    """
+    """Stop every other process of a sandbox, until `_thaw`."""
+    # A cgroup's freezer would do it unseen, but not every machine lets us make cgroups.
     assert max_processes  # Without a pid namespace of its own, -1 is every process of the user's.
     _left_stopped.clear()
     _left_stopped.update(pid for pid in _pids() if _state(pid) == b"T")

@@ -49,10 +49,8 @@ def admit(
 
 
 def _inherit(task: TaskSpec, parent: TaskStatus | None) -> tuple[list[str], int]:
-    """Return a task's capabilities and depth.
-
-    They come from the parent's status, which unlike its spec only the operator writes.
-    """
+    """Return a task's capabilities and depth."""
+    # They come from the parent's status, which unlike its spec only the operator writes.
     if task.parent is None:
         return list(task.capabilities or ()), 0
     if not parent or parent.capabilities is None:

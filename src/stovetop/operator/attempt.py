@@ -52,10 +52,7 @@ class Attempt:
         await self._write(phase="Pending", reason=reason, message=message, **known)
 
     async def run(self, pools: WarmPools, place: Place, may_retry: bool) -> None:
-        """Take the task as far as it will go.
-
-        If it returns with the task unfinished, another attempt is due.
-        """
+        """Take the task as far as it will go. If it is then unfinished, another attempt is due."""
         is_new = not self._status.lease
         try:
             if is_new:

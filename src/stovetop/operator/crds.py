@@ -83,10 +83,8 @@ def _table(kinds: Iterable[type], *required: str, left_out: Iterable[str] = ()) 
 
 
 def _schema(kind: inspect.Type) -> Object:
-    """Return a type's schema.
-
-    Kubernetes takes only a part of JSON Schema, with no reference and hardly any union.
-    """
+    """Return a type's schema."""
+    # Kubernetes takes only a part of JSON Schema, with no reference and hardly any union.
     match kind:
         case inspect.Metadata():
             return _schema(kind.type)

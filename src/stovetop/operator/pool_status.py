@@ -65,10 +65,7 @@ def changes(status: PoolStatus, resource: Object) -> Object | None:
 
 
 def _readiness(pool: ServedPool, was_full: bool) -> Verdict:
-    """Return the Ready condition.
-
-    Once it has been full, a claim that takes a pod does not make it unready.
-    """
+    """Return the Ready condition. Once the pool has been full, claims do not make it unready."""
     if trouble := trouble_of(pool):
         return False, "BuildsFail" if pool.engine.stats().last_error else "Waiting", trouble
     if not was_full:

@@ -160,10 +160,8 @@ class WarmPools:
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def _report(self, place: Place, resource: Object, known: _Known) -> None:
-        """Write the status if it has changed.
-
-        Where nobody leads, each replica writes what has changed for it, so none fights.
-        """
+        """Write the status if it has changed."""
+        # Where nobody leads, each replica writes what has changed for it, so none fights.
         pool = self.served(place)
         if pool and pool.engine.core.tiers.follows:
             known.reported = None

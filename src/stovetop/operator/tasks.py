@@ -78,10 +78,8 @@ class AgentTasks:
             known.invalid, known.pause, known.due = _why_invalid(task), _FIRST_PAUSE, -math.inf
 
     def _next_step(self, each: _Open) -> Coroutine[Any, Any, None] | None:
-        """Return what this replica must do for a task, if anything.
-
-        A pool's tasks are its leader's. Any replica may say why one cannot run.
-        """
+        """Return what this replica must do for a task, if anything."""
+        # A pool's tasks are its leader's. Any replica may say why one cannot run.
         place, status = each.place, each.status
         pool, leads = self._pools.served(place), self._pools.leads(place)
         if status.phase in FINISHED:

@@ -62,10 +62,8 @@ def best_fixed(trace: Trace, settings: PoolSettings, world: World) -> Outcome:
 
 
 def _least_size(trace: Trace, hit_rate: float, world: World) -> int:
-    """Return the size that would reach `hit_rate` with ideal refill.
-
-    A claim then hits if fewer than `size` came in the build time before it.
-    """
+    """Return the size that would reach `hit_rate` with ideal refill."""
+    # A claim then hits if fewer than `size` came in the build time before it.
     times = trace.times
     oldest = first = bisect.bisect_left(times, trace.start + world.learn)
     ahead: Counter[int] = Counter()

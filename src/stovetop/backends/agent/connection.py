@@ -59,10 +59,7 @@ class Updates:
                 self.listener.hear("tool", f"started: {_cut(about)}")
 
     def about(self, call: _ToolCall) -> str:
-        """Describe a tool call in full.
-
-        A later update has only the fields that have changed. Whoever allows it must see all.
-        """
+        """Describe a tool call in full, for whoever allows it. An update has only changes."""
         title, given = self._calls.get(call.tool_call_id, ("a tool", None))
         title, given = self._calls[call.tool_call_id] = call.title or title, call.raw_input or given
         return f"{title} {json.dumps(given, ensure_ascii=False)}" if given else title

@@ -19,10 +19,7 @@ class UnfinishedError(StovetopError):
 
 
 async def commit_leftovers(kept: KeptWorktree, branch: str, message: str) -> bool:
-    """Commit what the agent left uncommitted, and return whether there was any.
-
-    Raises UnfinishedError unless the worktree ends up clean.
-    """
+    """Commit what the agent left, and return whether it left any, or raise UnfinishedError."""
     tree, committed, copies = kept.folder.tree, False, []
     try:
         found = await kept.find_work(thorough=False)
@@ -48,10 +45,7 @@ async def commit_leftovers(kept: KeptWorktree, branch: str, message: str) -> boo
 
 
 def remove_locks(kept: KeptWorktree, branch: str) -> None:
-    """Remove the locks of a git that was killed with its agent.
-
-    One that lives would be in the worktree.
-    """
+    """Remove the locks of a git that was killed with its agent, if none is in the worktree."""
     if not processes.working_in(kept.folder.tree):
         admin, common = kept.admin, kept.record.repo
         for path in (f"{admin}/index", f"{admin}/HEAD", f"{common}/refs/heads/{branch}"):
@@ -77,10 +71,8 @@ async def changed_since(git: Git, commit: str) -> list[str]:
 
 
 async def _return_to(git: Git, branch: str) -> bool:
-    """Check out the task's branch, and return whether HEAD was elsewhere.
-
-    Agents make branches of their own, and the task's must have the work.
-    """
+    """Check out the task's branch, and return whether HEAD was elsewhere."""
+    # Agents make branches of their own, and the task's must have the work.
     ref = f"refs/heads/{branch}"
     if (now := await git.maybe("symbolic-ref", "--quiet", "HEAD")) == ref:
         return False

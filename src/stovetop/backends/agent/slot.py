@@ -99,10 +99,8 @@ class AgentSlot(WorktreeSlot):
         await super().leave()
 
     async def _catch_up(self, commit: str) -> None:
-        """Move to `commit`, and remove the files that are no longer ignored there.
-
-        What a task left in a folder that only its own commits ignore would pass for work.
-        """
+        """Move to `commit`, and remove the files that are no longer ignored there."""
+        # What a task left in a folder that only its own commits ignore would pass for work.
         left: set[str] = set()
         rules = ("diff-tree", "-r", self.commit, commit, "--", ":(glob)**/.gitignore")
         if commit != self.commit and await self.git(*rules):

@@ -108,10 +108,7 @@ class Api:
                     yield json.loads(line)
 
     async def attach(self, path: str, body: object = None) -> Attached:
-        """Open a process's standard streams.
-
-        It is done by hand, since aiohttp gives a connection over only to WebSockets.
-        """
+        """Open a process's streams by hand, since aiohttp upgrades only to WebSockets."""
         assert self._address
         found, content = self._address, json.dumps(body).encode() if body else b""
         head = (

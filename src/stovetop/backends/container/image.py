@@ -82,10 +82,7 @@ class Image:
         self._fetch: asyncio.Task[None] | None = None
 
     async def get(self) -> Found:
-        """Return the image, pulling or building it if need be.
-
-        Builds share one pull, which goes on if they give up.
-        """
+        """Return the image. Builds share one pull or build, which goes on if they give up."""
         if found := await self.look():
             return found
         if not (fetch := self._fetch) or fetch.done():

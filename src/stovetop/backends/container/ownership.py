@@ -54,10 +54,7 @@ class Run:
         return name
 
     async def remove(self, name: str, may_come_late: bool = False) -> None:
-        """Remove a container.
-
-        If the engine cannot do it now, it is tried again until the pool closes.
-        """
+        """Remove a container, trying again until the pool closes if the engine cannot now."""
         self._may_have_late |= may_come_late
         try:
             await self._remove(name)
@@ -101,10 +98,8 @@ class Run:
             self._lock = None
 
     def _file(self, run: str) -> str:
-        """Return the path of a run's lock file.
-
-        Its name tells the engine, since only there can the run's containers be looked for.
-        """
+        """Return the path of a run's lock file."""
+        # Its name tells the engine, since only there can the run's containers be looked for.
         engine = hashlib.sha256(os.fsencode(self._api.name)).hexdigest()[:16]
         return os.path.join(self._folder, f"{engine}-{run}")
 
@@ -141,10 +136,8 @@ class Run:
                 await asyncio.sleep(_RETRY)
 
     async def _remove_all(self, run: str) -> None:
-        """Remove a run's containers that are not in use.
-
-        They are matched by name too, since an image made from a container inherits its labels.
-        """
+        """Remove a run's containers that are not in use."""
+        # They are matched by name too, since an image made from a container inherits its labels.
         filters = json.dumps({"label": [f"{_RUN}={run}"]})
         found = await self._api.call("GET", "/containers/json", all="1", filters=filters)
         names = {name.lstrip("/") for container in found for name in container["Names"]}
@@ -154,10 +147,8 @@ class Run:
                 raise error
 
     async def _remove(self, name: str) -> None:
-        """Delete a container, with retries.
-
-        That is refused while the engine is removing it already, and by some while it is paused.
-        """
+        """Delete a container, with retries."""
+        # Engines refuse while they are removing it already, and some while it is paused.
         for pause in _PAUSES:
             try:
                 await self._api.call("DELETE", f"/containers/{name}", force="1", v="1", t="0")

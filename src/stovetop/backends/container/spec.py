@@ -72,10 +72,8 @@ def container(template: Container, image: Found, labels: dict[str, str]) -> dict
 
 
 def _process_limits(template: Container) -> dict[str, Any]:
-    """Return the settings that limit the number of processes.
-
-    To the engine, gVisor's processes are many threads each, and it dies if one is refused.
-    """
+    """Return the settings that limit the number of processes."""
+    # To the engine, gVisor's processes are many threads each, and it dies if one is refused.
     count = template.processes
     if not re.search("runsc|gvisor", template.runtime or ""):
         return {"PidsLimit": count}
@@ -84,9 +82,6 @@ def _process_limits(template: Container) -> dict[str, Any]:
 
 
 def _tmpfs(image: Found) -> list[str]:
-    """Return the paths that get a tmpfs.
-
-    Each VOLUME does, or it would be a folder on the engine's disk, of any size.
-    """
+    """List the paths that get a tmpfs. Without one, a VOLUME could fill the engine's disk."""
     volumes = (posixpath.normpath(f"/{path.lstrip('/')}") for path in image.volumes)
     return sorted({ROOT, "/tmp", "/var/tmp", *volumes}.difference(_ENGINES_OWN))

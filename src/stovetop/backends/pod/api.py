@@ -138,10 +138,7 @@ class Api:
     async def call(
         self, method: str, route: str, body: object = None, accept: str = "", **query: str
     ) -> Object:
-        """Send a request, and return its answer.
-
-        A PATCH of a list is a JSON patch, and any other is merged.
-        """
+        """Return a request's answer. A PATCH of a list is a JSON patch; others are merged."""
         kind = "json-patch+json" if isinstance(body, list) else "merge-patch+json"
         headers = {"Content-Type": f"application/{kind if method == 'PATCH' else 'json'}"}
         headers["Accept"] = accept or "application/json"
@@ -287,10 +284,7 @@ class Api:
                 raise ApiError(_refusal(known, response.status, text), response.status)
 
     def _set_clock(self, date: str | None, sent_at: float) -> None:
-        """Adjust our idea of the server's clock.
-
-        A date is cut to whole seconds, so it bounds the time on both sides.
-        """
+        """Bound the server's time on both sides by a date, which is cut to whole seconds."""
         if parts := email.utils.parsedate_tz(date):
             said = email.utils.mktime_tz(parts)
             self._clock = min(max(self._clock, said - time.monotonic()), said + 1 - sent_at)

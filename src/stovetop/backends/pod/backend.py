@@ -106,10 +106,8 @@ class PodBackend(Backend, Sharing):
         return self.replicas
 
     async def _keep_joining(self) -> None:
-        """Try to reach the cluster until that succeeds.
-
-        Even a pool that builds nothing must serve the leases of other replicas.
-        """
+        """Try to reach the cluster until that succeeds."""
+        # Even a pool that builds nothing must serve the leases of other replicas.
         while not self.replicas:
             with contextlib.suppress(StovetopError):
                 await self._join()

@@ -80,10 +80,8 @@ class PodConnection:
         return self._transport
 
     async def _reconnect(self) -> None:
-        """Connect again, retrying until the pod is gone or time is up.
-
-        A pod that has stopped is reported a second or so later, and `_check` then says so.
-        """
+        """Connect again, retrying until the pod is gone or time is up."""
+        # A pod that has stopped is reported a second or so later, and `_check` then says so.
         self._on_reconnect()
         loop, handle = asyncio.get_running_loop(), self._handle
         give_up_at = loop.time() + REPLY_TIMEOUT

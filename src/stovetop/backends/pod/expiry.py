@@ -63,10 +63,8 @@ class Expiry:
         return _WHILE_ASKING
 
     async def _write(self) -> None:
-        """Record renewals and changed terms, one at a time.
-
-        A renewal holds only for the terms that it was worked out from.
-        """
+        """Record renewals and changed terms, one at a time."""
+        # A renewal holds only for the terms that it was worked out from.
         with contextlib.suppress(StovetopError):
             while holder := (changed := self._unwritten) or self._handle.record.holder:
                 written = notes(holder, self._ledger.api.now())

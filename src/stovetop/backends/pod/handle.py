@@ -78,10 +78,8 @@ class PodHandle:
             raise self.gone.with_traceback(None)
 
     async def move(self, to: Standing, provided: dict[str, str], **notes: str) -> None:
-        """Change the pod's standing, if it is still as we know it and `provided` holds.
-
-        The change goes on if its caller leaves.
-        """
+        """Change the pod's standing, if it is still as we know it and `provided` holds."""
+        # The change goes on if its caller leaves.
         await asyncio.shield(self.ledger.spawn(self._move(to, provided, notes)))
         self.check()
 

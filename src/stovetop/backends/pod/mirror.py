@@ -34,10 +34,7 @@ class Mirror:
         on_change: Callable[[Object, bool], None],
         **selectors: str,
     ) -> None:
-        """Start watching.
-
-        `on_change` is told each object as it now is, or last was, and whether it is gone.
-        """
+        """Start telling `on_change` each object's latest state, and whether it is gone."""
         self.objects: dict[str, Object] = {}
         self.problem: StovetopError | None = None
         self.sound_since = -math.inf  # when it last recovered from a problem
@@ -54,10 +51,7 @@ class Mirror:
             raise self.problem.with_traceback(None)
 
     def put(self, found: Object) -> None:
-        """Store an object, unless it is older than what we know.
-
-        It comes from a watch, or from the answer to a request, which may be first.
-        """
+        """Store an object from a watch or an answer, unless it is older than what we know."""
         known = self.objects.get(key := key_of(found))
         uid = found["metadata"]["uid"]
         if version_of(found) <= (version_of(known) if known else self._gone.get(uid, 0)):

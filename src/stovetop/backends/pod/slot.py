@@ -149,10 +149,8 @@ class PodSlot(LiveSlot, DurableLease):
         return []
 
     async def clear(self) -> None:
-        """Mark the pod as resetting, and clear it.
-
-        This fails if another replica has served the lease, since it may not know of the end.
-        """
+        """Mark the pod as resetting, and clear it."""
+        # This fails if another replica has served the lease, since it may not know of the end.
         handle, until = self._handle, record.show_time(self._ledger.api.now() + _RESET_TIMEOUT)
         resetting = handle.standing._replace(status="resetting")
         await handle.move(resetting, {"visited": ""}, until=until)

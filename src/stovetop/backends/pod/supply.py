@@ -61,10 +61,7 @@ class Supply(Owner):
         ]
 
     def free(self, may_make: bool = False, is_for_claim: bool = False) -> list[Record]:
-        """Return the pods that a build may take up, best first.
-
-        A follower leaves the rest to its leader.
-        """
+        """List the pods that a build may take, best first. A follower leaves the rest alone."""
         taken = self._handles.keys() | self._making | self.unwanted
         free = [each for each in self.stock() if not (each.fault or each.name in taken)]
         if is_for_claim:

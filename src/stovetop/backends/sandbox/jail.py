@@ -156,10 +156,7 @@ class Jail:
                 await self._proxy.close()
 
     async def _remove_cgroups(self) -> None:
-        """Remove the cgroups, with retries.
-
-        If the watchdog was killed, the slots' processes are only now dying.
-        """
+        """Remove the cgroups, with retries: if the watchdog was killed, slots are still dying."""
         for pause in _PAUSES:
             self.cgroups.remove()
             if not any(map(os.path.exists, self.cgroups.folders)):

@@ -131,10 +131,7 @@ class WorktreeBackend(Backend):
         return [each for each in records if each.held and (each.pool, each.repo) == ours]
 
     def _label(self) -> str:
-        """Return the repository's name in plain characters.
-
-        Git renames a worktree's own folder if that has unusual characters.
-        """
+        """Return the repository's name in plain characters, or git would rename the folder."""
         name = os.path.basename(self._repo.git.folder).removesuffix(".git")
         return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:32] or "repo"
 

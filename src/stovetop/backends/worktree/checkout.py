@@ -82,10 +82,8 @@ async def update_submodules(git: Git, users: UsersCopy) -> list[str]:
 async def _check_out_submodule(
     git: Git, path: str, name: str, source: str | None, commit: str
 ) -> None:
-    """Check out one submodule, from the user's own copy if there is one.
-
-    That needs no network, and has what they have not pushed.
-    """
+    """Check out one submodule, from the user's own copy if there is one."""
+    # That needs no network, and has what they have not pushed.
     inner = git.within(path)
     if source and not index.is_repository(git, path):
         await git.maybe(

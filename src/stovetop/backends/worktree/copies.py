@@ -47,10 +47,7 @@ class Copies:
         return True
 
     async def bring(self, was_tracked: Sequence[str] = ()) -> list[str]:
-        """Update the copies, and return the paths that changed.
-
-        `was_tracked` are those that a checkout replaced.
-        """
+        """Update the copies, and return the changed paths. A checkout replaced `was_tracked`."""
         for path in was_tracked:
             self._copied.pop(path, None)
         watched = {path: self._original(path) for path in (_INCLUDE, *self._patterns)}
@@ -157,10 +154,7 @@ def _as_utf8(path: str) -> bytes:
 
 
 def _is_free(target: str) -> bool:
-    """Return whether a copy may be put at `target`.
-
-    A tracked file is never replaced, and nothing is written through a tracked link.
-    """
+    """Return whether a copy at `target` would touch no tracked file and follow no such link."""
     parent = os.path.dirname(target)
     while not os.path.lexists(parent):
         parent = os.path.dirname(parent)

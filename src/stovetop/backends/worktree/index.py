@@ -45,10 +45,7 @@ async def read(git: Git) -> Index:
 
 
 async def changes(git: Git) -> dict[str, str]:
-    """Return the two letters of `git status` for each path.
-
-    A repository inside ends with a slash.
-    """
+    """Return each path's two letters of `git status`. A repository's path ends with a slash."""
     options = ("--untracked-files=all", "--no-renames", "--ignore-submodules=dirty")
     return {x[3:]: x[:2] for x in await git.paths("status", "--porcelain=v1", "-z", *options)}
 

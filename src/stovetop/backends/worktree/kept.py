@@ -161,10 +161,8 @@ class KeptWorktree(LiveSlot, DurableLease):
     def naming_a_full_disk(
         self, failure: str, kind: type[StovetopError] = StovetopError
     ) -> Iterator[None]:
-        """Blame a failure in the block on the disk, if that is full.
-
-        What git or `setup` says of one, if anything, names neither the disk nor the fix.
-        """
+        """Blame a failure in the block on the disk, if that is full."""
+        # What git or `setup` says of one, if anything, names neither the disk nor the fix.
         was_full = disk.is_full(state := self.folder.state)
         try:
             yield

@@ -40,10 +40,8 @@ def find(state: str, name: str) -> tuple[SlotFolder, Record] | None:
 
 
 def lasting(home: Home) -> Iterator[tuple[SlotFolder, Record]]:
-    """Yield the lasting leases of one configuration.
-
-    Another may share its state folder, and its pools' names.
-    """
+    """Yield the lasting leases of one configuration."""
+    # Another may share its state folder, and its pools' names.
     for folder, record in scan(home.state, but_ours=True):
         if record.lasting and search.origin_of(home.state, folder.name) == home.config:
             yield folder, record

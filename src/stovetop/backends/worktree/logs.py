@@ -9,10 +9,7 @@ _LINES, _BYTES = 15, 2000
 
 
 def quote(folder: SlotFolder, name: str, or_else: str = "It printed nothing.") -> str:
-    """Return a log's last lines.
-
-    The whole is moved to where it outlasts the slot, until the next failure.
-    """
+    """Return a log's last lines, and keep the whole outside the slot until the next failure."""
     kept = os.path.join(folder.state, "logs", f"{folder.name.rpartition('-')[0]}-{name}")
     with contextlib.suppress(OSError), open(folder.file(name), "rb") as file:
         file.seek(max(0, os.fstat(file.fileno()).st_size - _BYTES))

@@ -78,10 +78,7 @@ class Made:
         self.untracked = await in_thread(walk)
 
     async def note_changes(self, git: Git, among: Collection[str] | None, prefix: str = "") -> None:
-        """Note the tracked files that differ.
-
-        Even a checkout can leave files changed, by the rules for line ends.
-        """
+        """Note the tracked files that differ, as the rules for line ends can make them do."""
         for path, status in (await index.changes(git)).items():
             if status != "??" and (among is None or (prefix + path) in among):
                 self.changed[prefix + path] = status, self._mark(prefix + path)
@@ -122,10 +119,7 @@ async def _tracked(git: Git, prefix: str = "") -> tuple[set[str], set[str]]:
 def _untracked(
     tree: str, tracked: set[str], roots: set[str], prefix: str = ""
 ) -> Iterator[tuple[str, bool]]:
-    """Yield each untracked path, and whether it is a file or an empty folder.
-
-    A folder comes after its content.
-    """
+    """Yield each untracked path, content first, and whether it is a file or an empty folder."""
     with os.scandir(os.path.join(tree, prefix)) as entries:
         found = [(prefix + entry.name, entry.is_dir(follow_symlinks=False)) for entry in entries]
     for path, is_folder in found:

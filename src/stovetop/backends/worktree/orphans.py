@@ -19,10 +19,7 @@ def marked(env: Mapping[str, str], folder: SlotFolder) -> dict[str, str]:
 
 
 def end(folder: SlotFolder) -> None:
-    """Kill the processes of a worktree that has no process host.
-
-    This blocks, and only Linux can tell which they are.
-    """
+    """Kill the processes of a worktree with no process host. This blocks, and needs Linux."""
     mark = os.fsencode(f"\0{_MARK}={folder.path}\0")
     deadline = time.monotonic() + _KILL_TIMEOUT
     while sys.platform == "linux" and time.monotonic() < deadline:

@@ -76,10 +76,7 @@ class ProcessHost:
         return ""  # A worktree has none.
 
     def start_agent(self, argv: Sequence[str], fds: Sequence[int]) -> asyncio.Future[int | None]:
-        """Start an agent in place of any other, and return a future of its wait status.
-
-        That is None if the process host ends first.
-        """
+        """Replace any agent. Its future gets a wait status, or None if the host ends first."""
         name = b"agent " + os.urandom(4).hex().encode()
         exited = self._agents[name] = asyncio.get_running_loop().create_future()
         self._wire.send(frames.pack(frames.AGENT, name, frames.join_words(argv)), fds)

@@ -57,10 +57,7 @@ class WorktreeSlot(KeptWorktree):
         return self.record.commits[0]
 
     def seems_untouched(self) -> bool:
-        """Check the worktree at a glance, for a claim.
-
-        This sees a use of git, and a file added or removed at the top.
-        """
+        """Check quickly, for a claim, that git was not used and no top-level file came or went."""
         return self._stamp == self._new_stamp()
 
     async def prepare(self) -> None:
@@ -159,10 +156,7 @@ class WorktreeSlot(KeptWorktree):
             raise SlotLostError(f"someone has worked in it: {what}")
 
     async def _catch_up(self, commit: str) -> None:
-        """Move to `commit`, and update the copies.
-
-        Call it straight after the worktree is known to have nobody's work.
-        """
+        """Move to `commit` and update the copies, straight after a check has found no work."""
         if commit == self.commit:
             if copied := await self._copies.bring():
                 made = await Made.load(self.folder)
@@ -222,10 +216,8 @@ class WorktreeSlot(KeptWorktree):
 
     @contextlib.asynccontextmanager
     async def _rebuilding(self) -> AsyncIterator[None]:
-        """Mark the worktree as disposable during the block.
-
-        If this fails or is cut short, the half-changed files must not be taken for work.
-        """
+        """Mark the worktree as disposable during the block."""
+        # If this fails or is cut short, the half-changed files must not be taken for work.
         self.record.disposable = True
         self.folder.write(self.record)
         yield

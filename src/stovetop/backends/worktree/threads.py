@@ -9,10 +9,8 @@ Args = TypeVarTuple("Args")
 
 
 async def in_thread(function: Callable[[*Args], T], *args: *Args) -> T:
-    """Call a function in a thread.
-
-    Even if cancelled it is waited for, so that nothing writes to a slot after its removal.
-    """
+    """Call a function in a thread, and wait for it even if cancelled."""
+    # Otherwise it could write to a slot after the slot's removal.
     try:
         running = asyncio.get_running_loop().run_in_executor(None, function, *args)
     except RuntimeError:  # A pool that closes as its program ends can have no more threads.

@@ -47,10 +47,7 @@ class Confinement:
             self._rehearse()
 
     def become_guest(self, fds: list[int], occasion: bytes, parents: tuple[int, ...]) -> NoReturn:
-        """Enter the slot, and serve the host.
-
-        This never returns, whatever happens: the code above this call is the parent's.
-        """
+        """Enter the slot and serve the host. This never returns to the parent's code above it."""
         try:
             first = occasion == frames.FIRST
             door = fds.pop() if first and self._spec.proxied else None

@@ -31,10 +31,8 @@ def settle() -> bool:
 
 
 def leave_root() -> None:
-    """Become the unprivileged user.
-
-    A slot whose host id is 0 would have root's rights on every file that it sees.
-    """
+    """Become the unprivileged user."""
+    # A slot whose host id is 0 would have root's rights on every file that it sees.
     os.setgroups([])
     os.setresgid(UNPRIVILEGED_ID, UNPRIVILEGED_ID, UNPRIVILEGED_ID)
     os.setresuid(UNPRIVILEGED_ID, UNPRIVILEGED_ID, UNPRIVILEGED_ID)

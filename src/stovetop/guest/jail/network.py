@@ -20,10 +20,8 @@ def raise_loopback() -> None:
 
 
 def listen_for_host(door: int) -> None:
-    """Send the host a listening socket through `door`, and close that.
-
-    A socket stays in the namespace where it was made, whoever holds it.
-    """
+    """Send the host a listening socket through `door`, and close that."""
+    # A socket stays in the namespace where it was made, whoever holds it.
     with socket.socket(fileno=door) as host, socket.socket() as listener:
         listener.bind(PROXY)
         listener.listen(_BACKLOG)

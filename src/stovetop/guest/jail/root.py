@@ -122,10 +122,8 @@ class Folders:
 
 
 def _holds_xattrs(folder: str) -> bool:
-    """Return whether a folder takes extended attributes.
-
-    Before Linux 6.6 a tmpfs does not, and an overlay on it cannot remove a folder.
-    """
+    """Return whether a folder takes extended attributes."""
+    # Before Linux 6.6 a tmpfs does not, and an overlay on it cannot remove a folder.
     try:
         os.setxattr(folder, "user.stovetop", b"")
     except OSError:

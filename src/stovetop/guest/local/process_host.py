@@ -180,10 +180,7 @@ class ProcessHost:
                 os.close(fd)
 
     def _become_guest(self, channel: int, stdout: int, stderr: int) -> NoReturn:
-        """Serve the host as a guest.
-
-        This never returns, whatever happens: the code above this call is the process host's.
-        """
+        """Serve the host as a guest. This never returns to the process host's code above it."""
         try:
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGINT, ignore_signal)

@@ -19,10 +19,7 @@ _MAGIC = "_stovetop_magic"
 
 
 def parse(source: str, filename: str) -> tuple[str, Any]:
-    """Return the cell as Python, and its tree.
-
-    Only a line that Python refuses is taken for a magic.
-    """
+    """Return the cell as Python, and its tree. Only a line that Python refuses is a magic."""
     while True:
         try:
             return source, compile(source, filename, "exec", _ast.PyCF_ONLY_AST | AWAIT, True)

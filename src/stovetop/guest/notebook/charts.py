@@ -61,10 +61,7 @@ def _bars(axes: Any) -> list[dict[str, object]]:
 
 
 def _boxes(axes: Any) -> list[dict[str, object]]:
-    """Read the boxes of a box plot.
-
-    A box plot leaves only its lines: for each box an outline, whiskers, caps and a median.
-    """
+    """Read a box plot from its lines: for each box an outline, whiskers, caps and a median."""
     shapes = [each.get_path().vertices for each in axes.patches if _is_outline(each)]
     lines = [line.get_xydata() for line in axes.lines if line.get_linestyle() != "None"]
     marks = [line.get_xydata() for line in axes.lines if line.get_linestyle() == "None"]

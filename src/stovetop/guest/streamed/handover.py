@@ -79,10 +79,8 @@ class Interpreters:
             self._serve_one(self._listener)
 
     def _await(self, link: socket.socket) -> socket.socket:
-        """Wait until `link` is readable.
-
-        Our host sends nothing during a request, so any news of it is that it has gone.
-        """
+        """Wait until `link` is readable."""
+        # Our host sends nothing during a request, so any news of it is that it has gone.
         if self._streams[0] in _ready(self._streams[0], link.fileno()):
             raise EOFError
         return link
@@ -100,10 +98,8 @@ class Interpreters:
         self._link = None
 
     def _run_while_open(self, fd: int, request: list[bytes]) -> list[bytes]:
-        """Run a request for as long as `fd` is open.
-
-        The kernel interrupts the code if its caller hangs up, since nobody else then would.
-        """
+        """Run a request for as long as `fd` is open."""
+        # The kernel interrupts the code if its caller hangs up, since nobody else then would.
         with contextlib.suppress(OSError):
             fcntl.fcntl(fd, fcntl.F_SETOWN, os.getpid())
             fcntl.fcntl(fd, fcntl.F_SETSIG, signal.SIGINT)

@@ -71,10 +71,8 @@ class Exchange:
                     await self._client.drain()
 
     async def _step(self) -> None:
-        """Wait for the slot's turn, and restart the idle timeout.
-
-        However many connections a slot has, it gets one step in each round of the loop.
-        """
+        """Wait for the slot's turn, and restart the idle timeout."""
+        # However many connections a slot has, it gets one step in each round of the loop.
         async with self._turn:
             await asyncio.sleep(0)
         deadline = asyncio.get_running_loop().time() + self._idle_timeout
@@ -82,10 +80,8 @@ class Exchange:
             self._idle.reschedule(deadline)
 
     async def _shorten_timeout(self) -> None:
-        """Shorten the idle timeout.
-
-        A client that sends no more has most likely gone, and its slot needs the place.
-        """
+        """Shorten the idle timeout."""
+        # A client that sends no more has most likely gone, and its slot needs the place.
         self._idle_timeout = _HALF_CLOSED_TIMEOUT
         await self._step()
 
@@ -193,10 +189,8 @@ class Exchange:
             await upward
 
     async def _answer(self, status: int, text: str) -> None:
-        """Send an error response, unless another has begun.
-
-        The text is in the status line too, which is all that clients show if a CONNECT fails.
-        """
+        """Send an error response, unless another has begun."""
+        # The text is in the status line too, which is all that clients show if a CONNECT fails.
         if self._can_answer:
             answer = (
                 f"HTTP/1.1 {status} {text}\r\nContent-Type: text/plain\r\n"
@@ -207,10 +201,7 @@ class Exchange:
 
 @contextlib.asynccontextmanager
 async def _meanwhile(work: Coroutine[Any, Any, None]) -> AsyncIterator[asyncio.Task[None]]:
-    """Run `work` during the block.
-
-    Unlike in a TaskGroup, its failure leaves the other direction to finish.
-    """
+    """Run `work` during the block. Unlike in a TaskGroup, its failure cancels nothing else."""
     task = asyncio.create_task(work)
     try:
         yield task
