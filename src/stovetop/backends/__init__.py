@@ -174,9 +174,11 @@ class DurableLease(Protocol):
 
         `env` is the claim's. A slot that keeps secret values itself fills them in before a request.
         """
+        return
 
     def place(self) -> Place | None:
         """Say where the holder can work without us, if anywhere."""
+        return None
 
     async def leave(self) -> None:
         """Let go of the slot, for another process to take over."""

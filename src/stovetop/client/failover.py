@@ -61,11 +61,9 @@ async def expect(daemons: Sequence[Daemon], pool: str | None, count: int, within
     turns = sorted(daemons, key=lambda daemon: daemon.shunned_until > now)
     for daemon in turns:
         is_last = daemon is turns[-1]
-        idle_timeout = _STATUS_TIMEOUT if is_last else _FAILOVER_TIMEOUT
+        timeout = _STATUS_TIMEOUT if is_last else _FAILOVER_TIMEOUT
         try:
-            answer = await daemon.ask(
-                "POST", target, {"count": count, "within": within}, idle_timeout
-            )
+            answer = await daemon.ask("POST", target, {"count": count, "within": within}, timeout)
             break
         except StovetopError as error:
             if is_last or failures.code_of(error) not in _TRY_ELSEWHERE:

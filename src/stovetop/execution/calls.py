@@ -8,6 +8,7 @@ from ..guest import frames
 
 Sink = Callable[[bytes], Awaitable[None]]
 Source = Callable[[], Awaitable[bytes]]  # It returns b"" at the end.
+Stdin = bytes | AsyncIterator[bytes] | None
 Cause = Literal[
     "exit", "exit_message", "exception", "signal", "timeout", "not_started", "crash", "agent"
 ]
@@ -19,7 +20,7 @@ MAX_CONTEXTS = 32  # besides the default one
 class Call:
     """What all kinds have in common."""
 
-    stdin: bytes | AsyncIterator[bytes] | None = None
+    stdin: Stdin = None
     timeout: float | None = None  # A lease replaces None with its pool's.
     on_stdout: Sink | None = None
     on_stderr: Sink | None = None

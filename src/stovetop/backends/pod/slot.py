@@ -120,9 +120,6 @@ class PodSlot(LiveSlot, DurableLease):
     def store(self, holder: Holder) -> None:
         self._expiry.change(holder)
 
-    def place(self) -> None:
-        return None
-
     async def retain_volume(self, seconds: float) -> None:
         """Have the pod's volume outlive it by `seconds`."""
         if self.volume:

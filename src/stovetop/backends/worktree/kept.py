@@ -67,9 +67,6 @@ class KeptWorktree(LiveSlot, DurableLease):
         is_known = repository.registered_at(self.admin) == self.folder.tree
         return is_known and os.path.isfile(os.path.join(self.folder.tree, ".git"))
 
-    def take_over(self, env: dict[str, str], on_taken: Callable[[str], None]) -> None:
-        """Do nothing: the record has all of the claim's env, and the lock keeps others away."""
-
     def store(self, holder: Holder) -> None:
         assert not self.record.disposable
         self.record.holder = holder

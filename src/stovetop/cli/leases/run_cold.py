@@ -8,11 +8,10 @@ from typing import Any
 
 import msgspec
 
-from ...backends import Home
 from ...config import file
 from ...engine.engine import running
 from ...engine.live_lease import LiveLease, Request
-from ...execution.calls import Call, CodeCall, CommandCall, Result
+from ...execution.calls import CodeCall, CommandCall, Result
 from .. import daemons, own_pool, stdio, streams
 
 
@@ -21,34 +20,23 @@ def run(
 ) -> dict[str, Any]:
     config = file.load(args.config)
     name, role = config.named(args.pool)
-    pool, home = config.pools[name], own_pool.home(config, name)
-    daemons.refuse_unnamed(args.pool, name, pool.template.isolates)
-    call: Call
-    if "code" in fields:
-        call = CodeCall(fields["code"], argv=fields["argv"], timeout=args.timeout)
-    else:
-        call = CommandCall(fields["command"], timeout=args.timeout)
-    return dataclasses.asdict(own_pool.run(_run(pool, home, role, call, files, not args.json)))
+    template, settings, _ = config.pools[name]
+    daemons.refuse_unnamed(args.pool, name, template.isolates)
+    unpooled = msgspec.structs.replace(settings, size=0, warm_size=0)
 
+    async def run_in_slot() -> Result:
+        call = CodeCall(**fields) if "code" in fields else CommandCall(fields["command"])
+        call.timeout, call.stdin = args.timeout, streams.in_thread(_stdin(), ahead=1)
+        if not args.json:
+            call.on_stdout = streams.Writer(lambda data: stdio.write(1, data))
+            call.on_stderr = streams.Writer(lambda data: stdio.write(2, data))
+        async with running(template, unpooled, own_pool.home(config, name)) as engine:
+            lease = await LiveLease.claim(engine, Request({}, role))
+            for path, content in files.items():
+                await lease.write_file(path, content)
+            return await lease.run(call)
 
-async def _run(
-    pool: file.PoolConfig,
-    home: Home,
-    role: str | None,
-    call: Call,
-    files: dict[str, bytes],
-    stream: bool,
-) -> Result:
-    if stream:
-        call.on_stdout = streams.Writer(lambda data: stdio.write(1, data))
-        call.on_stderr = streams.Writer(lambda data: stdio.write(2, data))
-    call.stdin = streams.in_thread(_stdin(), ahead=1)
-    settings = msgspec.structs.replace(pool.settings, size=0, warm_size=0)
-    async with running(pool.template, settings, home) as engine:
-        lease = await LiveLease.claim(engine, Request({}, role))
-        for path, content in files.items():
-            await lease.write_file(path, content)
-        return await lease.run(call)
+    return dataclasses.asdict(own_pool.run(run_in_slot()))
 
 
 def _stdin() -> Iterator[bytes]:

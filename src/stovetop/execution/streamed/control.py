@@ -25,7 +25,8 @@ class Answer(NamedTuple):
 
 
 class ControlShell:
-    def __init__(self, stream: RawStream, on_loss: Callable[[str], None]) -> None:
+    def __init__(self, stream: RawStream, spec: SlotSpec, on_loss: Callable[[str], None]) -> None:
+        self.spec = spec
         self.lost: str | None = None
         self.python = ""  # its path, if the image has one
         self.on_kill_all: Callable[[], None] = lambda: None
@@ -38,8 +39,8 @@ class ControlShell:
         self._asking: set[asyncio.Task[Answer]] = set()
         self._line = b""
 
-    async def start(self, spec: SlotSpec) -> None:
-        process = self._process
+    async def start(self) -> None:
+        process, spec = self._process, self.spec
         if printed := await greet(process, scripts.control(process.marker, spec), REPLY_TIMEOUT):
             raise SlotLostError(f"its /bin/sh did not start: {printed}", used=False)
         if missing := b", ".join(process.hello[1:]).decode():
@@ -78,9 +79,7 @@ class ControlShell:
         self._counters = {name: int(value) for name, value in pairs}
         return self._counters
 
-    async def limits_hit(
-        self, spec: SlotSpec, check: Callable[[], None], is_stuck: bool = False
-    ) -> str:
+    async def limits_hit(self, check: Callable[[], None], is_stuck: bool = False) -> str:
         """Name those hit since the last look. Empty a slot that is full, unless `check` raises."""
         earlier, now = self._counters, await self.read_counters()
         check()
@@ -88,16 +87,16 @@ class ControlShell:
             is_stuck or "pids_max" not in now or now["pids_max"] != earlier.get("pids_max")
         )
         # The processes of a fork bomb come and go, so their number hovers just under the limit.
-        is_full = was_refused and now.get("processes", 0) >= spec.processes * 0.9
-        said = await self.kill_all(spec) if is_full else ""
+        is_full = was_refused and now.get("processes", 0) >= self.spec.processes * 0.9
+        said = await self.kill_all() if is_full else ""
         if now.get("memory_oom_kill", 0) > earlier.get("memory_oom_kill", 0):
-            said += outcome.out_of_memory(spec.memory) + "\n"
+            said += outcome.out_of_memory(self.spec.memory) + "\n"
         return said
 
-    async def kill_all(self, spec: SlotSpec) -> str:
+    async def kill_all(self) -> str:
         await self.ask("signal", "KILL", -1)
         self.on_kill_all()
-        return process_limit.culled(spec.processes)
+        return process_limit.culled(self.spec.processes)
 
     async def ping(self) -> None:
         """Find out whether the slot is still there. `lose` tells whoever must know."""

@@ -22,7 +22,7 @@ class SlotProcesses:
         self, stream: RawStream, start: Start, spec: SlotSpec, on_loss: Callable[[str], None]
     ) -> None:
         """`stream` is that of a process that runs `scripts.control_argv`."""
-        self.control = ControlShell(stream, self._lose)
+        self.control = ControlShell(stream, spec, self._lose)
         self.unprovable: str | None = None  # why no reset of it could be trusted
         self._start_in_slot = start
         self._spec = spec
@@ -41,7 +41,7 @@ class SlotProcesses:
         return self._python.memory if self._python else 0
 
     async def open(self, shell_count: int) -> StreamedTransport:
-        await self.control.start(self._spec)
+        await self.control.start()
         if not self.control.python and (self._spec.preload or self._spec.warmup):
             raise ConfigError(
                 "`preload` and `warmup` need Python, and the image has none on its PATH"
@@ -83,9 +83,7 @@ class SlotProcesses:
         if self._python and not await self._python.fork():
             raise SlotLostError(self.control.lost or "no interpreter can be started in it")
         self.control.check()
-        self._transport = StreamedTransport(
-            self.control, self._start, self._spec, self._shells, self._python
-        )
+        self._transport = StreamedTransport(self.control, self._start, self._shells, self._python)
         return self._transport
 
     async def _record_clean_state(self) -> None:

@@ -12,10 +12,10 @@ from typing import TypeVar
 from ...errors import BuildError, ConfigError, SlotLostError
 from .. import countdown, outcome
 from ..active_call import GRACE, ActiveCall, StopSteps
-from ..calls import Call, CodeCall, CommandCall, Sink, StreamCall
+from ..calls import Call, CodeCall, CommandCall, Sink, Stdin, StreamCall
 from ..executor import SlotLimits, Transport
 from ..outcome import Outcome
-from . import REPLY_TIMEOUT, SlotSpec, Start, feeding, files, scripts, shells
+from . import REPLY_TIMEOUT, Start, feeding, files, scripts, shells
 from .control import Answer, ControlShell
 from .feeding import Pipe
 from .process_stream import ProcessStream, StreamRequest
@@ -39,19 +39,14 @@ class StreamedTransport(Transport):
     write_size = scripts.INLINE
 
     def __init__(
-        self,
-        control: ControlShell,
-        start: Start,
-        spec: SlotSpec,
-        idle_shells: list[ProcessStream],
-        python: Python | None,
+        self, control: ControlShell, start: Start, idle: list[ProcessStream], python: Python | None
     ) -> None:
+        spec = self._spec = control.spec
         self.workspace = spec.workspace
         self.limits = SlotLimits(spec.max_output, max(2, spec.processes // 16), spec.disk)
         self._control = control
         self._start = start
-        self._spec = spec
-        self._shells = shells.Shells(idle_shells, self._start_shell, self._ask)
+        self._shells = shells.Shells(idle, self._start_shell, self._ask)
         self._interpreters = {"": _Interpreter(python)}  # by context
         self._first: list[StreamRequest] = []  # those up to the first that may have had an effect
         self._unstarted = 0  # processes that were asked for, and have not said hello
@@ -67,7 +62,9 @@ class StreamedTransport(Transport):
             if isinstance(call, StreamCall):
                 call = scripts.supervisor(call, self._python_program())
             assert isinstance(call, CommandCall)
-            return await self._run_command(call, active)
+            job = scripts.command(call, {**self._spec.env, **active.claim_env, **call.env})
+            request, pipe = await self._run_in_shell(job, active, call.stdin)
+            return _unless_cut(_of_command(call, request), pipe)
 
     async def read(self, path: str, sink: Sink) -> None:
         request = await self._transfer(files.reading(path), Call(on_stdout=sink))
@@ -81,7 +78,7 @@ class StreamedTransport(Transport):
     async def limits_hit(self, error: str) -> str:
         with self._explaining_loss():
             self._check()
-            return await self._control.limits_hit(self._spec, self._check)
+            return await self._control.limits_hit(self._check)
 
     # For `SlotProcesses`
 
@@ -100,46 +97,36 @@ class StreamedTransport(Transport):
         if self._unstarted:
             raise SlotLostError("a process may yet start in it")
 
-    async def _run_command(self, call: CommandCall, active: ActiveCall) -> Outcome:
-        job = scripts.command(call, {**self._spec.env, **active.claim_env, **call.env})
-        for _ in range(shells.TRIES):
-            async with self._stdin(call, scripts.PIPE_ROOM) as pipe:
-                request = await self._try_in_shell(job, active, pipe)
-            if request:
-                return _unless_cut(_of_command(call, request), pipe)
-        raise SlotLostError(_KEEP_DYING)
-
     async def _transfer(self, job: bytes, call: Call) -> StreamRequest:
         with self._explaining_loss():
-            for _ in range(shells.TRIES):
-                if request := await self._try_in_shell(job, ActiveCall(call, {}, 4096)):
-                    return request
-            raise SlotLostError(_KEEP_DYING)
+            request, _ = await self._run_in_shell(job, ActiveCall(call, {}, 4096), None)
+            return request
 
-    async def _try_in_shell(
-        self, job: bytes, active: ActiveCall, pipe: Pipe | None = None
-    ) -> StreamRequest | None:
-        """Run the job. Return None if it is certain that the job did not begin."""
-        fed = b""
-        if pipe:
-            job = b"exec <%s; %s" % (scripts.quote(pipe.path), job)
-        elif isinstance(active.call.stdin, bytes):
-            fed = scripts.printing(active.call.stdin)
-        async with self._shells.borrowed() as shell:
-            if pipe and pipe.feeder.closed:
-                return None
-            request = shells.send(shell, job, active.start_capture(), fed)
-            stop = functools.partial(self._ask, "stop", shell.pid)
-            await self._wait(active, shell, request, [(stop, wait) for wait in _STOP_WAITS])
-        if is_unborn := request.status == b"unborn":
-            self.notes += f"[stovetop] {await self._control.kill_all(self._spec)}"
-        return request if active.timed_out or (request.heard and not is_unborn) else None
+    async def _run_in_shell(
+        self, job: bytes, active: ActiveCall, stdin: Stdin
+    ) -> tuple[StreamRequest, Pipe | None]:
+        """Run the job, and try another shell whenever it is certain that the job did not begin."""
+        for _ in range(shells.TRIES):
+            piping = self._stdin(stdin, scripts.PIPE_ROOM)
+            async with piping as pipe, self._shells.borrowed() as shell:
+                if pipe and pipe.feeder.closed:
+                    continue
+                redirect = b"exec <%s; " % scripts.quote(pipe.path) if pipe else b""
+                fed = scripts.printing(stdin) if isinstance(stdin, bytes) and not pipe else b""
+                request = shells.send(shell, redirect + job, active.start_capture(), fed)
+                stop = functools.partial(self._ask, "stop", shell.pid)
+                await self._wait(active, shell, request, [(stop, wait) for wait in _STOP_WAITS])
+            if is_unborn := request.status == b"unborn":
+                self.notes += f"[stovetop] {await self._control.kill_all()}"
+            if active.timed_out or (request.heard and not is_unborn):
+                return request, pipe
+        raise SlotLostError(_KEEP_DYING)
 
     async def _run_code(self, call: CodeCall, active: ActiveCall) -> Outcome:
         interpreter = self._interpreters.setdefault(call.context, _Interpreter())
         for _ in range(shells.TRIES):
             python = await self._ready_python(interpreter, call.context)
-            async with self._stdin(call, scripts.INLINE) as pipe:
+            async with self._stdin(call.stdin, scripts.INLINE) as pipe:
                 self._check()
                 if not python.is_ready:
                     continue
@@ -196,9 +183,8 @@ class StreamedTransport(Transport):
         return self._control.python
 
     @contextlib.asynccontextmanager
-    async def _stdin(self, call: Call, most: int) -> AsyncIterator[Pipe | None]:
-        """Feed the call's stdin to a pipe, unless it has up to `most` bytes and so fits inline."""
-        source = call.stdin
+    async def _stdin(self, source: Stdin, most: int) -> AsyncIterator[Pipe | None]:
+        """Feed stdin to a pipe, unless it has up to `most` bytes and so fits inline."""
         if source is None or (isinstance(source, bytes) and len(source) <= most):
             yield None
         else:
@@ -207,7 +193,7 @@ class StreamedTransport(Transport):
 
     async def _make_room(self) -> None:
         self._check()
-        if hit := await self._control.limits_hit(self._spec, self._check, is_stuck=True):
+        if hit := await self._control.limits_hit(self._check, is_stuck=True):
             self.notes += f"[stovetop] {hit}"
 
     async def _start_shell(self) -> ProcessStream:
