@@ -18,9 +18,8 @@ from compare import CORES, ROUNDS, Row, beside, ms, show
 from daemon import STOVETOP
 from stovetop.cli import daemons
 from stovetop.config.dispatch import DispatchSettings
-from stovetop.dispatch.context import EMPTY
 from stovetop.dispatch.decision import decide
-from stovetop.dispatch.facts import AgentPoolState, Member
+from stovetop.dispatch.facts import EMPTY, AgentPoolState, Member
 from stovetop.store.tasks import Task
 from stovetop.transport.waits import finish
 from worktree import Bench

@@ -9,9 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stovetop.config.dispatch import DispatchSettings
-from stovetop.dispatch.context import EMPTY
 from stovetop.dispatch.decision import decide
-from stovetop.dispatch.facts import AgentPoolState, Member
+from stovetop.dispatch.facts import EMPTY, AgentPoolState, Member
 from stovetop.store.tasks import Task
 
 NOW, HOUR = 1e9, 3600

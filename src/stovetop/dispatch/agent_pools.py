@@ -11,8 +11,7 @@ from ..config.agent import Agent
 from ..config.file import PoolConfig
 from ..core.table import Slot
 from ..engine.engine import Engine
-from .context import EMPTY, Context
-from .facts import AgentPoolState, Member
+from .facts import EMPTY, AgentPoolState, Context, Member
 
 if TYPE_CHECKING:
     from ..backends.agent.slot import AgentSlot

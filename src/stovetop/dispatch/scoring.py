@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..store.tasks import Score, Task, Term
-from .context import folders_above
-from .facts import AgentPoolState, Member
+from .facts import AgentPoolState, Member, folders_above
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]

@@ -19,10 +19,10 @@ from ..core.stats import Stats
 from ..core.table import Claim, Pick, Slot
 from ..core.tiers import SizePlan
 from ..errors import ConfigError, PoolClosedError, PoolTimeoutError, SlotLostError, StovetopError
+from ..store.holders import Holder
 from . import failures
 from .entry import SlotEntry
 from .observer import Observer
-from .replica import EngineReplica
 from .slots import Slots
 
 if TYPE_CHECKING:  # A command with a pool of its own has none, and need not import the policies.
@@ -70,7 +70,7 @@ class Engine:
         self.steering: Steering | None = None
         self.on_step: Callable[[], None] | None = None
         self.before_claim: Callable[[], None] | None = None  # It may raise, to refuse one.
-        self.replica = EngineReplica(self.core, self.step, self._hear_expected)
+        self.replica = EngineReplica(self)
         if plan:
             self.core.tiers.resize(*plan)
         self.configure(settings)
@@ -282,10 +282,6 @@ class Engine:
         if asyncio.get_running_loop() is not self.loop:
             raise PoolClosedError("this pool belongs to another event loop; make a new one here")
 
-    def _hear_expected(self, count: int, within: float) -> None:
-        if self.steering:
-            self.steering.expect(count, within)
-
     def _retire(self) -> None:
         if self.sharing:
             self.sharing.retire()
@@ -408,3 +404,32 @@ async def running(
         yield engine
     finally:
         await engine.close()
+
+
+class EngineReplica:
+    """Passes on what the backend hears of the others. `backends.Replica` has the meanings."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.on_lease: Callable[[Holder, Callable[[], LiveSlot]], None] | None = None
+        self._engine, self._core, self._step = engine, engine.core, engine.step
+
+    def follow(self, follows: bool) -> None:
+        self._core.tiers.follow(follows)
+        self._step()
+
+    def offer(self, count: int) -> None:
+        if count != self._core.offered:
+            self._core.offered = count
+            self._step()
+
+    def count_claim(self, holder: Holder) -> None:
+        self._core.serving.count_claim(is_miss=holder.tier in ("building", "cold"))
+        self._step()
+
+    def adopt(self, holder: Holder, slot: Callable[[], LiveSlot]) -> None:
+        if self.on_lease:
+            self.on_lease(holder, slot)
+
+    def hear_expected(self, count: int, within: float) -> None:
+        if self._engine.steering:
+            self._engine.steering.expect(count, within)

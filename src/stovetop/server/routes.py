@@ -17,6 +17,8 @@ from .api.openapi import JSON, Operation
 from .dashboard import page, snapshot
 from .e2b import routes as e2b
 from .messages import (
+    AnswerBody,
+    AssignBody,
     ClaimBody,
     CodeBody,
     CommandBody,
@@ -31,9 +33,12 @@ from .messages import (
     Released,
     RenewBody,
     StreamLine,
+    TaskBody,
+    TaskDetail,
+    TaskList,
+    TaskView,
 )
 from .service import Service
-from .task_messages import AnswerBody, AssignBody, TaskBody, TaskDetail, TaskList, TaskView
 
 Handler = Callable[[Visit], Awaitable[web.StreamResponse]]
 

@@ -18,11 +18,10 @@ from ..transport.failures import failure
 from .access import Caller, Tokens
 from .audit import Audit
 from .folder import Folder
-from .messages import MemberView
+from .messages import MemberView, TaskView
 from .metrics import Metrics
 from .pools import Pools
 from .served_pool import ServedPool
-from .task_messages import TaskView
 
 log = logging.getLogger(__name__)
 

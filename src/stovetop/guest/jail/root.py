@@ -6,13 +6,13 @@ with them.
 
 from __future__ import annotations
 
+import errno
 import os
 import stat
 from collections.abc import Iterator
 from functools import partial
 
 from . import identity, linux
-from .copying import copy_tree
 from .linux import BIND, NODEV, NOEXEC, NOSUID, PRIVATE, RDONLY, REC, REMOUNT, Step, mounting
 from .spec import PARTS, UNPRIVILEGED_ID, WORKSPACE, WRITABLE, Bind, JailSpec, is_within
 
@@ -108,7 +108,7 @@ class Folders:
             upper = f"{store}/{name}"
             yield Step(partial(os.mkdir, upper))
             if self._lowers[name] and self._copying:
-                yield Step(partial(copy_tree, self._lowers[name][0], upper))
+                yield Step(partial(_copy_tree, self._lowers[name][0], upper))
             if self._lowers[name] and not self._copying:
                 yield Step(partial(os.mkdir, upper + ".work"))
                 lowers = ":".join(self._lowers[name])
@@ -191,7 +191,7 @@ def _copy(folder: str, as_root: bool) -> int:
     """Copy into memory a folder that cannot serve as an overlay's layer as it is."""
     os.chdir(folder)  # It may lie under the place that is about to be covered.
     linux.mount("tmpfs", _NEW, "tmpfs")
-    copy_tree(".", _NEW)
+    _copy_tree(".", _NEW)
     if as_root:
         for parent, folders, files in os.walk(_NEW):
             for name in (".", *folders, *files):
@@ -199,3 +199,32 @@ def _copy(folder: str, as_root: bool) -> int:
     tree = linux.clone_tree(_NEW, recursive=False)
     linux.detach(_NEW)
     return tree
+
+
+def _copy_tree(source: str, to: str) -> None:
+    """Copy a folder's content with modes and times. Unlike shutil, skip sockets and pipes."""
+    for entry in os.scandir(source):
+        new = os.path.join(to, entry.name)
+        if entry.is_symlink():
+            os.symlink(os.readlink(entry), new)
+            continue
+        if entry.is_dir():
+            os.mkdir(new)
+            _copy_tree(entry.path, new)
+        elif entry.is_file():
+            _copy_file(entry.path, new)
+        else:
+            continue
+        was = entry.stat()
+        os.chmod(new, was.st_mode & 0o777)
+        os.utime(new, ns=(was.st_atime_ns, was.st_mtime_ns))
+
+
+def _copy_file(source: str, to: str) -> None:
+    try:
+        with open(source, "rb") as old, open(to, "wb") as new:
+            new.writelines(iter(lambda: old.read(1 << 20), b""))
+    except OSError as error:
+        fix = "; raise `disk` and `memory`" if error.errno == errno.ENOSPC else ""
+        why = f"on this machine slots need a copy of it, and {os.path.basename(source)} failed"
+        raise OSError(0, f"workspace: {why} ({error.strerror}){fix}") from None

@@ -16,7 +16,7 @@ from ...engine import arguments
 from ...errors import PoolClosedError
 from ...store.tasks import State, Task
 from .. import bodies
-from ..task_messages import AnswerBody, AssignBody, TaskBody, TaskDetail, TaskList
+from ..messages import AnswerBody, AssignBody, TaskBody, TaskDetail, TaskList
 from .handlers import Visit
 
 T = TypeVar("T")

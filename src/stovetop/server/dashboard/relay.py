@@ -19,7 +19,7 @@ from ...transport.failures import code_of, failure
 from ...transport.http import quote
 from .. import bodies
 from ..access import refuse_foreign_page
-from ..task_messages import AnswerBody
+from ..messages import AnswerBody
 from . import page
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]

@@ -11,8 +11,7 @@ from ...config.settings import refuse_unknown
 from ...store.tasks import ENDED, State, Task
 from .. import bodies
 from ..api.handlers import Visit
-from ..messages import LeaseView
-from ..task_messages import TaskView
+from ..messages import LeaseView, TaskView
 from .series import POINTS, STEPS, Point
 
 # Claims wait while an answer is made, and a daemon may have any number of tasks.
