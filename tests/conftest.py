@@ -29,10 +29,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_configure():
-    """A script's background job ignores SIGINT, and so would the programs that tests interrupt."""
+def pytest_configure(config):
+    # A script's background job ignores SIGINT, and so would the programs that tests interrupt.
     if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Linux can share the CPU out by session and cgroup. In one session, all workers and their
+    # daemons together would get no more than a single busy sandbox or worktree.
+    if hasattr(config, "workerinput"):
+        os.setsid()
 
 
 def pytest_collection_finish():

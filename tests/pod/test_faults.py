@@ -92,9 +92,12 @@ def test_pods_and_leases_outlast_a_restart_of_the_api_server(cluster, namespace,
     first, second = replicas(2, size=2, image=PYTHON)
     with first.connect() as client, client.claim() as lease:
         lease.run_code("x = 42")
-        brief = first.claim(expiry=3)
+        brief = first.claim()
         first.wait_for(hot=2)
         pods = cluster.names("pods", namespace)
+        # Only now, since the refill above may take longer than this expiry.
+        assert first.http("POST", f"{brief}/renew", {"expiry": 3}).status == 200
+        until(lambda: second.http("GET", brief).json["expiry"] == 3)
         cluster.stop_api()
         try:
             until(lambda: "cannot be reached" in (second.pool()["why_short"] or ""))

@@ -88,7 +88,7 @@ def test_a_client_of_both_goes_on_when_the_one_that_granted_its_lease_stops(repl
 
 
 def test_a_lease_expires_only_if_no_replica_has_seen_it_used(replicas):
-    first, second = replicas(2, size=1)
+    first, second = replicas(2, size=2)  # A cold claim could take longer than the first expiry.
     lease, witness = first.claim(expiry=1.5), second.claim(expiry=2.5)
     while first.http("GET", witness).status == 200:
         assert run(second, lease, "sleep 0.1; echo alive") == "alive"
@@ -99,13 +99,13 @@ def test_a_lease_expires_only_if_no_replica_has_seen_it_used(replicas):
 def test_a_replica_whose_watch_has_gone_silent_ends_no_lease_that_is_in_use(
     cluster, replicas, tmp_path
 ):
-    (healthy,) = replicas(1, size=1)
+    (healthy,) = replicas(1, size=2)  # A cold claim could take longer than the first expiry.
     listener = socket.create_server(("127.0.0.1", 0))
     through = Path(cluster.kubeconfig).read_text()
     through = through.replace(f':{cluster.port}"', f':{listener.getsockname()[1]}"')
     (kubeconfig := tmp_path / "kubeconfig").write_text(through)
     with Relay(listener, ("127.0.0.1", cluster.port)) as relay:
-        (cut_off,) = replicas(1, size=1, kubeconfig=str(kubeconfig))
+        (cut_off,) = replicas(1, size=2, kubeconfig=str(kubeconfig))
         lease, witness = healthy.claim(expiry=1.5), healthy.claim(expiry=4)
         assert cut_off.http("GET", lease).status == 200
         relay.hang()
@@ -225,12 +225,17 @@ def test_a_changed_template_or_secret_rolls_the_pods_without_emptying_the_pool(
     keys = {"size": 2, "secrets": ["s"]}
     both = replicas(2, **keys)
 
+    def count_running(pods):
+        return sum(each["status"]["phase"] == "Running" for each in pods)
+
     def rolled(change):
+        # The leader's own count may not yet include the claim that the other replica last served.
+        until(lambda: count_running(cluster.list("pods", namespace, status="idle")) >= 2)
         old = cluster.names("pods", namespace, status="idle")
 
         def is_done():
             pods = cluster.list("pods", namespace, status="idle")
-            assert sum(each["status"]["phase"] == "Running" for each in pods) >= 2
+            assert count_running(pods) >= 2
             return len(pods) == 2 and not old & {each["metadata"]["name"] for each in pods}
 
         with ThreadPoolExecutor() as threads:

@@ -94,7 +94,11 @@ class Daemon:
         with self.log.open("ab") as log:
             command = [*self.launcher, *COMMAND, *self.arguments]
             self.process = subprocess.Popen(command, cwd=self.folder, env=self.env, stderr=log)
-        self.url = until(self._answers)["daemon"]["url"]
+        try:
+            self.url = until(self._answers)["daemon"]["url"]
+        except BaseException:
+            self.process.kill()  # It cannot be asked to stop, so leaving would wait for ever.
+            raise
         return self
 
     def _answers(self):

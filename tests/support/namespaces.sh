@@ -5,6 +5,7 @@ if [ $$ != 1 ]; then
   exec unshare --net --mount --uts --cgroup --pid --fork --kill-child --mount-proc bash "$0" "$@"
 fi
 
+export GOGC=400 # The engines and Kubernetes are in Go. This trades memory for CPU.
 ip link set lo up
 hierarchies=$(awk '$3 == "cgroup" { print $2, $4 }' /proc/mounts)
 umount --recursive /sys/fs/cgroup

@@ -37,7 +37,16 @@ LONGEST_GROUPS = [
     "engines",
     "soak/test_campaign.py",
     "test_ordinary_user.py",
-    "fuzz/test_openapi.py",
+    "agent/test_faults.py",
+    "agent/test_members.py",
+    "contract-agent",
+    "contract-worktree",
+    "worktree/test_commands.py",
+    "worktree/test_daemon.py",
+    "contract-sandbox",
+    "worktree/test_claims.py",
+    "worktree/test_repositories.py",
+    "worktree/test_work.py",
 ]
 
 

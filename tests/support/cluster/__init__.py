@@ -281,7 +281,12 @@ def running():
         lacking("needs Kubernetes, which `make kubernetes` builds")
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="stovetop-cluster-")))
-        cluster = Cluster(folder, stack.enter_context(child_cgroups(folder.name)))
+        cgroups = stack.enter_context(child_cgroups(folder.name))
+        for group in cgroups:
+            # The cluster's tests are the longest group of a parallel run, so they get more CPU.
+            if (shares := group / "cpu.shares").exists():
+                shares.write_text("3072")
+        cluster = Cluster(folder, cgroups)
         stack.callback(cluster.stop)
         cluster.start()
         yield cluster
