@@ -6,6 +6,8 @@ import socket
 import subprocess
 import tempfile
 
+import redis
+
 from .daemon import until
 from .machine import system_program
 
@@ -14,8 +16,6 @@ PASSWORD = "open-sesame"
 
 class Server:
     def __init__(self, folder):
-        import redis  # `make test` imports this module, and lacks that package.
-
         with socket.create_server(("127.0.0.1", 0)) as free:
             self.port = free.getsockname()[1]
         self.url = f"redis://:{PASSWORD}@127.0.0.1:{self.port}/0"
