@@ -174,6 +174,7 @@ def test_a_limit_is_not_blamed_on_a_later_call(lease):
     assert "memory" not in lease.run_code("1 / 0").error
 
 
+@pytest.mark.alone  # Linux counts descriptors in transit for each user, across the machine.
 def test_descriptors_left_in_transit_do_not_block_other_slots(pool_of):
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(soft, 1024), hard))

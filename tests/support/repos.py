@@ -57,7 +57,9 @@ def add_submodule(repo, source, path):
 
 def worktrees(repo):
     """Those besides its own checkout."""
-    lines = git(repo, "worktree", "list", "--porcelain").split("\n")
+    listing = (repo, "worktree", "list", "--porcelain")
+    # git fails if a pool adds or removes a worktree just as git reads that one's files.
+    lines = (git(*listing, check=False) or git(*listing, check=False) or git(*listing)).split("\n")
     return [Path(line[9:]) for line in lines if line.startswith("worktree ")][1:]
 
 

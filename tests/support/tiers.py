@@ -4,6 +4,7 @@
 test is slow if it uses one of SLOW_FIXTURES, is in one of SLOW_PATHS, or is marked `slow`.
 """
 
+import fcntl
 from pathlib import Path
 
 import pytest
@@ -75,6 +76,24 @@ def pytest_collection_modifyitems(config, items):
     if hasattr(config, "workerinput"):
         items.sort(key=_start_order)
     return result
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_protocol(item):
+    """Run a test that is marked `alone` while the other workers wait between two tests."""
+    if not hasattr(item.config, "workerinput"):
+        return (yield)
+    shared = Path(item.config.getoption("basetemp")).parent
+    mode = fcntl.LOCK_EX if item.get_closest_marker("alone") else fcntl.LOCK_SH
+    with open(shared / "queue.lock", "w") as queue, open(shared / "run.lock", "w") as running:
+        # flock lets new shared locks overtake an exclusive one that waits. The queue stops that.
+        fcntl.flock(queue, fcntl.LOCK_EX)
+        fcntl.flock(running, mode)
+        fcntl.flock(queue, fcntl.LOCK_UN)
+        try:
+            return (yield)
+        finally:
+            fcntl.flock(running, fcntl.LOCK_UN)  # Closing would not do it if the test has forked.
 
 
 @pytest.fixture(autouse=True)
