@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 
 from ...config.container import Container
 from ...config.settings import PoolSettings
@@ -55,14 +56,6 @@ class ContainerBackend(Backend):
         container = Running(self._api, name, image.id, stream, slot_spec, order, headroom)
         self._containers[container] = None
         return ContainerSlot(container, self._may_reset, self._remove)
-
-    async def inspect(self) -> str:
-        """Describe the engine and the image for `doctor`. This pulls, builds and starts nothing."""
-        await self._api.connect()
-        engine = f"{'Podman' if self._api.is_podman else 'Docker'} at {self._api.name}"
-        if self._template.dockerfile:
-            return f"{engine} will build {self._template.dockerfile}"
-        return f"{engine} {'has' if await self._image.look() else 'will pull'} {self._image.name}"
 
     def activity(self) -> str | None:
         return self._image.progress.now if self._image.progress else None
@@ -153,3 +146,14 @@ class ContainerBackend(Backend):
         if message not in self._warned:
             self._warned.add(message)
             log.warning("stovetop: %s", message)
+
+
+async def describe_engine(template: Container) -> str:
+    """Describe the engine and the image for `doctor`. This pulls, builds and starts nothing."""
+    async with contextlib.aclosing(Api()) as api:
+        await api.connect()
+        engine = f"{'Podman' if api.is_podman else 'Docker'} at {api.name}"
+        if template.dockerfile:
+            return f"{engine} will build {template.dockerfile}"
+        image = Image(api, template, math.inf)
+        return f"{engine} {'has' if await image.look() else 'will pull'} {image.name}"

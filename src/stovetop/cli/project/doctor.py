@@ -6,10 +6,10 @@ import json
 import os
 import platform
 import shutil
-from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
 
-from ...backends import Home, agent
+from ...backends import agent
 from ...backends.worktree import git
 from ...backends.worktree.repository import Repository
 from ...config import file, sizing
@@ -17,7 +17,7 @@ from ...config.agent import Agent
 from ...config.container import Container
 from ...config.pod import Pod
 from ...config.sandbox import Sandbox
-from ...config.settings import PoolSettings, within
+from ...config.settings import within
 from ...config.worktree import Worktree
 from ...engine.pool import Pool
 from ...errors import StovetopError
@@ -71,59 +71,49 @@ def _configuration(given: str | None) -> Iterator[Check]:
         return
     yield Check("config", "ok", f"{config.path or 'no file'}; pools: {', '.join(config.pools)}")
     for name, (template, _, _) in config.pools.items():
-        if isinstance(template, Worktree):
-            yield _repository(name, template)
-        if isinstance(template, Agent):
-            yield _agent(name, template)
-        elif isinstance(template, Container):
-            yield asyncio.run(_engine(name, template))
-        elif isinstance(template, Pod):
-            yield asyncio.run(_cluster(name, template))
+        for kind, subject, inspect in _POOL_CHECKS:
+            try:
+                if isinstance(template, kind):
+                    yield inspect(f"pool {name!r}", template)
+            except StovetopError as error:
+                yield Check(subject, "failed", f"pool {name!r}: {error}")
 
 
-async def _engine(pool: str, template: Container) -> Check:
-    from ...backends.container.backend import ContainerBackend
+def _engine(pool: str, template: Container) -> Check:
+    from ...backends.container.backend import describe_engine
 
-    try:
-        backend = ContainerBackend(template, PoolSettings(), Home(""))
-        try:
-            return Check("container", "ok", f"pool {pool!r}: {await backend.inspect()}")
-        finally:
-            await backend.close()
-    except StovetopError as error:
-        return Check("container", "failed", f"pool {pool!r}: {error}")
+    return Check("container", "ok", f"{pool}: {asyncio.run(describe_engine(template))}")
 
 
-async def _cluster(pool: str, template: Pod) -> Check:
+def _cluster(pool: str, template: Pod) -> Check:
     from ...backends.pod import rights
 
     if (path := template.kubeconfig) not in (None, os.environ.get("KUBECONFIG")):
         why = f"a kubeconfig can name programs to run; to check it, set KUBECONFIG={path}"
-        return Check("pod", "warning", f"pool {pool!r} is not checked, since {why}")
-    try:
-        return Check("pod", "ok", f"pool {pool!r}: {await rights.inspect(template)}")
-    except StovetopError as error:
-        return Check("pod", "failed", f"pool {pool!r}: {error}")
+        return Check("pod", "warning", f"{pool} is not checked, since {why}")
+    return Check("pod", "ok", f"{pool}: {asyncio.run(rights.inspect(template))}")
 
 
 def _repository(pool: str, template: Worktree) -> Check:
     """Check the repository, without the template's `env`, which could make git run a program."""
-    try:
-        repo = Repository(os.fspath(template.repo), template.base, git.environment())
-    except StovetopError as error:
-        return Check("worktree", "failed", f"pool {pool!r}: {error}")
-    return Check("worktree", "ok", f"pool {pool!r} follows {repo.base} in {repo.git.folder}")
+    repo = Repository(os.fspath(template.repo), template.base, git.environment())
+    return Check("worktree", "ok", f"{pool} follows {repo.base} in {repo.git.folder}")
 
 
 def _agent(pool: str, template: Agent) -> Check:
-    try:
-        agent.check_installed()
-    except StovetopError as error:
-        return Check("agent", "failed", f"pool {pool!r}: {error}")
+    agent.check_installed()
     program = template.argv()[0]
     if found := shutil.which(program, path=template.env.get("PATH")):
-        return Check("agent", "ok", f"pool {pool!r} starts {found}, with no sandbox")
-    return Check("agent", "failed", f"pool {pool!r}: command: {program} is not found; install it")
+        return Check("agent", "ok", f"{pool} starts {found}, with no sandbox")
+    return Check("agent", "failed", f"{pool}: command: {program} is not found; install it")
+
+
+_POOL_CHECKS: list[tuple[type, str, Callable[[str, Any], Check]]] = [
+    (Worktree, "worktree", _repository),
+    (Agent, "agent", _agent),
+    (Container, "container", _engine),
+    (Pod, "pod", _cluster),
+]
 
 
 def _sandbox() -> Iterator[Check]:
