@@ -117,10 +117,10 @@ def decision() -> Iterator[Row]:
         task.tags, task.files, task.priority = tags, files, rng.randrange(5)
     idle, settings = list(map(member, range(MEMBERS))), DispatchSettings(default_pool="p")
     for what, floor, starts in (("all get a task", 0.5, MEMBERS), ("all under the floor", 1.0, 0)):
-        crews, samples = {"p": AgentPoolState("p", "repo", MEMBERS, floor, idle=idle)}, []
+        pools, samples = {"p": AgentPoolState("p", "repo", MEMBERS, floor, idle=idle)}, []
         for _ in range(ROUNDS * 10):
             started = time.perf_counter()
-            made = decide(tasks.values(), tasks, (), crews, settings, now)
+            made = decide(tasks.values(), tasks, (), pools, settings, now)
             samples.append(time.perf_counter() - started)
             assert (len(made.starts), len(made.waits)) == (starts, TASKS - starts)
         took = statistics.median(samples)

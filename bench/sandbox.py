@@ -123,8 +123,8 @@ def descendants(pid: int) -> Iterator[int]:
 
 def pool_pss() -> float:
     """MiB in all the pool's processes. Inits share one address space, which counts once."""
-    keeper, parent, anchor, *others = descendants(os.getpid())
-    processes = {keeper, parent, anchor, *others} - set(descendants(anchor))
+    watchdog, parent, anchor, *others = descendants(os.getpid())
+    processes = {watchdog, parent, anchor, *others} - set(descendants(anchor))
     return sum(kibibytes(f"/proc/{pid}/smaps_rollup", "Pss") for pid in processes) / 1024
 
 

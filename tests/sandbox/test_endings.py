@@ -100,14 +100,14 @@ def test_ctrl_c_stops_a_call_and_keeps_the_lease():
         assert host.stdout.read() == "1\n"
 
 
-@pytest.mark.parametrize("victim", ["keeper", "parent", "anchor", "inits", "guests"])
+@pytest.mark.parametrize("victim", ["watchdog", "parent", "anchor", "inits", "guests"])
 def test_claims_succeed_straight_after_any_of_the_pools_processes_is_killed(victim):
     before, groups = set(descendants()), set(cgroups_of(os.getpid()))
     with Pool(Sandbox(), size=3) as pool:
         pool.wait_ready()
-        keeper, parent, anchor, *rest = (pid for pid in descendants() if pid not in before)
+        watchdog, parent, anchor, *rest = (pid for pid in descendants() if pid not in before)
         inits = descendants(anchor)
-        victims = {"keeper": [keeper], "parent": [parent], "anchor": [anchor], "inits": inits}
+        victims = {"watchdog": [watchdog], "parent": [parent], "anchor": [anchor], "inits": inits}
         guests = [pid for pid in rest if pid not in inits]
         with watching(guests) as running:
             for pid in victims.get(victim, guests):
@@ -121,7 +121,7 @@ def test_claims_succeed_straight_after_any_of_the_pools_processes_is_killed(vict
     assert set(descendants()) <= before and set(cgroups_of(os.getpid())) <= groups
 
 
-@pytest.mark.parametrize("victim", [0, 1, 2], ids=["keeper", "parent", "anchor"])
+@pytest.mark.parametrize("victim", [0, 1, 2], ids=["watchdog", "parent", "anchor"])
 def test_a_claim_succeeds_though_a_process_is_killed_while_the_parent_warms(victim, tmp_path):
     os.mkfifo(gate := tmp_path / "gate")
     warmup = "import os; os.path.exists('/out/gate') and open('/out/gate').read()"

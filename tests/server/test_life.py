@@ -70,7 +70,7 @@ def test_a_holder_who_outstays_the_drain_is_told(start, drain_timeout):
     assert daemon.process.wait() == 0
 
 
-@pytest.mark.parametrize("victims", ["the daemon", "its keeper too"])
+@pytest.mark.parametrize("victims", ["the daemon", "its watchdog too"])
 def test_after_sigkill_nothing_is_left_and_no_leased_slot_comes_back(start, victims):
     daemon = start()
     pid = daemon.process.pid
@@ -79,11 +79,11 @@ def test_after_sigkill_nothing_is_left_and_no_leased_slot_comes_back(start, vict
         lease.exec("echo mine > left; tail -f /dev/null &")
         daemon.wait_for(hot=3)
         until(lambda: lease.id.encode() in (daemon.state / "state.db-wal").read_bytes())
-        keeper, *others = descendants(pid)
-        with watching([keeper, *others]) as running:
-            if victims == "its keeper too":
+        watchdog, *others = descendants(pid)
+        with watching([watchdog, *others]) as running:
+            if victims == "its watchdog too":
                 daemon.process.send_signal(signal.SIGSTOP)
-                os.kill(keeper, signal.SIGKILL)
+                os.kill(watchdog, signal.SIGKILL)
             daemon.stop(signal.SIGKILL)
             assert running(patience=30) == 0
         with pytest.raises(DaemonError, match="cannot reach"):

@@ -20,7 +20,7 @@ from .pools import POOLS
 DECK = {
     "kill_sandbox": 20,
     "kill_warm_parent": 4,
-    "kill_sandbox_keeper": 1,
+    "kill_sandbox_watchdog": 1,
     "kill_container": 4,
     "kill_worktree_process": 6,
     "kill_client": 10,
@@ -69,12 +69,12 @@ class Faults:
     def kill_warm_parent(self, dice):
         return self._kill(dice, self._warm_parents())
 
-    def kill_sandbox_keeper(self, dice):
-        return self._kill(dice, self._keepers("jail"))
+    def kill_sandbox_watchdog(self, dice):
+        return self._kill(dice, self._children_named("jail"))
 
     def kill_worktree_process(self, dice):
-        keepers = self._keepers("local/__main__.py")
-        return self._kill(dice, [pid for each in keepers for pid in (each, *descendants(each))])
+        hosts = self._children_named("local/__main__.py")
+        return self._kill(dice, [pid for each in hosts for pid in (each, *descendants(each))])
 
     def kill_container(self, dice):
         engine = self._site.engine
@@ -150,9 +150,9 @@ class Faults:
     def _kill(self, dice, pids):
         return bool(pids) and census.kill(dice.choice(pids), self._site.groups)
 
-    def _keepers(self, word):
+    def _children_named(self, word):
         pids = children(self._site.daemon.process.pid)
         return [pid for pid in pids if word in census.command_of(pid)]
 
     def _warm_parents(self):
-        return [pid for keeper in self._keepers("jail") for pid in children(keeper)]
+        return [pid for top in self._children_named("jail") for pid in children(top)]

@@ -163,7 +163,7 @@ def test_a_user_who_can_write_no_cgroup_gets_rlimits(start, cgroup):
     check_rlimits(start(cgroup))
 
 
-def test_a_tree_whose_keeper_was_killed_too_is_swept_but_a_live_one_is_not(start, monkeypatch):
+def test_a_tree_whose_watchdog_was_killed_too_is_swept_but_a_live_one_is_not(start, monkeypatch):
     live, dead = start(ROOT, root=True), start(SCOPE, root=True, shared=True)
     live("open_pool")
     kept = trees()

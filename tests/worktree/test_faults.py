@@ -16,20 +16,20 @@ from support.repos import git, worktrees, write
 BACKGROUND = "setsid sleep 1000 >&- 2>&- & echo $!"
 
 
-def kill_keeper(lease):
-    keeper = int(lease.run_code("import os; os.getppid()").value)
-    with watching([keeper]) as running:
-        os.kill(keeper, signal.SIGKILL)
+def kill_process_host(lease):
+    host = int(lease.run_code("import os; os.getppid()").value)
+    with watching([host]) as running:
+        os.kill(host, signal.SIGKILL)
         assert running(patience=30) == 0
 
 
 @pytest.mark.parametrize("reuse", ["never", "reset"])
-def test_release_ends_the_processes_of_a_keeper_that_was_killed_and_no_others(pool_of, reuse):
+def test_release_ends_the_processes_of_a_host_that_was_killed_and_no_others(pool_of, reuse):
     pool = pool_of(reuse=reuse, size=1)
     lease, other = pool.claim(), pool.claim()
     left, others = (int(each.exec(BACKGROUND).stdout) for each in (lease, other))
     with watching([left]) as running, watching([others]) as still_running:
-        kill_keeper(lease)
+        kill_process_host(lease)
         assert running() == 1
         lease.release()
         assert (running(), still_running()) == (0, 1)

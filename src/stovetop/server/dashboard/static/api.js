@@ -3,7 +3,7 @@
 // It is no cookie: every port of a host gets those, and a foreign page can have them sent. A token
 // stays in its tab. A relay's key dies with the relay, so other tabs may share it.
 
-const PATIENCE = 5000;
+const TIMEOUT = 5000;
 const POINT = "time hot warm building leased demand forecast claims hits median p99".split(" ");
 
 export class Failure extends Error {
@@ -51,7 +51,7 @@ async function ask(target, options, secret = sessionStorage.token ?? localStorag
       cache: "no-store",
       // Under the page's `no-referrer`, some browsers would give a POST the origin "null".
       referrerPolicy: "same-origin",
-      signal: AbortSignal.timeout(PATIENCE),
+      signal: AbortSignal.timeout(TIMEOUT),
       ...options,
     });
     answer = await response.json();
