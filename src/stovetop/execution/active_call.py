@@ -82,23 +82,24 @@ class Request:
 
     def __init__(self) -> None:
         self.is_over = False
-        self._woken = asyncio.Event()
+        self._waiter: asyncio.Future[None] | None = None
 
     def finish(self) -> None:
         self.is_over = True
-        self._woken.set()
+        self.wake()
 
     def wake(self) -> None:
         """End the current `wait` early."""
-        self._woken.set()
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
 
     async def wait(self, seconds: float) -> bool:
-        """Wait for up to `seconds`, and return whether the request is over."""
+        """Wait for up to `seconds`, and return whether it is over. Only one task may wait."""
         if not self.is_over:
-            self._woken.clear()
-            countdown = Countdown(seconds, self._woken.set)
+            self._waiter = asyncio.get_running_loop().create_future()
+            countdown = Countdown(seconds, self.wake)
             try:
-                await self._woken.wait()
+                await self._waiter
             finally:
                 countdown.cancel()
         return self.is_over

@@ -112,7 +112,9 @@ class Executor:
     async def _run(self, transport: Transport, call: Call) -> Result:
         active = ActiveCall(call, self._claim_env, transport.limits.max_output)
         turns = self._turns(transport, call)
-        if turns and not await _take_turn(turns, active):
+        if turns and not turns.locked():
+            await turns.acquire()
+        elif turns and not await _queue_for(turns, active):
             return _result(outcome.of_missed_turn(call), active.start_capture(), call.timeout or 0)
         started = time.perf_counter()
         try:
@@ -177,10 +179,8 @@ def file_error(code: int, text: str, path: str, disk: int | None) -> FileError:
     return FileError(code, text, path)
 
 
-async def _take_turn(turns: asyncio.Semaphore, active: ActiveCall) -> bool:
+async def _queue_for(turns: asyncio.Semaphore, active: ActiveCall) -> bool:
     """Wait for a turn, which counts against the call's timeout. Return False if that runs out."""
-    if not turns.locked():
-        return await turns.acquire()
     try:
         async with countdown.timeout(active.seconds_left) as waiting:
             await turns.acquire()
