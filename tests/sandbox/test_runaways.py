@@ -175,11 +175,12 @@ def test_a_limit_is_not_blamed_on_a_later_call(lease):
 
 
 @pytest.mark.alone  # Linux counts descriptors in transit for each user, across the machine.
-def test_descriptors_left_in_transit_do_not_block_other_slots(pool_of):
+@pytest.mark.parametrize("network", ["none", ["example.org"]], ids=["no network", "a proxy"])
+def test_descriptors_left_in_transit_do_not_block_other_slots(pool_of, network):
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(soft, 1024), hard))
     try:
-        pool = pool_of()
+        pool = pool_of(network=network)
         result = pool.claim().run_code(
             "import socket\na, b = socket.socketpair()\n"
             "for _ in range(100): socket.send_fds(a, [b'x'], [0] * 250)"

@@ -39,7 +39,7 @@ class Confinement:
         # A slot's own /proc is read-only, so a guest sets itself up through the parent's.
         self._steps = [*_giving_up_privilege(spec, os.open("/proc", os.O_PATH))]
         loopback = [Step(network.raise_loopback)] if spec.private_network else []
-        self._first_steps = [*folders.mounting_for_slot(), *loopback, *self._steps]
+        self._first_steps = [*folders.mounting_for_slot(), *loopback]
 
     def prime(self) -> None:
         """Let the interpreter fill its caches and specialise its bytecode once, for every fork."""
@@ -59,9 +59,11 @@ class Confinement:
                 for cgroup in cgroups:
                     os.write(cgroup, b"0")
                 linux.setns(slot, self._namespaces)
-                linux.perform(self._first_steps if first else self._steps)
+                linux.perform(self._first_steps if first else ())
+                # Under the slot's rlimit, descriptors that others left in transit would block this.
                 if door is not None:
                     network.listen_for_host(door)
+                linux.perform(self._steps)
                 for fd in (slot, *cgroups, *parents):
                     os.close(fd)
                 self._inheritance.make_own()
