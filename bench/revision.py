@@ -1,80 +1,97 @@
-"""The sandbox of this checkout beside that of a git revision, in alternating rounds.
+"""The sandbox of this checkout beside that of a git revision, taking turns.
 
 python bench/revision.py REVISION
 """
 
 import asyncio
+import contextlib
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
+from subprocess import PIPE
 
 from compare import CORES, ms, rate
 from sandbox import PLAIN, hot_job, job
 from stovetop import AsyncPool, Pool, Sandbox
 
 REPO = Path(__file__).parents[1]
-ROUNDS = 20
-MEASURES = ("first result", "first result, awaited", "time for each sustained job")
+STARTS = 8  # of each side's process, since its layout in memory gives it a bias
+# The machine's speed drifts within a second, so turns are short and compared in pairs.
+TURNS = {"first result": 30, "first result, awaited": 30, "sustained job": 6}
+SAMPLES = 7  # in one turn
 
 
-def measure() -> list[float]:
-    """Measure one round with whichever stovetop is imported, in seconds."""
+def serve() -> None:
+    """Answer each measure's name on stdin with its seconds, for whichever stovetop is imported."""
 
-    async def awaited() -> float:
-        times = []
-        async with AsyncPool(Sandbox(), size=8) as pool:
-            for _ in range(150):
-                await pool.wait_ready()
-                started = time.perf_counter()
-                async with pool.claim() as lease:
-                    assert (await lease.run_code(PLAIN.code)).stdout == "1\n"
-                    times.append(time.perf_counter() - started)
-        return statistics.median(times)
+    async def awaited_job() -> float:
+        await awaited.wait_ready()
+        started = time.perf_counter()
+        async with awaited.claim() as lease:
+            result = await lease.run_code(PLAIN.code)
+            took = time.perf_counter() - started
+        assert result.stdout == "1\n"
+        await awaited.wait_ready()
+        return took
 
-    with Pool(Sandbox(), size=4 * CORES) as pool:
-        first = statistics.median(hot_job(pool, PLAIN.code)[1] for _ in range(150))
-        pool.wait_ready()
-        jobs = rate(lambda: job(pool, PLAIN.code), 2 * CORES, 250 * CORES, pool.wait_ready)
-    return [first, asyncio.run(awaited()), 1 / jobs]
+    awaited = AsyncPool(Sandbox(), size=4 * CORES)
+    with Pool(Sandbox(), size=4 * CORES) as pool, asyncio.Runner() as runner:
+        for name in map(str.strip, sys.stdin):
+            if name == "first result":
+                took = statistics.median(hot_job(pool, PLAIN.code)[1] for _ in range(SAMPLES))
+            elif name == "sustained job":
+                took = 1 / rate(lambda: job(pool, PLAIN.code), 2 * CORES, 100, pool.wait_ready)
+            else:
+                took = statistics.median(runner.run(awaited_job()) for _ in range(SAMPLES))
+            pool.wait_ready()
+            print(took, flush=True)
 
 
-def round_of(source: Path) -> list[float]:
+def start(source: Path) -> subprocess.Popen[str]:
     env = os.environ | {"PYTHONPATH": str(source)}
-    printed = subprocess.check_output([sys.executable, __file__, "--round"], env=env, text=True)
-    return [float(word) for word in printed.split()]
+    command = [sys.executable, __file__, "--serve"]
+    return subprocess.Popen(command, env=env, stdin=PIPE, stdout=PIPE, text=True, bufsize=1)
 
 
-def export(revision: str, folder: str) -> Path:
-    archive = subprocess.check_output(["git", "-C", REPO, "archive", revision, "src"])
-    subprocess.run(["tar", "-xC", folder], input=archive, check=True)
-    return Path(folder, "src")
+def ask(side: subprocess.Popen[str], name: str) -> float:
+    assert side.stdin and side.stdout
+    print(name, file=side.stdin)
+    return float(side.stdout.readline())
 
 
 def main(revision: str) -> None:
+    pairs = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
-        sources = [REPO / "src", export(revision, folder)]
+        archive = subprocess.check_output(["git", "-C", REPO, "archive", revision, "src"])
+        subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+        sources = [REPO / "src", Path(folder, "src")]
         subprocess.run([sys.executable, "-m", "compileall", "-q", *sources], check=True)
-        rounds: dict[Path, list[list[float]]] = {source: [] for source in sources}
-        for number in range(ROUNDS):
-            for source in sources[:: 1 if number % 2 else -1]:
-                rounds[source].append(round_of(source))
-    for index, name in enumerate(MEASURES):
-        ours, theirs = ([each[index] for each in rounds[source]] for source in sources)
-        low, middle, high = statistics.quantiles(a / b for a, b in zip(ours, theirs, strict=True))
+        for _ in range(STARTS):
+            with contextlib.ExitStack() as stack:
+                sides = [stack.enter_context(start(source)) for source in sources]
+                for name, count in TURNS.items():
+                    for turn in range(count + 1):
+                        took = {side: ask(side, name) for side in sides[:: (-1) ** turn]}
+                        if turn:  # The first warms both up.
+                            pairs[name].append([took[side] for side in sides])
+    for name, found in pairs.items():
+        ours, theirs = (statistics.median(column) for column in zip(*found, strict=True))
+        low, middle, high = statistics.quantiles(a / b for a, b in found)
         print(
-            f"{name}: {ms(statistics.median(ours))} here, {ms(statistics.median(theirs))} at "
-            f"{revision}; {middle:.3f} of its time (quartiles {low:.3f} and {high:.3f})"
+            f"{name}: {ms(ours)} here and {ms(theirs)} at {revision}. The median ratio of "
+            f"{len(found)} pairs is {middle:.3f}, with quartiles {low:.2f} and {high:.2f}."
         )
 
 
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    if sys.argv[1] == "--round":
-        print(*measure())
+    if sys.argv[1] == "--serve":
+        serve()
     else:
         main(sys.argv[1])
