@@ -28,7 +28,6 @@ from ...guest.jail.spec import (
     is_within,
 )
 from . import seccomp
-from .network import rules
 
 _SYSTEM = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32", "/nix/store"]
 _DEVICES = [f"/dev/{name}" for name in ("null", "zero", "full", "random", "urandom", "tty")]
@@ -224,6 +223,8 @@ def _masks(binds: list[Bind]) -> list[Bind]:
 
 def _proxy_variables(listed: Sequence[str]) -> dict[str, str]:
     """Tell a slot's programs where its proxy is, and give npm a place to install in."""
+    from .network import rules  # Only a pool with a list for `network` loads any of the proxy.
+
     url = "http://{}:{}".format(*PROXY)
     # Few clients read a port in NO_PROXY, so `localhost` is all the slot's or all the host's.
     own = "sandbox"
