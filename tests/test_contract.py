@@ -332,10 +332,11 @@ def test_a_file_that_cannot_be_used_says_why(lease):
 
 
 def test_a_file_error_is_of_the_class_that_open_would_raise(template, lease):
-    lease.exec("mkdir folder; touch file closed; chmod 0 closed")
-    cases = [("folder", IsADirectoryError), ("file/below", NotADirectoryError)]
+    lease.exec("mkdir folder shut; touch file closed; chmod 0 closed shut")
+    cases = [("folder", IsADirectoryError)]
+    cases += [(name, NotADirectoryError) for name in ("file/below", "file/far/below")]
     if template.isolates or os.geteuid() != 0:
-        cases.append(("closed", PermissionError))
+        cases += [(name, PermissionError) for name in ("closed", "shut/below", "shut/far/below")]
     for name, kind in cases:
         for use in (lease.read_file, lambda path: lease.write_file(path, b"x")):
             with pytest.raises(kind) as refused:

@@ -137,8 +137,19 @@ _st_regular() {
   [ "$2" "$1" ] || _st_fail EACCES
 }
 
+# PATH, which has a slash: fail if the way to it leads through a file or through a closed folder.
+_st_reach() {
+  _st_above=${1%/*}
+  while [ ! -e "$_st_above" ] && [ "$_st_above" != "${_st_above%/*}" ]; do
+    _st_above=${_st_above%/*}
+  done
+  [ -d "${_st_above:-/}" ] || _st_fail ENOTDIR
+  [ -x "${_st_above:-/}" ] || _st_fail EACCES
+}
+
 # FILE
 _st_read() {
+  _st_reach "$1"
   [ -e "$1" ] || _st_fail ENOENT
   _st_regular "$1" -r
   exec "$_st_cat" <"$1"
@@ -146,8 +157,8 @@ _st_read() {
 
 # FILE FOLDER
 _st_create() {
+  _st_reach "$1"
   if [ -e "$1" ]; then _st_regular "$1" -w; else [ -e "$2" ] || "$_st_mkdir" -p "$2" || exit; fi
-  [ -d "$2" ] || _st_fail ENOTDIR
   true >"$1" || exit
 }
 
