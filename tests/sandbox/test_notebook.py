@@ -86,6 +86,22 @@ def test_an_interrupted_cell_draws_nothing_and_leaves_no_command(cell):
     until(lambda: not cell.lease.exec("kill -0 $(cat pid)").ok)
 
 
+def test_a_command_that_is_interrupted_while_it_starts_is_not_left(cell):
+    code = """
+        import signal, subprocess
+        start = subprocess.Popen.__init__
+        def start_and_interrupt(process, *arguments, **options):
+            start(process, *arguments, **options)
+            print(process.pid)
+            signal.raise_signal(signal.SIGINT)
+        subprocess.Popen.__init__ = start_and_interrupt
+        !sleep 1000
+    """
+    result = cell.lease.run_code(code, rich=True)
+    assert "KeyboardInterrupt" in result.error
+    until(lambda: not cell.lease.exec(f"kill -0 {int(result.stdout)}").ok)
+
+
 def test_each_figure_is_shown_once_and_only_by_a_rich_call(cell):
     code = "plt.plot([1]); plt.show(); plt.plot([2]); plt.savefig('a.png'); plt.figure()"
     code += "; plt.subplots()[0]"

@@ -11,6 +11,7 @@ import re
 import signal
 import sys
 import types
+from collections.abc import Iterator
 from typing import Any
 
 AWAIT = _ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
@@ -133,10 +134,31 @@ def _shell(*words: str) -> int:
 
     sys.stdout.flush()
     shell = "/bin/bash" if os.path.exists("/bin/bash") else "/bin/sh"
-    with subprocess.Popen([shell, *words], start_new_session=True) as process:
-        try:
-            return process.wait()
-        except KeyboardInterrupt:
-            with contextlib.suppress(ProcessLookupError):
+    process = None
+    try:
+        with _interrupt_put_off():  # Popen would lose the child if it were interrupted.
+            process = subprocess.Popen([shell, *words], start_new_session=True)
+        return process.wait()
+    except KeyboardInterrupt:
+        if process:
+            with process, contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
-            raise
+        raise
+
+
+@contextlib.contextmanager
+def _interrupt_put_off() -> Iterator[None]:
+    """Hold back SIGINT until the block ends. A signal mask would be inherited by a child."""
+    import threading
+
+    if threading.current_thread() is not threading.main_thread():  # It is never interrupted.
+        yield
+        return
+    received = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            signal.raise_signal(signal.SIGINT)
