@@ -74,6 +74,12 @@ kubernetes:
 		e2b@2.62.1 @e2b/code-interpreter@2.9.1
 	touch $@
 
+# Releases that are newer than Debian's, for the tests that they bear on.
+.venv/current/.ready: | .venv/pyvenv.cfg
+	micromamba create --quiet --yes --prefix $(CURDIR)/.venv/current/python -c conda-forge python=3.14
+	micromamba create --quiet --yes --prefix $(CURDIR)/.venv/current/git -c conda-forge 'git>=2.56'
+	touch $@
+
 .venv/peer/.ready: Makefile
 	$(PYTHON) -m venv .venv/peer
 	.venv/peer/bin/pip install --quiet 'llm-sandbox[docker]==0.3.46' sandlock==0.9.0

@@ -14,7 +14,7 @@ from stovetop import IsolationError, Pool, Sandbox
 from support import engines, redis_server, repos
 from support.cluster import running as running_cluster
 from support.daemon import Daemon
-from support.machine import lacking
+from support.machine import current_release, lacking
 
 # Only tests of the slow tier use anyio's plugin, and `make test` does not install it.
 pytest_plugins = ["anyio.pytest_plugin"] if importlib.util.find_spec("anyio") else []
@@ -93,6 +93,18 @@ def sandboxes():
 def has_git():
     if not shutil.which("git"):
         lacking("needs git")
+
+
+@pytest.fixture(scope="session")
+def current_git():
+    """The path of a git that has reftable."""
+    return current_release("git")
+
+
+@pytest.fixture(scope="session")
+def current_python():
+    """The path of Python 3.14, with no packages."""
+    return current_release("python")
 
 
 @pytest.fixture(scope="session")

@@ -25,6 +25,12 @@ def system_program(name):
     return shutil.which(name, path="/usr/local/bin:/usr/bin:/bin") or lacking(f"needs {name}")
 
 
+def current_release(program):
+    """The path of a program that is newer than Debian's."""
+    path = REPO / ".venv/current" / program / "bin" / program
+    return path if path.exists() else lacking(f"needs a current {program}: make .venv/current/.ready")
+
+
 def python(source, *args, **options):
     """Start a host program of its own."""
     command = [sys.executable, "-u", "-c", textwrap.dedent(source), *args]

@@ -10,7 +10,10 @@ from pathlib import Path
 import pytest
 
 TESTS = Path(__file__).parents[1]
-SLOW_FIXTURES = {"browser", "can_soak", "cluster", "docker", "has_torch", "podman", "redis"}
+SLOW_FIXTURES = {
+    *("browser", "can_soak", "cluster", "current_git", "current_python"),
+    *("docker", "has_torch", "podman", "redis"),
+}
 # The fast tier does not import these, so they may import packages that `make test` leaves out.
 SLOW_PATHS = [
     "agent",
