@@ -1,4 +1,5 @@
 import contextlib
+import sys
 
 import pytest
 
@@ -20,6 +21,16 @@ def pool(sandboxes):
 def lease(pool):
     with pool.claim() as lease:
         yield lease
+
+
+@pytest.fixture(
+    scope="module", params=["ours", pytest.param("3.14", marks=pytest.mark.uses("current_python"))]
+)
+def interpreter(request):
+    """The path of each interpreter that a template is tried with."""
+    if request.param == "ours":
+        return sys.executable
+    return str(request.getfixturevalue("current_python"))
 
 
 @pytest.fixture

@@ -1,11 +1,11 @@
 """Ordinary programs behave in a slot as they do under plain Python."""
 
 import subprocess
-import sys
 import textwrap
 
 import pytest
 
+from stovetop import Pool, Sandbox
 from support.machine import system_program
 
 PROGRAMS = {
@@ -87,20 +87,85 @@ PROGRAMS = {
         ours, theirs = os.openpty()
         print(os.isatty(theirs))
     """,
+    "recursion": """
+        import sys, threading
+        def deepest(depth=1):
+            try: return deepest(depth + 1)
+            except RecursionError: return depth
+        print(sys.getrecursionlimit(), deepest())
+        for limit in (12, 50_000):
+            sys.setrecursionlimit(limit)
+            print(sys.getrecursionlimit(), deepest())
+        thread = threading.Thread(target=lambda: print(deepest()))
+        thread.start(); thread.join()
+        sys.setrecursionlimit(2**31 - 1)
+    """,
+    "a long sum": f"x = 1; print({'+'.join('x' * 2950)})",
+    "a long chain of elif": "x = 0\nif x: pass\n" + "elif x: pass\n" * 2000 + "else: print('last')",
+    "the default start method": """
+        import multiprocessing
+        print(multiprocessing.get_start_method(allow_none=True))
+        print(multiprocessing.get_all_start_methods()[0])
+        multiprocessing.set_start_method("spawn")
+        print(multiprocessing.get_start_method())
+    """,
+    "workers that cannot import __main__": """
+        import multiprocessing, os
+        from concurrent.futures import ProcessPoolExecutor
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        def square(x): return x * x
+        for method in ("spawn", "forkserver"):
+            with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
+                print(pool.submit(abs, -1).result(), type(pool.submit(square, 2).exception()))
+    """,
 }
 
 
+@pytest.fixture(scope="module")
+def pool(sandboxes, interpreter):
+    with Pool(Sandbox(python=interpreter), size=2) as pool:
+        yield pool
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_a_program_prints_what_it_does_under_plain_python(lease, tmp_path, name):
+def test_a_program_prints_what_it_does_under_plain_python(lease, interpreter, tmp_path, name):
     source = textwrap.dedent(PROGRAMS[name])
     plain = subprocess.check_output(
-        [sys.executable, "-u" if name != "c output" else "-s", "-c", source],
+        [interpreter, "-u" if name != "c output" else "-s", "-c", source],
         stdin=subprocess.DEVNULL,
         cwd=tmp_path,
         text=True,
     )
     result = lease.run_code(source)
     assert (result.error, result.stdout, result.stderr) == (None, plain, "")
+
+
+def test_source_that_is_too_deep_for_a_tree_of_objects_still_has_a_value(lease):
+    result = lease.run_code(f"x = 1\r\nprint('é'); ({'+'.join('x' * 2950)}\n) + 1;  # end")
+    assert (result.error, result.stdout, result.value) == (None, "é\n", "2951")
+    assert "line 3" in lease.run_code(f"pass\n\n{'+'.join('x' * 2950)} / 0").error
+
+
+def test_the_recursion_limit_lasts_and_however_low_leaves_room_to_report_an_error(lease):
+    assert lease.run_code("import sys; sys.setrecursionlimit(5)").ok
+    assert lease.run_code("def f(): f()\nf()").error.splitlines()[-1].startswith("RecursionError")
+    assert lease.run_code("sys.getrecursionlimit()").value == "5"
+
+
+def test_workers_have_the_functions_that_code_defined(lease):
+    assert lease.run_code("import multiprocessing as mp\nwith mp.Pool(1) as p: p.map(abs, [1])").ok
+    code = """
+        import pickle
+        from concurrent.futures import ProcessPoolExecutor
+        def square(x): return x * x
+        with mp.Pool(2) as pool, ProcessPoolExecutor(2) as executor:
+            print(pool.map(square, [2, 3]), list(executor.map(square, [4])))
+        queue = mp.Queue()
+        mp.Process(target=lambda: queue.put(square(5))).start()
+        print(queue.get(), pickle.loads(pickle.dumps(mp.get_context())).get_start_method())
+    """
+    result = lease.run_code(textwrap.dedent(code), timeout=60)
+    assert (result.error, result.stdout, result.stderr) == (None, "[4, 9] [16]\n25 fork\n", "")
 
 
 @pytest.mark.parametrize(("argument", "code"), [("", 0), ("0", 0), ("3", 3), ("'why'", 1)])

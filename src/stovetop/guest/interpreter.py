@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import _ast
 import _signal  # type: ignore[import-not-found]  # `signal` wraps each result in an enum, slowly.
 import atexit
 import builtins
@@ -11,7 +10,6 @@ import ctypes
 import errno
 import gc
 import io
-import linecache
 import mmap
 import os
 import sys
@@ -20,12 +18,13 @@ import traceback
 import types
 from collections.abc import Iterator
 from os import getpid
-from typing import Any
 
-from . import frames, process_limit
+from . import frames, process_limit, start_method
 from .notebook import cells
 from .notebook.displays import Displays
 from .notebook.screen import Screen
+from .recursion import call_at_depth
+from .source import evaluate
 
 _OURS = os.path.dirname(__file__)
 _fflush = ctypes.CDLL(None).fflush  # C code's printf has a buffer of its own.
@@ -116,7 +115,8 @@ class Interpreter:
                     if cwd and cwd != self._folder:  # Else it stays where the code has gone.
                         os.chdir(cwd)
                         self._folder = cwd
-                    result = evaluate(source, filename, self.namespace, bool(displays))
+                    run = cells.evaluate if displays else evaluate
+                    result = run(source, filename, self.namespace)
                     value = None if result is None else _show(result, strictly=not argv)
                     if displays and value:
                         displays.show(result, value)
@@ -161,37 +161,12 @@ def plain_interpreter(has_limits: bool = True) -> Interpreter:
     for stream in (sys.stdout, sys.stderr):
         # A crash then loses no finished line, and lines keep their order with a child's.
         stream.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    start_method.fork_when_needed()
     return Interpreter(has_limits)
 
 
 def ignore_signal(number: int, frame: object) -> None:
     """Do nothing. Unlike SIG_IGN, a handler is not passed on to the programs that we start."""
-
-
-def evaluate(
-    source: str, filename: str, namespace: dict[str, object], is_cell: bool = False
-) -> object:
-    """Run `source`, and return the value of its last statement if that is an expression."""
-    tree: Any
-    if is_cell:
-        source, tree = cells.parse(source, filename)
-    else:
-        tree = compile(source, filename, "exec", _ast.PyCF_ONLY_AST, dont_inherit=True)
-    lines = [line + "\n" for line in source.split("\n")]
-    linecache.cache[filename] = (len(source), None, lines, filename)
-    flags, last = cells.AWAIT if is_cell else 0, tree.body[-1] if tree.body else None
-    has_value = isinstance(last, _ast.Expr) and not (is_cell and cells.is_silenced(source, last))
-    tail = _ast.Expression(tree.body.pop().value) if has_value else None
-    parts = []
-    if tree.body or not tail:
-        parts.append(compile(tree, filename, "exec", flags, dont_inherit=True))
-    if tail:
-        parts.append(compile(tail, filename, "eval", flags, dont_inherit=True))
-    if is_cell and cells.awaits(parts):
-        return cells.run_in_loop(parts, namespace)
-    for part in parts:
-        value = eval(part, namespace)
-    return value
 
 
 def describe(error: BaseException) -> str:
@@ -236,7 +211,7 @@ def _finish_program() -> None:
     """Do what Python does when a program ends, short of tearing down the interpreter."""
     if "threading" in sys.modules:
         sys.modules["threading"]._shutdown()
-    atexit._run_exitfuncs()
+    call_at_depth(0, atexit._run_exitfuncs)
     for found in gc.get_objects():  # Only what this slot made: the parent's heap is frozen.
         if type(found) in (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom):
             with contextlib.suppress(OSError, ValueError):

@@ -10,7 +10,8 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .interpreter import Interpreter, describe, evaluate
+from .interpreter import Interpreter, describe
+from .source import evaluate
 
 
 class OpenFile(NamedTuple):

@@ -22,7 +22,8 @@ _SPECIAL = re.compile(
 )
 # Each after those that it imports. The last has the `main`.
 _INTERPRETER = """
-    frames process_limit notebook.charts notebook.cells notebook.displays notebook.screen
+    frames process_limit recursion source import_hook start_method
+    notebook.charts notebook.cells notebook.displays notebook.screen
     interpreter warming streamed.handover streamed.python
 """
 _SUPERVISOR = """

@@ -14,9 +14,22 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
+from ..source import compile_parts, run_part
+
 AWAIT = _ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
 _COROUTINE = 0x80  # in a code object's flags
 _MAGIC = "_stovetop_magic"
+
+
+def evaluate(source: str, filename: str, namespace: dict[str, Any]) -> object:
+    """Run a cell, and return the value that it shows."""
+    source, tree = parse(source, filename)
+    parts = compile_parts(source, filename, AWAIT)
+    if awaits(parts):
+        value = run_in_loop(parts, namespace)
+    else:
+        value = [run_part(part, namespace) for part in parts][-1]
+    return None if value is None or is_silenced(source, tree.body[-1]) else value
 
 
 def parse(source: str, filename: str) -> tuple[str, Any]:

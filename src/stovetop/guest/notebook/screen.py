@@ -1,6 +1,5 @@
 """Leads `display`, `plt.show` and `Image.show` to the displays of the call in progress.
 
-A library is changed as it is imported, since a cell does that and shows a figure in one go.
 Outside a rich call, each function does what it did before.
 """
 
@@ -13,41 +12,20 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from ..import_hook import after_import
 from .displays import Displays
 
 
 class Screen:
     def __init__(self) -> None:
         self.displays: Displays | None = None
-        self._changes: dict[str, Callable[[Any], None]] = {
-            "IPython.core.display_functions": self._change_ipython,
-            "IPython.display": self._change_ipython,
-            "matplotlib.figure": self._change_figure,
-            "matplotlib.pyplot": self._change_pyplot,
-            "PIL.Image": self._change_pillow,
-        }
         vars(builtins).setdefault("display", print)
         self._change_ipython(builtins)
-        for name in [name for name in self._changes if name in sys.modules]:
-            self._changes.pop(name)(sys.modules[name])
-        sys.meta_path.insert(0, self)
-
-    def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
-        if name not in self._changes:
-            return None
-        others = (each for each in sys.meta_path if each is not self and hasattr(each, "find_spec"))
-        specs = (each.find_spec(name, path, target) for each in others)
-        spec: Any = next(filter(None, specs), None)
-        if spec and hasattr(spec.loader, "exec_module"):
-            load = spec.loader.exec_module
-
-            def load_and_change(module: Any) -> None:
-                load(module)
-                if change := self._changes.pop(module.__name__, None):
-                    change(module)
-
-            spec.loader.exec_module = load_and_change
-        return spec
+        after_import("IPython.core.display_functions", self._change_ipython)
+        after_import("IPython.display", self._change_ipython)
+        after_import("matplotlib.figure", self._change_figure)
+        after_import("matplotlib.pyplot", self._change_pyplot)
+        after_import("PIL.Image", self._change_pillow)
 
     def _divert(self, owner: Any, name: str, instead: Callable[..., object]) -> None:
         original = getattr(owner, name)
