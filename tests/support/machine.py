@@ -28,7 +28,9 @@ def system_program(name):
 def current_release(program):
     """The path of a program that is newer than Debian's."""
     path = REPO / ".venv/current" / program / "bin" / program
-    return path if path.exists() else lacking(f"needs a current {program}: make .venv/current/.ready")
+    return (
+        path if path.exists() else lacking(f"needs a current {program}: make .venv/current/.ready")
+    )
 
 
 def python(source, *args, **options):

@@ -5,6 +5,8 @@ import os
 import subprocess
 from pathlib import Path
 
+import pytest
+
 SETTINGS = """\
 [user]
 name = Test
@@ -12,6 +14,12 @@ email = test@example.invalid
 [init]
 defaultBranch = main
 """
+# Runs a test again with reftable, where refs and reflogs are not files.
+each_ref_format = pytest.mark.parametrize(
+    "ref_format",
+    ["files", pytest.param("reftable", marks=pytest.mark.uses("current_git"))],
+    indirect=True,
+)
 
 
 def git(folder, *args, check=True):

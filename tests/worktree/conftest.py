@@ -1,4 +1,6 @@
 import contextlib
+import os
+from pathlib import Path
 
 import pytest
 
@@ -16,7 +18,24 @@ def state(has_git, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def repo(tmp_path):
+def ref_format(request, tmp_path, monkeypatch):
+    """With the parameter "reftable", the test and its pools use a current git and that format."""
+    if getattr(request, "param", None) == "reftable":
+        (programs := tmp_path / "current-git").mkdir()
+        (programs / "git").symlink_to(request.getfixturevalue("current_git"))
+        monkeypatch.setenv("PATH", f"{programs}:{os.environ['PATH']}")
+        monkeypatch.setenv("GIT_DEFAULT_REF_FORMAT", "reftable")
+
+
+@pytest.fixture
+def no_reflogs(tmp_path, monkeypatch):
+    settings = Path(os.environ["GIT_CONFIG_GLOBAL"]).read_text()
+    (own := tmp_path / "gitconfig").write_text(f"{settings}[core]\nlogAllRefUpdates = false\n")
+    monkeypatch.setenv("GIT_CONFIG_GLOBAL", str(own))
+
+
+@pytest.fixture
+def repo(ref_format, tmp_path):
     return repos.repository(tmp_path / "repo", FILES)
 
 

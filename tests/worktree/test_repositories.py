@@ -7,7 +7,16 @@ import pytest
 from stovetop import UnsavedWorkError
 from support.daemon import until
 from support.machine import lacking
-from support.repos import add_submodule, commit, git, head, repository, worktrees, write
+from support.repos import (
+    add_submodule,
+    commit,
+    each_ref_format,
+    git,
+    head,
+    repository,
+    worktrees,
+    write,
+)
 
 
 @pytest.fixture
@@ -27,6 +36,7 @@ def large(repo):
     commit(repo, {".gitattributes": "*.bin filter=lfs -text\n", "big.bin": "x" * 100_000})
 
 
+@each_ref_format
 def test_a_bare_repository(repo, pool_of, tmp_path):
     git(repo, "branch", "-m", "develop")
     git(tmp_path, "clone", "--bare", repo, bare := tmp_path / "bare.git")
@@ -101,6 +111,7 @@ def test_force_saves_the_lfs_files_of_a_repository_inside(repo, large, pool_of):
     assert (repo / "its.bin").read_text() == "only here"
 
 
+@each_ref_format
 def test_submodules_follow_need_no_remote_and_do_not_block_removal(repo, nested, pool_of, tmp_path):
     git(repo, "config", "submodule.recurse", "true")
     shutil.move(tmp_path / "deep", tmp_path / "unreachable")
@@ -122,6 +133,7 @@ def test_submodules_follow_need_no_remote_and_do_not_block_removal(repo, nested,
     assert worktrees(repo) == [] and (repo / ".git/config").read_text() == settings
 
 
+@each_ref_format
 def test_work_in_a_submodule_is_held_even_if_it_is_committed(repo, nested, pool_of):
     lease = pool_of().claim(branch="b")
     git(lease.path / nested, "switch", "-c", "inner")
@@ -134,6 +146,7 @@ def test_work_in_a_submodule_is_held_even_if_it_is_committed(repo, nested, pool_
     assert head(repo, f"{lib}^") == inner and git(repo, "show", f"{deep}:new") == "deep work"
 
 
+@each_ref_format
 @pytest.mark.parametrize("how", ["deinit", "rm", "tag", "vanish"])
 def test_commits_of_a_submodule_that_are_out_of_sight_are_saved(repo, nested, pool_of, how):
     lease = pool_of().claim(branch="b")
@@ -148,6 +161,16 @@ def test_commits_of_a_submodule_that_are_out_of_sight_are_saved(repo, nested, po
     assert inner in git(repo, "rev-list", *lease.release(force=True))
 
 
+@each_ref_format
+def test_a_commit_that_a_submodule_left_behind_is_found_with_no_reflogs(
+    no_reflogs, repo, nested, pool_of
+):
+    lease = pool_of().claim(branch="b")
+    inner = commit(lease.path / nested, {"lib.txt": "2"})
+    git(lease.path, "submodule", "update")
+    assert inner in git(repo, "rev-list", *lease.release(force=True))
+
+
 def test_a_merge_that_moves_a_submodule_leaves_no_work(repo, nested, pool_of):
     lease = pool_of().claim(branch="b")
     commit(repo / nested)
@@ -156,6 +179,7 @@ def test_a_merge_that_moves_a_submodule_leaves_no_work(repo, nested, pool_of):
     assert lease.release() == []
 
 
+@each_ref_format
 def test_a_submodules_tag_that_is_on_no_branch_is_not_work_after_a_reset(repo, nested, pool_of):
     git(lib := repo / nested, "tag", "v1", git(lib, "commit-tree", "-m", "fix", "HEAD^{tree}"))
     pool = pool_of(size=1, reuse="reset")
@@ -166,11 +190,14 @@ def test_a_submodules_tag_that_is_on_no_branch_is_not_work_after_a_reset(repo, n
     assert again.path == first.path and again.release() == []
 
 
-def test_a_slot_whose_submodule_was_given_a_hook_is_not_reused(repo, nested, pool_of):
+@each_ref_format
+@pytest.mark.parametrize(
+    "spoil", ['echo "exit 1" > "$(git rev-parse --git-dir)/hooks/pre-commit"', "git branch theirs"]
+)
+def test_a_slot_whose_submodule_got_a_hook_or_a_branch_is_not_reused(repo, nested, pool_of, spoil):
     pool = pool_of(size=1, reuse="reset")
     with pool.claim() as lease:
-        own = git(lease.path / nested, "rev-parse", "--absolute-git-dir")
-        write(own, {"hooks/pre-commit": "exit 1"})
+        assert lease.exec(spoil, cwd=nested).ok
     until(lambda: lease.path not in worktrees(repo))
 
 

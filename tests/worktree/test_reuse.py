@@ -4,8 +4,9 @@ import subprocess
 
 import pytest
 
+from stovetop import UnsavedWorkError
 from support.daemon import until
-from support.repos import commit, git, head, worktrees, write
+from support.repos import commit, each_ref_format, git, head, worktrees, write
 
 
 @pytest.fixture
@@ -41,6 +42,24 @@ def test_a_clean_slot_comes_back_with_only_what_setup_and_copy_made(repo, pool, 
     assert not second.exec(f"kill -0 {pid}").ok and not second.run_code("left").ok
     first.release()
     assert second.exec("true").ok, "the first lease has no hold on the second"
+
+
+@each_ref_format
+def test_a_reset_leaves_no_ref_or_reflog_entry_and_goes_on_logging(no_reflogs, repo, pool):
+    with pool.claim(branch="first") as first:
+        commit(first.path, message="a secret subject")
+        for ref in (refs := ["refs/worktree/mine", "refs/bisect/bad", "ORIG_HEAD"]):
+            git(first.path, "update-ref", "--create-reflog", ref, "HEAD")
+        pool.wait_ready()
+    until(lambda: pool.stats().hot == 2)
+    second = pool.claim()
+    assert second.path == first.path and "secret" not in git(second.path, "reflog")
+    assert git(second.path, "rev-list", "--ignore-missing", *refs, "--") == ""
+    assert "a secret subject" in git(repo, "reflog", "first"), "a branch's reflog is the user's"
+    commit(second.path)
+    git(second.path, "switch", "first")
+    with pytest.raises(UnsavedWorkError, match="1 commit on no branch"):
+        second.release()
 
 
 def test_steady_claims_need_no_builds(repo, pool, setups):

@@ -10,7 +10,7 @@ import pytest
 from stovetop import LeaseEndedError, PoolClosedError, StovetopError, UnsavedWorkError
 from support.daemon import until
 from support.machine import python, watching
-from support.repos import commit, git, head, repository, worktrees, write
+from support.repos import commit, each_ref_format, git, head, repository, worktrees, write
 
 MINE = "my work\n"
 
@@ -87,6 +87,22 @@ def conflicted(path):
     edited(path)
 
 
+def picking(path):
+    edited(path)
+    git(path, "commit", "-am", "picked")
+    git(path, "cherry-pick", "HEAD", check=False)
+    git(path, "update-ref", "refs/worktree/mine", "HEAD")
+    git(path, "update-ref", "refs/heads/b", git(path, "commit-tree", "-m", "other", "HEAD^{tree}"))
+
+
+def stashed_by_a_merge(path):
+    git(path, "switch", "-c", "other")
+    commit(path, {"theirs": ""})
+    git(path, "switch", "b")
+    edited(path)
+    git(path, "merge", "--autostash", "--no-ff", "--no-commit", "other")
+
+
 def own_repository(path):
     repository(path / "inner", {"file": MINE})
 
@@ -139,6 +155,8 @@ WORK = {
     "tagged after a pull": (tagged_after_a_pull, "1 commit on no remote"),
     "rebasing": (rebasing, "a rebase in progress"),
     "conflicted": (conflicted, "a merge in progress"),
+    "picking": (picking, "a cherry-pick in progress; 1 commit on no branch"),
+    "stashed by a merge": (stashed_by_a_merge, "a merge in progress"),
     "own repository": (own_repository, "inner/"),
     "repository in a tracked folder": (repository_in("src"), "1 commit on no remote in src/"),
     "repository in an ignored folder": (repository_in("deps/lib"), "no remote in deps/lib/"),
@@ -156,6 +174,7 @@ def is_saved(repo):
     return commits and git(repo, "grep", MINE.strip(), *commits, check=False)
 
 
+@each_ref_format
 @pytest.mark.parametrize(("make", "says"), WORK.values(), ids=WORK)
 def test_work_is_held_and_force_saves_it(repo, pool_of, make, says):
     pool = pool_of(reuse="reset")
@@ -169,6 +188,7 @@ def test_work_is_held_and_force_saves_it(repo, pool_of, make, says):
     assert worktrees(repo) == [] and git(repo, "fsck", "--no-dangling") == ""
 
 
+@each_ref_format
 def test_what_is_safe_elsewhere_or_ignored_is_not_held(repo, pool_of):
     lease = pool_of().claim(branch="b")
     commit(lease.path, {"a.txt": "first"})
@@ -186,12 +206,25 @@ def test_what_is_safe_elsewhere_or_ignored_is_not_held(repo, pool_of):
     assert git(repo, "show", "stash:a.txt") == MINE.strip()
 
 
-def test_commits_left_behind_are_found_where_git_keeps_no_reflog(repo, pool_of):
-    git(repo, "config", "core.logAllRefUpdates", "false")
-    left_behind((lease := pool_of().claim(branch="b")).path)
+@each_ref_format
+@pytest.mark.parametrize("make", [left_behind, left_by_a_rebase, left_by_a_real_rebase])
+def test_commits_left_behind_are_found_where_git_keeps_no_reflog(no_reflogs, repo, pool_of, make):
+    git(repo, "branch", "b")
+    make((lease := pool_of().claim(branch="b")).path)
     assert lease.release(force=True) and is_saved(repo)
 
 
+@each_ref_format
+def test_what_a_rebase_replaced_is_not_work_where_git_keeps_no_reflog(no_reflogs, repo, pool_of):
+    git(repo, "branch", "b")
+    commit((lease := pool_of().claim(branch="b")).path, {"on-b": ""})
+    for name in ("first", "second"):
+        commit(repo, {name: ""})
+        git(lease.path, "rebase", "main")
+    assert lease.release() == []
+
+
+@each_ref_format
 def test_repositories_that_tools_fetch_or_setup_makes_are_not_work(repo, pool_of, tmp_path):
     lib = repository(tmp_path / "lib")
     git(lib, "switch", "--detach")

@@ -48,7 +48,9 @@ def remove_locks(kept: KeptWorktree, branch: str) -> None:
     """Remove the locks of a git that was killed with its agent, if none is in the worktree."""
     if not processes.working_in(kept.folder.tree):
         admin, common = kept.admin, kept.record.repo
-        for path in (f"{admin}/index", f"{admin}/HEAD", f"{common}/refs/heads/{branch}"):
+        # The repository's own reftable has one lock for all branches, which any git may hold.
+        own = (f"{admin}/{name}" for name in ("index", "HEAD", "reftable/tables.list"))
+        for path in (*own, f"{common}/refs/heads/{branch}"):
             with contextlib.suppress(OSError):
                 os.unlink(f"{path}.lock")
 

@@ -73,10 +73,10 @@ class AgentSlot(WorktreeSlot):
                 raise SlotLostError(unsaved.describe(found))
             head = await self.git("rev-parse", "HEAD")
             await checkout.ours(self.git)("update-ref", "--no-deref", "HEAD", head)
+            # Else the commits of a branch that is later squashed or deleted would count as work.
+            await reset.empty_reflogs(self.git, "HEAD")
         except GitError as error:
             raise SlotLostError(str(error)) from None
-        # Else the commits of a branch that is later squashed or deleted would count as its work.
-        reset.clear_history(self.admin)
         self.record.commits = [head, *self.record.commits[1:]]
         self.record.holder = self.record.branch = None
         self.folder.write(self.record)

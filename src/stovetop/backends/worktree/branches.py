@@ -66,6 +66,7 @@ async def take(git: Git, common: str, wanted: BranchPlan) -> bool:
     """Put a worktree that is at the plan's commit on its branch. False if that has moved since."""
     if wanted.branch is None:
         return True
+    git = git.but(GIT_REFLOG_ACTION=f"stovetop: moving to {wanted.branch}")
     try:
         if not wanted.exists and not wanted.upstream:
             # With no start point git skips the index, and this takes a tenth of the time.

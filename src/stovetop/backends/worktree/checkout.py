@@ -7,7 +7,7 @@ import shutil
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from . import history, index
+from . import index
 from .git import Git, GitError
 from .repository import Repository, UsersCopy, locked
 from .threads import in_thread
@@ -36,7 +36,6 @@ async def add(repo: Repository, git: Git, commit: str) -> None:
     async with locked(repo.common):
         options = ("--quiet", "--no-checkout", "--detach")
         await repo.git("worktree", "add", *options, git.folder, commit)
-    history.keep_reflog(await index.git_folder(git))
     await ours(git)("reset", "--hard", "--quiet")
 
 

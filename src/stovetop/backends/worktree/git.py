@@ -18,12 +18,15 @@ _LOCAL = frozenset(
     for name in (
         *("DIR", "WORK_TREE", "IMPLICIT_WORK_TREE", "COMMON_DIR", "INDEX_FILE", "PREFIX"),
         *("OBJECT_DIRECTORY", "ALTERNATE_OBJECT_DIRECTORIES", "QUARANTINE_PATH", "NAMESPACE"),
-        *("CONFIG", "GRAFT_FILE", "SHALLOW_FILE", "REFLOG_ACTION"),
+        *("CONFIG", "GRAFT_FILE", "SHALLOW_FILE", "REFLOG_ACTION", "REFERENCE_BACKEND"),
     )
 )
 _SETTINGS = (
     *("-c", "core.fsmonitor=false"),
     *("-c", "core.ignoreStat=false"),
+    # Only HEAD's reflog shows the commits that it has left. Once it exists, git adds to it even
+    # where it is set to keep none.
+    *("-c", "core.logAllRefUpdates=true"),
     *("-c", "submodule.recurse=false"),
     *("-c", "gc.auto=0"),
     *("-c", "maintenance.auto=false"),

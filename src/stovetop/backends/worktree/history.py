@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from .git import Git
 
 SAVED = "refs/stovetop/saved"
-# What git keeps in its folder during each.
+# What git keeps in its folder during each. With reftable, those in _ROOT_REFS are not files.
 _OPERATIONS = {
     "rebase-merge": "a rebase",
     "rebase-apply": "a rebase or a git am",
@@ -18,8 +18,9 @@ _OPERATIONS = {
     "sequencer": "a cherry-pick or a revert",
     "BISECT_LOG": "a bisect",
 }
+_ROOT_REFS = ("CHERRY_PICK_HEAD", "REVERT_HEAD")
 _SET_ASIDE = (
-    *("MERGE_HEAD", "MERGE_AUTOSTASH"),
+    "MERGE_HEAD",
     *(f"rebase-{how}/{what}" for how in ("merge", "apply") for what in ("autostash", "orig-head")),
 )
 # In HEAD's reflog, which has the newest line first.
@@ -28,14 +29,27 @@ _REBASED = re.compile(
     r"(?:returning to (refs/heads/\S+)\n(?:.*\n)*?\w+ .*\(start\): .*|rebase: checkout (\S+))"
     r"\n(?=(\w+))"
 )
+_MOVED_TO = re.compile(
+    r"^\w+ (?:(?:checkout: moving from \S+|stovetop: moving|.*: returning) to (\S+)|stovetop.*)$",
+    re.MULTILINE,
+)
 _ONLY_A_MOVE = re.compile(r"\w+ (clone: |checkout: |reset: |stovetop|$)")
 _FETCHED = re.compile(rb"^([0-9a-f]{40,64})\t.*\t.*:", re.MULTILINE)  # from a URL, not a path
 
 
-def operation(own: str) -> str | None:
-    """Name the operation that is in progress, if any. `own` is git's folder."""
-    under_way = (what for name, what in _OPERATIONS.items() if os.path.exists(f"{own}/{name}"))
-    return next(under_way, None)
+def has_reftable(own: str) -> bool:
+    """Return whether refs and reflogs are kept in tables. `own` is git's folder."""
+    return os.path.isdir(os.path.join(own, "reftable"))
+
+
+async def operation(git: Git, own: str) -> str | None:
+    """Name the operation that is in progress, if any."""
+    refs = []
+    if has_reftable(own):
+        options = ("--include-root-refs", "--format=%(refname)")
+        refs = (await git("for-each-ref", *options, *_ROOT_REFS)).split()
+    found = (name for name in _OPERATIONS if name in refs or os.path.exists(f"{own}/{name}"))
+    return next(map(_OPERATIONS.get, found), None)
 
 
 async def stranded(git: Git, own: str, is_apart: bool, given: list[str]) -> dict[str, list[str]]:
@@ -44,7 +58,7 @@ async def stranded(git: Git, own: str, is_apart: bool, given: list[str]) -> dict
     A repository that `is_apart` goes with the slot.
     """
     moves = await git.maybe("log", "--walk-reflogs", "--format=%H %gs", "HEAD", "--")
-    tips = ["HEAD", "--glob=refs/worktree", *_named_in(own, *_SET_ASIDE)]
+    tips = ["HEAD", "MERGE_AUTOSTASH", "--glob=refs/worktree", *_named_in(own, *_SET_ASIDE)]
     tips += await _left_behind(git, moves)
     safe = ["--remotes", *given, *map(os.fsdecode, _FETCHED.findall(_read(own, "FETCH_HEAD")))]
     if is_apart:
@@ -66,19 +80,17 @@ async def stranded(git: Git, own: str, is_apart: bool, given: list[str]) -> dict
     return {commit: parents for commit, *parents in map(str.split, listed.splitlines())}
 
 
-def keep_reflog(own: str) -> None:
-    """Create HEAD's reflog. Git adds to one that is there, even where it is set to keep none."""
-    os.makedirs(os.path.join(own, "logs"), exist_ok=True)
-    with open(os.path.join(own, "logs", "HEAD"), "a"):
-        pass
-
-
 async def _left_behind(git: Git, moves: str) -> set[str]:
     """Return the commits that a detached HEAD left, but not those a rebase or an amend replaced."""
     found = {left for reached, left in _LEFT_BEHIND.findall(moves) if left != reached}
-    for rebased, as_it_was, before in _REBASED.findall(moves):  # `git rebase A B` moves to B.
-        was_at = await git.maybe("rev-list", "--walk-reflogs", rebased or as_it_was, "--")
-        if was_at and before not in was_at:
+    for rebase in _REBASED.finditer(moves):  # `git rebase A B` moves to B.
+        branch, before = rebase[1] or rebase[2], rebase[3]
+        if was_at := await git.maybe("rev-list", "--walk-reflogs", branch, "--"):
+            was_on_it = before in was_at
+        else:  # The branch has no reflog, so go by HEAD's last move.
+            last = _MOVED_TO.search(moves, rebase.end())
+            was_on_it = bool(last and last[1] in (branch, branch.removeprefix("refs/heads/")))
+        if not was_on_it:
             found.add(before)
     return found
 

@@ -12,7 +12,7 @@ from ...execution.calls import CommandCall
 from ...execution.executor import Executor
 from ...store.worktrees import Record, SlotFolder
 from .. import Assignment, Ending, Order, processes
-from . import branches, checkout, logs, repository, reset, unsaved
+from . import branches, checkout, history, logs, repository, reset, unsaved
 from .branches import BranchPlan
 from .copies import Copies
 from .git import GitError
@@ -49,6 +49,7 @@ class WorktreeSlot(KeptWorktree):
         self._template, self._repo = recipe.template, recipe.repo
         self._copies = Copies(self._repo, self._template.patterns(), folder.tree)
         self._git_settings: dict[str, bytes] = {}
+        self._stamped: list[str] = []  # folders
         self._stamp: object = None
         self._was_forced = False
 
@@ -114,7 +115,7 @@ class WorktreeSlot(KeptWorktree):
         async with self._rebuilding():
             await checkout.detach_at(self.git, self.commit)
             await self._record_checkout(self.commit)
-            reset.clear(self.admin)
+            await reset.clear(self.git, self.admin)
             made = await Made.load(self.folder)
             for path in await made.remove_the_rest(self.git):
                 if not self._copies.forget_if(path, made.untracked.get(path)):
@@ -139,7 +140,7 @@ class WorktreeSlot(KeptWorktree):
                 await self._prove_untouched()
                 await self._catch_up(plan.commit)
                 await self._start_processes(_BOOT_TIMEOUT)
-            if await branches.take(checkout.ours(self.git), self._repo.common, plan):
+            if await branches.take(self.git, self._repo.common, plan):
                 break
         self.record.branch = plan.branch
 
@@ -221,15 +222,17 @@ class WorktreeSlot(KeptWorktree):
         self.record.disposable = True
         self.folder.write(self.record)
         yield
-        self._git_settings = reset.settings(self.admin)
+        self._git_settings = await reset.settings(self.git, self.admin)
         self.record.disposable = False
         self.folder.write(self.record)
         await in_thread(self.folder.sync)
 
     def _mark_idle(self) -> None:
+        tables = [f"{self.admin}/reftable"] * history.has_reftable(self.admin)
+        self._stamped = [self.folder.tree, self.admin, *tables]
         self.is_idle, self._stamp = True, self._new_stamp()
 
     def _new_stamp(self) -> object:
         with contextlib.suppress(OSError):
-            return os.stat(self.folder.tree).st_mtime_ns, os.stat(self.admin).st_mtime_ns
+            return [os.stat(folder).st_mtime_ns for folder in self._stamped]
         return None

@@ -132,7 +132,7 @@ class Search:
             return
         self._seen.add(own)
         self._found.append(work)
-        work.operation = history.operation(own)
+        work.operation = await history.operation(work.git, own)
         work.commits = await history.stranded(work.git, own, work.is_apart, self._record.commits)
 
 
