@@ -171,3 +171,13 @@ def test_python_picks_the_systems_interpreter(pool_of):
 def test_a_template_that_names_the_wrong_thing_says_which(pool_of, template, says):
     with pytest.raises(ConfigError, match=says):
         pool_of(**template).claim()
+
+
+def test_path_in_an_env_extends_the_path_that_it_overrides(lease, pool_of):
+    usual = lease.exec("printenv PATH").stdout.strip()
+    pool = pool_of(env={"PATH": "/pool:$PATH", "TEXT": "$PATH"})
+    with pool.claim(env={"PATH": "${PATH}:/claim:/$PATHS"}) as lease:
+        claims = f"/pool:{usual}:/claim:/$PATHS"
+        result = lease.exec("printenv PATH TEXT", env={"PATH": "/call:$PATH"})
+        assert result.stdout == f"/call:{claims}\n$PATH\n"
+        assert lease.run_code("import os; os.environ['PATH']").value == repr(claims)

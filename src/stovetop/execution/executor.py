@@ -9,6 +9,7 @@ import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol, Self, TypeVar
 
+from ..config.environment import expand_path
 from ..config.units import show_bytes
 from ..errors import ConfigError, FileError
 from . import countdown, outcome
@@ -35,6 +36,7 @@ class Transport(Protocol):
 
     limits: SlotLimits
     workspace: str  # where relative paths start
+    search_path: str = ""  # the slot's PATH, which replaces `$PATH` in a claim's or a call's env
     write_size: int  # the most bytes for one `write`
     notes: str = ""  # what the next result must tell the holder, such as a lost interpreter
     # If the slot has an agent: gives it a prompt, and adds its words and tools to the captures.
@@ -110,7 +112,10 @@ class Executor:
         await self._use(write)
 
     async def _run(self, transport: Transport, call: Call) -> Result:
-        active = ActiveCall(call, self._claim_env, transport.limits.max_output)
+        claim_env = expand_path(self._claim_env, transport.search_path)
+        if isinstance(call, (CodeCall, CommandCall)) and call.env:
+            call.env = expand_path(call.env, claim_env.get("PATH", transport.search_path))
+        active = ActiveCall(call, claim_env, transport.limits.max_output)
         turns = self._turns(transport, call)
         if turns and not turns.locked():
             await turns.acquire()

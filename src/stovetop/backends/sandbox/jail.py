@@ -54,6 +54,7 @@ class Jail:
     ) -> None:
         self.ready = False
         self.lost = False  # It will start nothing more.
+        self.search_path = ""  # its slots' PATH
         self.cgroups = cgroups.Tree(hierarchies, template)
         self._template = template
         self._new_proxy = new_proxy
@@ -165,6 +166,8 @@ class Jail:
 
     async def _run_watchdog(self, interpreter: str, spec: bytes) -> None:
         """Run the watchdog until it exits, which it does only after every slot has."""
+        env = view.environment(self._template, interpreter)
+        self.search_path = env["PATH"]
         with contextlib.ExitStack() as stack:
             output = pipes.OutputPipe(_MAX_PRINTED)
             stack.callback(output.close)
@@ -184,7 +187,7 @@ class Jail:
                     stderr=output.writer,
                     pass_fds=fds,
                     cwd="/",
-                    env=view.environment(self._template, interpreter),
+                    env=env,
                     start_new_session=True,  # Ctrl-C is the host program's to handle.
                 )
             stack.enter_context(watchdog)

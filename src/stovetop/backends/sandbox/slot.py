@@ -48,6 +48,7 @@ class SandboxSlot(LiveSlot):
         # Each command takes a guest as well as its own processes, and all count against the limit.
         limits = SlotLimits(max_output, max(2, template.processes // 8), template.disk_bytes())
         self._transport = ForkedTransport(self, WORKSPACE, limits)
+        self._transport.search_path = jail.search_path
         self._jail = jail
         self._init: int | None = init
         self._build_another = build_another

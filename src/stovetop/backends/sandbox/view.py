@@ -10,6 +10,7 @@ import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ...config.environment import expand_path
 from ...config.isolated import NO_THREADS
 from ...config.network import read_entries
 from ...config.sandbox import Sandbox, parse_mount
@@ -101,7 +102,7 @@ def environment(template: Sandbox, interpreter: str) -> dict[str, str]:
         own["LD_LIBRARY_PATH"] = lib
     if not isinstance(template.network, str):
         own |= {"PATH": f"{PACKAGES}/bin:{path}", **_proxy_variables(template.network)}
-    return {**own, **NO_THREADS, **template.env}
+    return {**own, **NO_THREADS, **expand_path(template.env, own["PATH"])}
 
 
 def prepare(template: Sandbox) -> tuple[str, JailSpec]:
