@@ -6,6 +6,7 @@ A daemon's lease must do all the same.
 import asyncio
 import contextlib
 import errno
+import functools
 import io
 import json
 import os
@@ -35,8 +36,9 @@ from stovetop import (
 from support import images, repos
 from support.agents import SCRIPTED
 from support.cluster import PYTHON
-from support.daemon import TLS, Daemon, certify
+from support.daemon import TLS, Daemon, certify, until
 from support.machine import descendants
+from support.uploads import LARGE, LARGE_FOR_A_SHELL, Source
 
 CAP = 100_000
 VALUE = "application/vnd.stovetop.value"
@@ -295,6 +297,57 @@ def test_a_file_is_streamed_from_and_to_an_open_one(lease):
     assert lease.read_file("f") == data
 
 
+@pytest.fixture
+def large(template):
+    return LARGE_FOR_A_SHELL if isinstance(template, Container | Pod) else LARGE
+
+
+def test_an_upload_that_breaks_off_leaves_all_as_it_was(lease, large):
+    lease.write_file("old", b"old")
+    before = lease.exec("ls -A").stdout
+    for path, size in (("old", 10), ("old", large), ("new/below", large)):
+        with pytest.raises(ZeroDivisionError):
+            lease.upload(Source(bytes(size), at_end=lambda: 1 / 0), path)
+    assert lease.read_file("old") == b"old"
+    until(lambda: lease.exec("ls -A").stdout == before)  # A daemon hears of it a moment later.
+
+
+def test_a_write_changes_nothing_of_a_file_but_its_content(lease, large):
+    made = lease.exec(
+        "mkdir in shut; for f in plain linked in/real shut/f blind; do echo old >$f; done;"
+        "chmod 750 plain in/real; chmod 200 blind; chmod 500 shut; ln linked twin;"
+        "ln -s in/real link; ln -s in/absent dangling"
+    )
+    assert made.ok
+    look = "stat -c '%n %a %h' plain linked in/real shut/f blind link; ls -A . shut"
+    before = lease.exec(look).stdout
+    ways = {"plain": "plain", "linked": "twin", "link": "in/real", "dangling": "in/absent"}
+    ways |= {"shut/f": "shut/f", "blind": None}
+    for data in (random.Random(0).randbytes(large), b"short", b"a bit longer"):
+        for path, other in ways.items():
+            lease.write_file(path, data)
+            assert not other or lease.read_file(other) == data, path
+    assert lease.exec(look).stdout == before
+    assert lease.exec("chmod 700 shut blind; cat blind").stdout == "a bit longer"
+
+
+def test_a_cancelled_upload_leaves_the_old_file_or_the_whole_new_one(async_lease, large):
+    async def main():
+        async with async_lease as lease:
+            await lease.write_file("f", b"old")
+            assert (await lease.exec("ln f twin")).ok  # It must be written in place.
+            before, new, wait = (await lease.exec("ls -A")).stdout, b"n" * large, 0.0002
+            while (found := await lease.read_file("f")) != new:
+                assert found == b"old"
+                writing = asyncio.create_task(lease.write_file("f", new))
+                await asyncio.wait([writing], timeout=(wait := wait * 1.5))
+                while writing.cancel():  # again and again, as anyio does
+                    await asyncio.sleep(0)
+            assert (await lease.exec("ls -A")).stdout == before
+
+    asyncio.run(main())
+
+
 def test_streams_flow_both_ways_at_once_when_awaited(async_lease):
     async def main():
         async with async_lease as lease:
@@ -320,15 +373,21 @@ def test_files_start_at_the_workspace_wherever_code_has_gone(lease):
     assert lease.read_file("sub/f") == b"1"
 
 
+def file_calls(lease):
+    writes = (functools.partial(lease.write_file, data=bytes(size)) for size in (1, LARGE))
+    return [lease.read_file, *writes]
+
+
 def test_a_file_that_cannot_be_used_says_why(lease):
     with pytest.raises(FileNotFoundError, match=r"absent\.txt") as missing:
         lease.read_file("absent.txt")
     assert isinstance(missing.value, StovetopError)
     lease.exec("mkdir folder; mkfifo pipe; ln -s /dev/zero endless")
     for name, code in (("folder", errno.EISDIR), ("pipe", errno.EINVAL), ("endless", errno.EINVAL)):
-        with pytest.raises(FileError) as refused:
-            lease.read_file(name)
-        assert refused.value.errno == code
+        for use in file_calls(lease):
+            with pytest.raises(FileError) as refused:
+                use(name)
+            assert refused.value.errno == code
 
 
 def test_a_file_error_is_of_the_class_that_open_would_raise(template, lease):
@@ -338,7 +397,7 @@ def test_a_file_error_is_of_the_class_that_open_would_raise(template, lease):
     if template.isolates or os.geteuid() != 0:
         cases += [(name, PermissionError) for name in ("closed", "shut/below", "shut/far/below")]
     for name, kind in cases:
-        for use in (lease.read_file, lambda path: lease.write_file(path, b"x")):
+        for use in file_calls(lease):
             with pytest.raises(kind) as refused:
                 use(name)
             assert isinstance(refused.value, FileError) and refused.value.filename == name

@@ -7,6 +7,7 @@ import pytest
 import test_contract as contract
 from stovetop import Container, FileError, Pool
 from support import images
+from support.uploads import LARGE_FOR_A_SHELL
 
 COMMANDS = [
     contract.test_a_command_gives_its_output_and_exit_code,
@@ -64,6 +65,12 @@ def test_commands_and_code_keep_the_contract(kind, pool):
         contract.test_files_of_any_bytes_go_in_and_out(lease, 600_000)
         assert lease.exec("sleep 1000 & wait", timeout=0.05).timed_out
         assert lease.exec(["wc", "-c"], stdin=bytes(600_000)).stdout.strip() == "600000"
+
+
+def test_a_file_is_replaced_whole_or_not_at_all(pool):
+    with pool.claim() as lease:
+        contract.test_an_upload_that_breaks_off_leaves_all_as_it_was(lease, LARGE_FOR_A_SHELL)
+        contract.test_a_write_changes_nothing_of_a_file_but_its_content(lease, LARGE_FOR_A_SHELL)
 
 
 def test_a_holders_words_stay_words(pool):

@@ -14,6 +14,7 @@ from stovetop import LeaseEndedError, connect
 from support.cluster import PYTHON, pod_of
 from support.daemon import until
 from support.relay import Relay
+from support.uploads import LARGE
 
 
 def run(daemon, lease, command):
@@ -76,6 +77,16 @@ def test_a_lease_works_through_any_replica_and_outlives_the_one_that_granted_it(
     assert "it was released" in ended.message
     until(lambda: first.events(kind="destroy", slot=name))
     assert first.stop() == 0 and "it was released" in first.start().http("GET", lease).message
+
+
+def test_a_replica_that_dies_during_an_upload_leaves_the_old_file_and_no_other(replicas):
+    first, second = replicas(2, size=1)
+    lease = first.claim()
+    assert run(first, lease, "echo old >f; ls -A") == "f"
+    with first.asking("PUT", f"{lease}/files?path=f", bytes(LARGE), Content_Length=str(2 * LARGE)):
+        until(lambda: run(second, lease, "ls -A") != "f")
+        first.stop(signal.SIGKILL)
+    until(lambda: run(second, lease, "ls -A; cat f") == "f\nold")
 
 
 def test_a_client_of_both_goes_on_when_the_one_that_granted_its_lease_stops(replicas):

@@ -104,6 +104,15 @@ def test_a_watch_sees_each_change_even_in_new_folders(sandbox):
     assert changes(deep) == [("rename", "x"), ("create", "w"), ("remove", "w/y/z/c")]
 
 
+def test_a_watch_sees_an_upload_as_writes_to_its_own_name(sandbox):
+    sandbox.files.write("top/old", "")
+    watch = sandbox.files.watch_dir("top")
+    sandbox.files.write("top/old", "small")
+    assert set(changes(watch)) == {("write", "old")}
+    sandbox.files.write("top/new", DATA)
+    assert changes(watch) == [("create", "new"), ("write", "new")]
+
+
 def test_a_streamed_watch_gives_entries(daemon):
     async def main():
         sandbox, events = await AsyncSandbox.create(), asyncio.Queue()

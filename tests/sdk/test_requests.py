@@ -88,6 +88,20 @@ def test_a_bad_request_is_told_why(ask, sandbox, route, body, headers, status, w
     assert sandbox.is_running()
 
 
+@pytest.mark.parametrize("size", [100, 3 << 20])
+def test_an_upload_that_is_cut_short_leaves_the_old_file(ask, sandbox, size):
+    sandbox.files.write("f", "old")
+    start = b'--b\r\nContent-Disposition: form-data; name="file"; filename="f"\r\n'
+    for body, headers in (
+        (gzip.compress(bytes(size))[:-4], GZIP),
+        (start + b"\r\n" + bytes(size), FORM),
+        (start + b"\r\n" + bytes(size) + b"\r\n", FORM),
+        (start + b"Content-Length: %d\r\n\r\n" % (size + 9) + bytes(size), FORM),
+    ):
+        assert ask("POST /files?path=f", body, **headers)[0] == 400
+        assert sandbox.files.read("f") == "old"
+
+
 def test_a_command_can_be_found_by_its_tag_and_asked_to_end(ask, daemon, sandbox):
     script = "trap 'touch ended; exit' TERM; touch ready; sleep 1000 & wait"
     start = frame({"process": {"cmd": "sh", "args": ["-c", script]}, "tag": "t"})

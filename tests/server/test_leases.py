@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import json
+import socket
 from urllib.parse import quote
 
 from support.daemon import until
@@ -76,6 +77,17 @@ def test_an_upload_that_stalls_does_not_keep_its_lease(shared):
     lease = shared.claim("main", expiry=0.3)
     with shared.asking("PUT", f"{lease}/files?path=f", b"half", Content_Length="8") as connection:
         assert connection.getresponse().status == 410
+
+
+def test_an_upload_that_is_cut_off_or_refused_leaves_the_old_file(shared):
+    route, mib = f"{shared.claim('main')}/files?path=f", bytes(1 << 20)
+    shared.http("PUT", route, b"old")
+    for body in (b"half", 2 * mib):
+        with shared.asking("PUT", route, body, Content_Length=str(3 << 20)) as connection:
+            connection.sock.shutdown(socket.SHUT_WR)
+            assert b" 204 " not in connection.sock.recv(100)
+    assert shared.http("PUT", route, iter([mib] * 4)).failure == (413, "too_large")
+    assert shared.http("GET", route).body == b"old"
 
 
 def test_a_client_that_stops_reading_does_not_keep_its_lease_past_the_timeout(shared):

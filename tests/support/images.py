@@ -13,7 +13,8 @@ from .machine import lacking
 PYTHON = "localhost/stovetop-test/python:latest"  # Python, dash, bash and GNU's utilities
 BUSYBOX = "localhost/stovetop-test/busybox:latest"  # nothing else
 _PROGRAMS = """bash cat chmod cp dash dd env find grep head id ipcrm kill ln ls mkdir mkfifo mv nice
-printf python3 rm setsid sleep sort stat tail touch tr true uname wc yes echo renice prlimit"""
+printf python3 readlink rm setsid sleep sort stat tail touch tr true uname wc yes echo renice
+prlimit"""
 
 
 def _system(name):

@@ -286,8 +286,16 @@ async def _read(live: Backing, path: str) -> bytes:
 async def _upload(live: Backing, file: BinaryIO, path: PathText, block: OnCaller) -> None:
     arguments.binary_file(file, "read")
 
+    def read() -> bytes | Exception:
+        try:
+            return file.read(_CHUNK)
+        except Exception as error:
+            return error  # Raised here, it would reach the caller before the slot is tidied up.
+
     async def more() -> bytes:
-        return arguments.data(await block(file.read, _CHUNK))
+        if isinstance(piece := await block(read), Exception):
+            raise piece
+        return arguments.data(piece)
 
     await live.write_file(arguments.path(path), await more(), more)
 

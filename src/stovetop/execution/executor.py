@@ -17,6 +17,7 @@ from .active_call import ActiveCall, Capture
 from .calls import MAX_CONTEXTS, Call, CodeCall, CommandCall, PromptCall, Result, Sink, Source
 from .outcome import Outcome
 from .supervisor import Supervisor
+from .upload import Upload
 
 T = TypeVar("T")
 
@@ -37,7 +38,6 @@ class Transport(Protocol):
     limits: SlotLimits
     workspace: str  # where relative paths start
     search_path: str = ""  # the slot's PATH, which replaces `$PATH` in a claim's or a call's env
-    write_size: int  # the most bytes for one `write`
     notes: str = ""  # what the next result must tell the holder, such as a lost interpreter
     # If the slot has an agent: gives it a prompt, and adds its words and tools to the captures.
     prompt: Callable[[str, Sequence[Capture]], Awaitable[Outcome]] | None = None
@@ -47,8 +47,8 @@ class Transport(Protocol):
 
     async def read(self, path: str, sink: Sink) -> None: ...
 
-    async def write(self, path: str, offset: int, data: bytes) -> None:
-        """Write one piece of a file. The first, at offset 0, creates or empties it."""
+    async def write(self, path: str, upload: Upload) -> None:
+        """Create or replace a file. If that fails or is cancelled, leave what was there."""
 
     async def limits_hit(self, error: str) -> str:
         """Name the limits that the slot has hit since the last look, unless `error` does."""
@@ -97,19 +97,14 @@ class Executor:
         await self._use(read)
 
     async def write_file(self, path: str, data: bytes, more: Source | None = None) -> None:
-        """Write `data`, and only then ask for `more`, so that an unused slot can be replaced."""
+        """Write `data`, and then all that `more` gives."""
+        upload = Upload(data, more)
 
         async def write(transport: Transport) -> None:
-            piece, offset, size = data, 0, transport.write_size
             async with self._file_turn(transport, path):
-                while True:
-                    for start in range(0, len(piece) or 1, size):
-                        await transport.write(path, offset + start, piece[start : start + size])
-                    offset += len(piece)
-                    if not more or not (piece := await more()):
-                        return
+                await transport.write(path, upload)
 
-        await self._use(write)
+        await upload.run(lambda: self._use(write))
 
     async def _run(self, transport: Transport, call: Call) -> Result:
         claim_env = expand_path(self._claim_env, transport.search_path)

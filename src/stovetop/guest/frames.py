@@ -25,7 +25,8 @@ MAX_DISPLAYS = 8 << 20  # bytes of one call's
 CODE = 1  # source, argv, env, cap, and perhaps (rich, cwd, env for this call); with any stdin
 EXEC = 2  # argv, env, cwd; with stdout, stderr and any stdin
 READ = 3  # path, offset
-WRITE = 4  # path, offset, bytes
+WRITE = 4  # path, offset, bytes, and anything if they are the last
+DISCARD = 30  # drops what WRITE has staged
 PING = 5
 STOP = 6  # ends the command that is running; has no answer of its own
 SUPERVISE = 17  # as EXEC, but the guest itself becomes the supervisor, and ends with it
@@ -50,6 +51,8 @@ FAILED = 12  # errno, message
 EXITED = 13  # guest id, wait status
 
 SYSTEM_EXIT = "SystemExit: "  # starts the error of code that exited; its argument follows
+STAGE_PREFIX = ".stovetop-upload-"  # starts the name of a file's new content, until that is whole
+BOTH_MUST_FIT = " for both the old file and the new one; remove the old one first"
 
 
 def pack(kind: int, *fields: bytes) -> bytes:

@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
 import signal
 import socket
-import stat
 import time
-from typing import BinaryIO
 
-from . import commands, frames
+from . import commands, files, frames
 from .interpreter import Interpreter
 from .supervisor.loop import supervise
 
 _FREEZE_TIMEOUT = 2.0
 
-# A file stays open from its first chunk to its last, so that replacing it cannot mix two versions.
-_reading: list[BinaryIO] = []
 _left_stopped: set[int] = set()  # pids that the holder had stopped before a freeze, as with Ctrl-Z
 
 
@@ -42,9 +37,11 @@ def answer(host: socket.socket, interpreter: Interpreter, max_processes: int) ->
         elif kind == frames.EXEC:
             reply = commands.run(fields, fds, max_processes, host)
         elif kind == frames.READ:
-            reply = [_read(fields[0], int(fields[1]))]
+            reply = [files.read(fields[0], int(fields[1]))]
         elif kind == frames.WRITE:
-            _write(fields[0], int(fields[1]), fields[2])
+            files.write(fields[0], int(fields[1]), fields[2], is_last=bool(fields[3]))
+        elif kind == frames.DISCARD:
+            files.close()
         elif kind == frames.SUPERVISE:
             os.environ.update(frames.split_env(fields[1]))
             supervise(fds[2], fds[0], max_processes)
@@ -56,43 +53,6 @@ def answer(host: socket.socket, interpreter: Interpreter, max_processes: int) ->
         host.sendall(frames.failure(error))
     else:
         host.sendall(frames.pack(frames.DONE, *reply))
-
-
-def _read(path: bytes, offset: int) -> bytes:
-    """Return one chunk of a file. A relative path starts at the workspace, as for `_write`."""
-    if offset == 0:
-        _finish_reading()
-        _reading.append(open(path, "rb", opener=_open_regular))  # noqa: SIM115
-    chunk = _reading[0].read(frames.CHUNK)
-    if len(chunk) < frames.CHUNK:
-        _finish_reading()
-    return chunk
-
-
-def _write(path: bytes, offset: int, data: bytes) -> None:
-    folder = os.path.dirname(path)
-    if folder and not os.path.exists(folder):
-        os.makedirs(folder, exist_ok=True)
-    with open(path, "r+b" if offset else "wb", opener=_open_regular) as file:
-        file.seek(offset)
-        file.write(data)
-
-
-def _finish_reading() -> None:
-    while _reading:
-        _reading.pop().close()
-
-
-def _open_regular(path: str, flags: int) -> int:
-    # A named pipe would block for ever, and a device such as /dev/zero never ends.
-    fd = os.open(path, flags | os.O_NONBLOCK, 0o666)
-    mode = os.fstat(fd).st_mode
-    if stat.S_ISREG(mode):
-        return fd
-    os.close(fd)
-    if stat.S_ISDIR(mode):
-        raise OSError(errno.EISDIR, "Is a directory")
-    raise OSError(errno.EINVAL, "Not a regular file")
 
 
 def _freeze(max_processes: int) -> None:

@@ -17,6 +17,7 @@ from ..active_call import ActiveCall
 from ..calls import CodeCall, Sink
 from ..executor import TRANSFER_KILLED, SlotLimits, Transport, file_error
 from ..outcome import Outcome
+from ..upload import Upload
 from .channel import Channel, GuestGoneError
 from .wire import Frame
 
@@ -43,8 +44,6 @@ class Parent(Protocol):
 
 
 class ForkedTransport(Transport):
-    write_size = frames.CHUNK
-
     def __init__(self, parent: Parent, workspace: str, limits: SlotLimits) -> None:
         self.workspace, self.limits = workspace, limits
         self._parent = parent
@@ -87,7 +86,8 @@ class ForkedTransport(Transport):
             if offset:  # The guest that had the file open is gone, and the rest may have changed.
                 raise FileError(errno.EIO, TRANSFER_KILLED, path)
             while True:
-                chunk = await self._transfer(guest, frames.READ, path, offset, b"")
+                frame = frames.pack(frames.READ, frames.encode(path), b"%d" % offset)
+                chunk = await self._transfer(guest, path, frame)
                 offset += len(chunk)
                 if chunk:
                     await sink(chunk)
@@ -96,8 +96,28 @@ class ForkedTransport(Transport):
 
         await self._ask_any(read)
 
-    async def write(self, path: str, offset: int, data: bytes) -> None:
-        await self._ask_any(lambda guest: self._transfer(guest, frames.WRITE, path, offset, data))
+    async def write(self, path: str, upload: Upload) -> None:
+        piece = await upload.piece(0, frames.CHUNK)
+
+        async def write(guest: Channel) -> None:
+            nonlocal piece
+            if piece.offset:  # The guest is gone, and with it what it had staged.
+                raise FileError(errno.EIO, TRANSFER_KILLED, path)
+            while True:
+                fields = b"%d" % piece.offset, piece.data, b"last" * piece.is_last
+                frame = frames.pack(frames.WRITE, frames.encode(path), *fields)
+                await self._transfer(guest, path, frame, piece.extra_time)
+                if piece.is_last:
+                    return
+                try:
+                    piece = await upload.piece(piece.end, frames.CHUNK)
+                except BaseException:
+                    upload.must_finish = True
+                    with contextlib.suppress(GuestGoneError):
+                        await guest.ask(frames.pack(frames.DISCARD), REPLY_TIMEOUT)
+                    raise
+
+        await self._ask_any(write)
 
     async def limits_hit(self, error: str) -> str:
         return self._parent.limits_hit(error)
@@ -153,10 +173,9 @@ class ForkedTransport(Transport):
             guest.close()
 
     async def _transfer(
-        self, guest: Channel, kind: int, path: str, offset: int, data: bytes
+        self, guest: Channel, path: str, frame: bytes, extra_time: float = 0
     ) -> bytes:
-        frame = frames.pack(kind, frames.encode(path), b"%d" % offset, data)
-        if not (reply := await guest.ask(frame, REPLY_TIMEOUT)):
+        if not (reply := await guest.ask(frame, REPLY_TIMEOUT + extra_time)):
             raise FileError(errno.EIO, TRANSFER_KILLED, path)
         first, message, *_ = *reply.fields, b"", b""
         if reply.kind == frames.DONE:

@@ -3,10 +3,13 @@
 import errno
 import os
 import posixpath
+import re
 
 from ...errors import FileError
+from ...guest import frames
 from ..executor import TRANSFER_KILLED, file_error
-from . import scripts
+from ..upload import Piece
+from . import ROOT, scripts
 from .process_stream import StreamRequest
 
 _IN_MESSAGES = (
@@ -17,7 +20,11 @@ _IN_MESSAGES = (
     errno.ENOTDIR,
     errno.ENAMETOOLONG,
     errno.ELOOP,
+    errno.EPERM,
+    errno.EDQUOT,
+    errno.ETXTBSY,
 )
+_NO_FORK = re.compile(r"cannot fork|can't fork|fork: ")
 _BY_NAME = {name.encode(): code for code, name in errno.errorcode.items()}
 
 
@@ -25,10 +32,45 @@ def reading(path: str) -> bytes:
     return b"_st_enter; _st_read " + scripts.path_word(path)
 
 
-def writing(path: str, data: bytes, is_first: bool) -> bytes:
+def writing(path: str, piece: Piece) -> bytes:
+    """Return the job that writes a file of one piece."""
+    write = b"_st_overwrite %s %d" % (scripts.path_word(path), piece.end)
+    return _with_content(piece, b"%s; %s" % (_preparing(path), write))
+
+
+def finding_stage(path: str) -> bytes:
+    return b"_st_enter; _st_find_stage %s %s" % (scripts.path_word(path), scripts.quote(ROOT))
+
+
+class Stage:
+    """The jobs that write a file of several pieces."""
+
+    def __init__(self, path: str, found: StreamRequest) -> None:
+        """`found` is the answer to `finding_stage`."""
+        folder = found.output[0].kept.replace(b"\0", b"").decode("utf-8", "surrogateescape")
+        self._name = scripts.quote(f"{folder}/{frames.STAGE_PREFIX}{os.urandom(8).hex()}")
+        self._path = path
+        self.replaces = [b"replaces"] in found.records
+        self.removing = b'"$_st_rm" -f %s </dev/null' % self._name
+
+    def adding(self, piece: Piece) -> bytes:
+        name, file = self._name, scripts.path_word(self._path)
+        job = (
+            b"_st_add_to_stage " + name if piece.offset else b"_st_begin_stage %s %s" % (name, file)
+        )
+        if piece.is_last:
+            commit = b"_st_commit %s %s %d" % (name, file, piece.end)
+            job = b"%s || exit; %s; %s" % (job, _preparing(self._path), commit)
+        return _with_content(piece, job)
+
+
+def _with_content(piece: Piece, job: bytes) -> bytes:
+    return b"_st_enter; _st_content() { %s; }; %s" % (scripts.printing(piece.data), job)
+
+
+def _preparing(path: str) -> bytes:
     file, folder = scripts.path_word(path), scripts.path_word(posixpath.dirname(path))
-    start = b"_st_create %s %s" % (file, folder) if is_first else b"_st_regular %s -w" % file
-    return b"_st_enter; %s; { %s; } >>%s" % (start, scripts.printing(data), file)
+    return b"_st_prepare %s %s" % (file, folder)
 
 
 def refusal(request: StreamRequest) -> tuple[int, bytes] | None:
@@ -39,7 +81,9 @@ def refusal(request: StreamRequest) -> tuple[int, bytes] | None:
     return None
 
 
-def check(request: StreamRequest, path: str, disk: int, otherwise: int) -> None:
+def check(
+    request: StreamRequest, path: str, disk: int, otherwise: int, replaces: bool = False
+) -> None:
     """Raise if the transfer failed. A shell gives no errno, so that is read from its message."""
     status = request.status
     if status == b"0":
@@ -50,6 +94,10 @@ def check(request: StreamRequest, path: str, disk: int, otherwise: int) -> None:
     named = (code for code in _IN_MESSAGES if os.strerror(code).lower() in said)
     if "directory nonexistent" in said:  # dash has words of its own.
         otherwise = errno.ENOENT
+    elif _NO_FORK.search(said):
+        otherwise = errno.EAGAIN
     code, _ = refusal(request) or (next(named, otherwise), b"")
     text = "Not a regular file" if code == errno.EINVAL else os.strerror(code)
+    if code == errno.ENOSPC and replaces:
+        text += frames.BOTH_MUST_FIT
     raise file_error(code, text, path, disk)

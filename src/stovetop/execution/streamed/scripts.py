@@ -111,7 +111,7 @@ def control(marker: str, spec: SlotSpec) -> bytes:
 
 
 def shell(marker: str, spec: SlotSpec) -> bytes:
-    return _script(marker, b"_st_workspace=%s\n" % quote(spec.workspace), "shell.sh")
+    return _script(marker, b"_st_workspace=%s\n" % quote(spec.workspace), "files.sh", "shell.sh")
 
 
 def python(marker: str, spec: SlotSpec, context: str) -> bytes:
@@ -155,9 +155,9 @@ def _sealed(script: str) -> list[str]:
     return ["/bin/sh", "-c", script, "sh", ROOT]
 
 
-def _script(marker: str, own: bytes, name: str) -> bytes:
+def _script(marker: str, own: bytes, *names: str) -> bytes:
     start = b"_st_marker=%s\n" % quote(marker)
-    return start + own + (source("common.sh") + source(name)).encode()
+    return start + own + "".join(map(source, ("common.sh", *names))).encode()
 
 
 @functools.cache

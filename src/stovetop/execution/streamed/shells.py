@@ -17,6 +17,7 @@ from .control import Answer
 from .process_stream import FREE, SHARED, SPOILT, ProcessStream, StreamRequest, captures, greet
 
 TRIES = 6  # A holder can kill every idle shell at once.
+KEEP_DYING = "its processes keep being killed"
 _MAX_IDLE = 4
 _SHORT = 1024
 _STARTS_AT_ONCE = 2  # One takes as long as dozens of commands, so a wait is often quicker.
@@ -99,6 +100,22 @@ class Shells:
             yield shell
         finally:
             self._give_back(shell)
+
+    @contextlib.asynccontextmanager
+    async def borrowed_with_trap(self, statement: bytes) -> AsyncIterator[ProcessStream]:
+        """Borrow a live shell, which runs `statement` if its connection ends during the block."""
+        trap = b"_st_trap() { %s; }; trap _st_trap EXIT" % statement
+        for _ in range(TRIES):
+            async with self.borrowed() as shell:
+                if (await tell(shell, trap)).status != b"0":
+                    continue
+                try:
+                    yield shell
+                finally:
+                    if not shell.request:
+                        await tell(shell, b"trap - EXIT")
+                return
+        raise SlotLostError(KEEP_DYING)
 
     async def is_alive(self, shell: ProcessStream) -> bool:
         return not self._ended and (await self._ask("signal", 0, shell.pid)).ok

@@ -9,12 +9,13 @@ import signal
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import TypeVar
 
-from ...errors import BuildError, ConfigError, SlotLostError
+from ...errors import BuildError, ConfigError, FileError, SlotLostError
 from .. import countdown, outcome
 from ..active_call import GRACE, ActiveCall, StopSteps
 from ..calls import Call, CodeCall, CommandCall, Sink, Stdin, StreamCall
 from ..executor import SlotLimits, Transport
 from ..outcome import Outcome
+from ..upload import Piece, Upload
 from . import REPLY_TIMEOUT, Start, feeding, files, scripts, shells
 from .control import Answer, ControlShell
 from .feeding import Pipe
@@ -25,7 +26,6 @@ T = TypeVar("T")
 
 _SIGNALS = (("INT", GRACE), ("KILL", 4 * GRACE))
 _STOP_WAITS = (0.01, 0.05, GRACE, GRACE)  # The first stop may come before the command has begun.
-_KEEP_DYING = "its processes keep being killed"
 
 
 @dataclasses.dataclass
@@ -36,8 +36,6 @@ class _Interpreter:
 
 
 class StreamedTransport(Transport):
-    write_size = scripts.INLINE
-
     def __init__(
         self, control: ControlShell, start: Start, idle: list[ProcessStream], python: Python | None
     ) -> None:
@@ -70,10 +68,22 @@ class StreamedTransport(Transport):
         request = await self._transfer(files.reading(path), Call(on_stdout=sink))
         files.check(request, path, self._spec.disk, errno.EIO)
 
-    async def write(self, path: str, offset: int, data: bytes) -> None:
-        job = files.writing(path, data, is_first=not offset)
+    async def write(self, path: str, upload: Upload) -> None:
+        piece = await upload.piece(0, scripts.INLINE)
+        job = files.writing(path, piece) if piece.is_last else files.finding_stage(path)
         request = await self._transfer(job, Call(timeout=REPLY_TIMEOUT))
         files.check(request, path, self._spec.disk, errno.ENOSPC)
+        if piece.is_last:
+            return
+        stage = files.Stage(path, request)
+        try:
+            with self._explaining_loss():
+                await self._write_staged(path, stage, upload, piece)
+        except BaseException:
+            upload.must_finish = True
+            with contextlib.suppress(SlotLostError):
+                await self._transfer(stage.removing, Call(timeout=REPLY_TIMEOUT))
+            raise
 
     async def limits_hit(self, error: str) -> str:
         with self._explaining_loss():
@@ -102,6 +112,22 @@ class StreamedTransport(Transport):
             request, _ = await self._run_in_shell(job, ActiveCall(call, {}, 4096), None)
             return request
 
+    async def _write_staged(
+        self, path: str, stage: files.Stage, upload: Upload, piece: Piece
+    ) -> None:
+        # A pod's lease can outlive this host, so a shell stands by to remove the stage.
+        async with self._shells.borrowed_with_trap(stage.removing) as shell:
+            while True:
+                active = ActiveCall(Call(timeout=REPLY_TIMEOUT + piece.extra_time), {}, 4096)
+                await shells.verdict(shell)
+                request = await self._run_job(shell, stage.adding(piece), active)
+                if request.status == b"unborn" and not active.timed_out:
+                    raise FileError(errno.EAGAIN, "The slot is full of processes", path)
+                files.check(request, path, self._spec.disk, errno.ENOSPC, stage.replaces)
+                if piece.is_last:
+                    return
+                piece = await upload.piece(piece.end, scripts.INLINE)
+
     async def _run_in_shell(
         self, job: bytes, active: ActiveCall, stdin: Stdin
     ) -> tuple[StreamRequest, Pipe | None]:
@@ -113,14 +139,20 @@ class StreamedTransport(Transport):
                     continue
                 redirect = b"exec <%s; " % scripts.quote(pipe.path) if pipe else b""
                 fed = scripts.printing(stdin) if isinstance(stdin, bytes) and not pipe else b""
-                request = shells.send(shell, redirect + job, active.start_capture(), fed)
-                stop = functools.partial(self._ask, "stop", shell.pid)
-                await self._wait(active, shell, request, [(stop, wait) for wait in _STOP_WAITS])
+                request = await self._run_job(shell, redirect + job, active, fed)
             if is_unborn := request.status == b"unborn":
                 self.notes += f"[stovetop] {await self._control.kill_all()}"
             if active.timed_out or (request.heard and not is_unborn):
                 return request, pipe
-        raise SlotLostError(_KEEP_DYING)
+        raise SlotLostError(shells.KEEP_DYING)
+
+    async def _run_job(
+        self, shell: ProcessStream, job: bytes, active: ActiveCall, fed: bytes = b""
+    ) -> StreamRequest:
+        request = shells.send(shell, job, active.start_capture(), fed)
+        stop = functools.partial(self._ask, "stop", shell.pid)
+        await self._wait(active, shell, request, [(stop, wait) for wait in _STOP_WAITS])
+        return request
 
     async def _run_code(self, call: CodeCall, active: ActiveCall) -> Outcome:
         interpreter = self._interpreters.setdefault(call.context, _Interpreter())
@@ -143,7 +175,7 @@ class StreamedTransport(Transport):
                         interpreter.has_state = request.end is not None  # If not, a result says so.
             if pid or active.timed_out:
                 return _unless_cut(python.outcome_of(call, request), pipe)
-        raise SlotLostError(_KEEP_DYING)
+        raise SlotLostError(shells.KEEP_DYING)
 
     async def _wait(
         self, active: ActiveCall, process: ProcessStream, request: StreamRequest, steps: StopSteps

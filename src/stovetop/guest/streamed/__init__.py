@@ -2,7 +2,7 @@
 
     pid 1              control.sh: reaps orphans, and starts the control shell again if it is killed
       control shell    stops commands, and resets the slot; runs nothing of the holder's
-    shell ...          shell.sh: each runs one command or one file transfer at a time
+    shell ...          shell.sh and files.sh: each runs one command or one file transfer at a time
     warm parent        python.py: has run `preload`
       interpreter      a fork of it, which runs the holder's code
 

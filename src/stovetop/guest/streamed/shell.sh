@@ -130,36 +130,4 @@ _st_check() {
   esac
 }
 
-# FILE TEST. A named pipe would block for ever, and a device such as /dev/zero never ends.
-_st_regular() {
-  [ -d "$1" ] && _st_fail EISDIR
-  [ -f "$1" ] || _st_fail EINVAL
-  [ "$2" "$1" ] || _st_fail EACCES
-}
-
-# PATH, which has a slash: fail if the way to it leads through a file or through a closed folder.
-_st_reach() {
-  _st_above=${1%/*}
-  while [ ! -e "$_st_above" ] && [ "$_st_above" != "${_st_above%/*}" ]; do
-    _st_above=${_st_above%/*}
-  done
-  [ -d "${_st_above:-/}" ] || _st_fail ENOTDIR
-  [ -x "${_st_above:-/}" ] || _st_fail EACCES
-}
-
-# FILE
-_st_read() {
-  _st_reach "$1"
-  [ -e "$1" ] || _st_fail ENOENT
-  _st_regular "$1" -r
-  exec "$_st_cat" <"$1"
-}
-
-# FILE FOLDER
-_st_create() {
-  _st_reach "$1"
-  if [ -e "$1" ]; then _st_regular "$1" -w; else [ -e "$2" ] || "$_st_mkdir" -p "$2" || exit; fi
-  true >"$1" || exit
-}
-
 _st_say hello $$ ${BASH_VERSINFO:+bash}

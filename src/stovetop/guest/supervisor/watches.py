@@ -10,6 +10,7 @@ import os
 import struct
 from typing import Any
 
+from .. import frames
 from . import entries
 from .processes import Waiting
 
@@ -35,6 +36,7 @@ class _Watch:
         self.folders: dict[int, str] = {}  # relative to `path`, by the kernel's number
         self.unread: list[dict[str, object]] = []
         self.error: OSError | None = None  # why it has missed some change
+        self.is_renaming_stage = False
 
     def note(self, name: str, kind: str) -> None:
         entry = None
@@ -104,7 +106,13 @@ class Watches:
         if folder not in watch.folders or not name:
             return
         name, event = os.path.join(watch.folders[folder], name), mask & ~_IS_FOLDER
+        if _is_stage(os.path.join(watch.path, name), event):
+            watch.is_renaming_stage = event == _MOVED_FROM
+            return
         watch.note(name, _KINDS[event])
+        if watch.is_renaming_stage and event == _MOVED_TO:
+            watch.is_renaming_stage = False
+            watch.note(name, "write")
         if not (watch.recursive and mask & _IS_FOLDER):
             return
         if event == _MOVED_FROM:
@@ -143,6 +151,14 @@ class Watches:
         if number not in self._by_number:
             raise OSError(errno.ENOENT, "there is no such watch")
         return self._by_number[number]
+
+
+def _is_stage(path: str, event: int) -> bool:
+    """Return whether it is an upload in progress. Linux calls a file with no name #INODE."""
+    name = os.path.basename(path)
+    if name[:1] == "#" and name[1:].isdigit() and _KINDS[event] in ("write", "chmod"):
+        return not os.path.lexists(path)
+    return name.startswith(frames.STAGE_PREFIX)
 
 
 def _checked(result: int, path: str) -> int:
