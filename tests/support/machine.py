@@ -1,6 +1,7 @@
 """What tests need of the machine, and how they see its processes."""
 
 import contextlib
+import importlib.util
 import os
 import select
 import shutil
@@ -23,6 +24,12 @@ def lacking(reason):
 
 def system_program(name):
     return shutil.which(name, path="/usr/local/bin:/usr/bin:/bin") or lacking(f"needs {name}")
+
+
+def need_package(name):
+    """For a package of the `dev` extra that only a slot imports."""
+    if not importlib.util.find_spec(name):
+        lacking(f"needs {name}: make .venv/.ready")
 
 
 def current_release(program):
