@@ -9,7 +9,7 @@ import venv
 import pytest
 
 from stovetop import BuildError, ConfigError, Pool, Sandbox
-from support.machine import descendants, python, system_program
+from support.machine import descendants, need_package, python, system_program
 
 
 def test_preload_and_warmup_run_once_and_every_slot_gets_its_own_copy(pool_of):
@@ -61,6 +61,47 @@ def test_a_file_that_warmup_left_open_is_each_slots_own(pool_of):
 def test_a_parent_that_cannot_be_forked_safely_says_why(pool_of, template, says):
     with pytest.raises(BuildError, match=says):
         pool_of(**template).claim()
+
+
+def test_the_advice_for_a_module_that_starts_threads_works(pool_of, tmp_path):
+    module = "import threading as t; end = t.Event(); (one := t.Thread(target=end.wait)).start()"
+    (tmp_path / "busy.py").write_text(module)
+    with pytest.raises(BuildError, match=r"preload of 'busy' left threads.*Take it out"):
+        pool_of(workspace=tmp_path, preload=["csv", "busy", "decimal"]).claim()
+    assert pool_of(workspace=tmp_path).claim().run_code("import busy").ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", ["preload", "warmup"])
+@pytest.mark.parametrize(
+    ("module", "query"),
+    [
+        (
+            "polars",
+            "polars.LazyFrame({'a': range(10**5)}).sum().collect(engine='streaming').item()",
+        ),
+        ("duckdb", "duckdb.sql('select sum(range) from range(100000)').fetchall()[0][0]"),
+    ],
+)
+def test_a_library_whose_import_starts_threads_runs_queries_in_each_slot(
+    pool_of, key, module, query
+):
+    need_package(module)
+    pool = pool_of(**{key: [module] if key == "preload" else f"import {module}"})
+    code = f"import atexit, sys; {module} = sys.modules['{module}']; print({query})"
+    for _ in range(2):
+        with pool.claim() as lease:
+            result = lease.run_code(f"{code}; atexit._run_exitfuncs()", timeout=60)
+            assert (result.error, result.stdout) == (None, "4999950000\n")
+            # The parent hears of each death, though a thread of the library's lives on in it.
+            assert {lease.run_code("import os; os._exit(3)").exit_code for _ in range(10)} == {3}
+
+
+@pytest.mark.slow
+def test_a_query_in_warmup_is_refused_since_its_workers_would_be_missing(pool_of):
+    need_package("polars")
+    with pytest.raises(BuildError, match=r"warmup left threads running \(.*polars-0.*first query"):
+        pool_of(warmup="import polars; polars.LazyFrame({'a': [1]}).sum().collect()").claim()
 
 
 def test_a_warmup_that_hangs_is_killed():

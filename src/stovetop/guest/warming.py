@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
+from . import threads
 from .interpreter import Interpreter, describe
 from .source import evaluate
 
@@ -46,20 +47,23 @@ def warm(
     What `others` returns must change if they leave a process running.
     """
     fds, processes = _open_fds(), others()
-    for module in preload:
+    importers: dict[int, str] = {}  # by thread: the module whose import started it
+    with threads.held_back():
+        for module in preload:
+            try:
+                __import__(module)
+            except BaseException as error:
+                raise OSError(0, f"preload of {module!r} failed:\n{describe(error)}") from None
+            importers = {**dict.fromkeys(threads.running(), module), **importers}
+        # Generators that warm-up code makes are left alone: it may have seeded them on purpose.
+        reseeds = _generators()
         try:
-            __import__(module)
+            evaluate(warmup, "<warmup>", interpreter.namespace)
         except BaseException as error:
-            raise OSError(0, f"preload of {module!r} failed:\n{describe(error)}") from None
-    # Generators that warm-up code makes are left alone, since it may have seeded them on purpose.
-    reseeds = _generators()
-    try:
-        evaluate(warmup, "<warmup>", interpreter.namespace)
-    except BaseException as error:
-        raise OSError(0, f"warmup failed:\n{describe(error)}") from None
+            raise OSError(0, f"warmup failed:\n{describe(error)}") from None
     interpreter.flush()
     gc.collect()
-    _refuse_threads()
+    _refuse_threads(importers)
     if others() != processes:
         raise _shared("a child process", "Wait for it to end")
     _refuse_shared_memory()
@@ -95,20 +99,21 @@ def _shared(what: str, fix: str) -> OSError:
     )
 
 
-def _refuse_threads() -> None:
-    # `threading` does not know of threads that C libraries start.
-    names = []
-    for task in os.listdir("/proc/self/task"):
-        if int(task) != os.getpid():
-            try:
-                with open(f"/proc/self/task/{task}/comm") as file:
-                    names.append(file.read().strip())
-            except OSError:
-                continue  # It was on its way out.
-    if names:
-        raise _shared(
-            f"threads running ({', '.join(names)})", "Turn them off with `env`, or stop them"
+def _refuse_threads(importers: dict[int, str]) -> None:
+    if not (running := threads.running()):
+        return
+    left = f"left threads running ({', '.join(sorted(set(running.values())))}), which a fork lacks"
+    if module := next((importers[thread] for thread in running if thread in importers), None):
+        raise OSError(
+            0,
+            f"preload of {module!r} {left}. Take it out of `preload`, and import it in the code "
+            "that runs in the slot; or stop them in `warmup`, if the library has a way to.",
         )
+    raise OSError(
+        0,
+        f"warmup {left}. Close the connection or pool that has them, or move the step that starts "
+        "them, such as a first query, to the code that runs in the slot.",
+    )
 
 
 def _refuse_shared_memory() -> None:

@@ -24,7 +24,7 @@ _SPECIAL = re.compile(
 _INTERPRETER = """
     frames process_limit recursion source import_hook start_method
     notebook.charts notebook.cells notebook.displays notebook.screen
-    interpreter warming streamed.handover streamed.python
+    interpreter threads warming streamed.handover streamed.python
 """
 _SUPERVISOR = """
     frames process_limit commands supervisor.entries supervisor.processes supervisor.watches
