@@ -39,6 +39,7 @@ class Transport(Protocol):
     workspace: str  # where relative paths start
     search_path: str = ""  # the slot's PATH, which replaces `$PATH` in a claim's or a call's env
     notes: str = ""  # what the next result must tell the holder, such as a lost interpreter
+    hints: Mapping[bytes, str] = {}  # for the error of a failed call, by text in its output
     # If the slot has an agent: gives it a prompt, and adds its words and tools to the captures.
     prompt: Callable[[str, Sequence[Capture]], Awaitable[Outcome]] | None = None
 
@@ -129,6 +130,8 @@ class Executor:
             was_unseen, self._last_call_passed = self._last_call_passed, not ended.cause
             if ended.cause and (hit := await transport.limits_hit(ended.error)):
                 ended = ended.with_note("In this call or an earlier one: " * was_unseen + hit)
+            if ended.cause:
+                ended = _with_hints(ended, transport, active)
         except BaseException:
             active.mute()
             raise
@@ -198,6 +201,13 @@ async def _prompt(transport: Transport, call: PromptCall, active: ActiveCall) ->
             return await transport.prompt(call.text, active.start_capture())
     active.timed_out = True
     return Outcome()
+
+
+def _with_hints(ended: Outcome, transport: Transport, active: ActiveCall) -> Outcome:
+    for text, hint in transport.hints.items():
+        if any(text in capture.kept for capture in active.output):
+            ended = ended.with_note(hint)
+    return ended
 
 
 def _bounded(sink: Sink, path: str, disk: int | None) -> Sink:

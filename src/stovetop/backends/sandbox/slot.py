@@ -18,7 +18,7 @@ from ...guest import frames
 from ...guest.jail.spec import WORKSPACE
 from ...store.holders import Holder
 from .. import Assignment, LiveSlot, Order
-from . import cgroups, diagnosis
+from . import cgroups, diagnosis, sanitizers
 from .jail import PARENT_DIED, Jail, kill
 
 if TYPE_CHECKING:
@@ -49,6 +49,7 @@ class SandboxSlot(LiveSlot):
         limits = SlotLimits(max_output, max(2, template.processes // 8), template.disk_bytes())
         self._transport = ForkedTransport(self, WORKSPACE, limits)
         self._transport.search_path = jail.search_path
+        self._transport.hints = sanitizers.HINTS
         self._jail = jail
         self._init: int | None = init
         self._build_another = build_another

@@ -28,7 +28,7 @@ from ...guest.jail.spec import (
     JailSpec,
     is_within,
 )
-from . import seccomp
+from . import sanitizers, seccomp
 
 _SYSTEM = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32", "/nix/store"]
 _DEVICES = [f"/dev/{name}" for name in ("null", "zero", "full", "random", "urandom", "tty")]
@@ -102,7 +102,7 @@ def environment(template: Sandbox, interpreter: str) -> dict[str, str]:
         own["LD_LIBRARY_PATH"] = lib
     if not isinstance(template.network, str):
         own |= {"PATH": f"{PACKAGES}/bin:{path}", **_proxy_variables(template.network)}
-    return {**own, **NO_THREADS, **expand_path(template.env, own["PATH"])}
+    return {**own, **NO_THREADS, **sanitizers.ENV, **expand_path(template.env, own["PATH"])}
 
 
 def prepare(template: Sandbox) -> tuple[str, JailSpec]:
