@@ -41,7 +41,7 @@ async def deliver(board: Board, task: Task, kept: KeptWorktree | None) -> bool:
         async with asyncio.timeout(attempt.timeout):
             git = Git(attempt.repo, environment())
             if kept and kept.is_there():
-                git = kept.git
+                git = kept.git_for_hooks()
                 await _commit(board, task, kept, "auto-commit before task-done")
             elif not attempt.is_committed:
                 await _refuse_lost(git, attempt, was_deleted=bool(kept))

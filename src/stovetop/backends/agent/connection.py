@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from ...config.agent import Agent
 from ...config.units import seconds, show_seconds
+from ...config.worktree import McpServer
 from ...execution.countdown import Countdown
 from .stdio import Stdio
 from .turn import AgentError, Answer, Listener, Question, Session, check_stop
@@ -68,11 +69,14 @@ class Updates:
 class Connection:
     """Its methods raise AgentError. After one that sets `stdio.fault`, the agent is of no use."""
 
-    def __init__(self, stdio: Stdio, template: Agent, tree: str) -> None:
+    def __init__(
+        self, stdio: Stdio, template: Agent, tree: str, servers: dict[str, McpServer]
+    ) -> None:
         self.stdio = stdio
         self.session = Session("")
         self._template = template
         self._tree = tree
+        self._servers = servers
         self._stall_timeout = seconds(template.stall_timeout)
         self._can_close = False
         self._updates: Updates | None = None  # during a turn
@@ -107,7 +111,7 @@ class Connection:
                 args=list(server.args),
                 env=[schema.EnvVariable(name=k, value=v) for k, v in server.env.items()],
             )
-            for name, server in self._template.servers().items()
+            for name, server in self._servers.items()
         ]
         made = await self._request(self._sdk.new_session(self._tree, mcp_servers=servers), timeout)
         self.session = Session(made.session_id)

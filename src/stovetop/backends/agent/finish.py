@@ -29,7 +29,7 @@ async def commit_leftovers(kept: KeptWorktree, branch: str, message: str) -> boo
             if top and top.files:
                 copies = await _copies_among(kept, top.files)
                 paths = [p for p in top.files if not p.endswith("/") and p not in copies]
-                committed = await _commit(kept.git, paths, message)
+                committed = await _commit(kept.git_for_hooks(), paths, message)
             if moved or committed:
                 found = await kept.find_work(thorough=False)
     except (GitError, OSError) as error:
@@ -89,7 +89,7 @@ async def _return_to(git: Git, branch: str) -> bool:
 
 async def _copies_among(kept: KeptWorktree, paths: Iterable[str]) -> list[str]:
     """Return the paths that are copies of the user's untracked files, which may hold secrets."""
-    made, repo = await Made.load(kept.folder), kept.env["STOVETOP_REPO"]
+    made, repo = await Made.load(kept.folder), kept.record.env["STOVETOP_REPO"]
     return [p for p in paths if p in made.untracked and os.path.lexists(os.path.join(repo, p))]
 
 

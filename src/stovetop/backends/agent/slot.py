@@ -9,13 +9,14 @@ import msgspec
 
 from ...config.agent import Agent
 from ...config.settings import PoolSettings
+from ...config.worktree import McpServer
 from ...errors import BuildError, SlotLostError, StovetopError
 from ...execution.active_call import Capture
 from ...execution.forked.transport import ForkedTransport
 from ...execution.outcome import Outcome
 from ...store.worktrees import Record, SlotFolder
 from .. import Home, Order
-from ..worktree import checkout, index, logs, reset, unsaved
+from ..worktree import checkout, index, logs, programs, reset, unsaved
 from ..worktree.backend import WorktreeBackend
 from ..worktree.git import GitError
 from ..worktree.made import Made
@@ -127,6 +128,12 @@ class AgentSlot(WorktreeSlot):
             return Outcome("agent", 1, str(error))
         return Outcome()
 
+    def _commands(self) -> list[Sequence[str]]:
+        return [self._agent.argv(), *super()._commands()]
+
+    def _server_settings(self) -> dict[str, McpServer]:
+        return self._agent.servers()
+
     def _may_make_files(self) -> bool:
         return True
 
@@ -138,8 +145,9 @@ class AgentSlot(WorktreeSlot):
         await self._hang_up()
         self.transport()
         assert self.process_host
-        stdio = await Stdio.start(self.process_host, self._agent.argv(), self.folder.file(_LOG))
-        self._connection = connection = Connection(stdio, self._agent, self.folder.tree)
+        argv, servers = programs.located(self._agent.argv(), self.inherited()), self._servers()
+        stdio = await Stdio.start(self.process_host, argv, self.folder.file(_LOG))
+        self._connection = connection = Connection(stdio, self._agent, self.folder.tree, servers)
         try:
             await connection.begin()
         except BaseException as error:

@@ -37,8 +37,7 @@ _MAX_HELD_UNUSED = 10
 
 class WorktreeBackend(Backend):
     def __init__(self, template: Worktree, settings: PoolSettings, home: Home) -> None:
-        git_env = environment() | dict(template.env)
-        self._repo = Repository(os.fspath(template.repo), template.base, git_env)
+        self._repo = Repository(os.fspath(template.repo), template.base, environment(template.env))
         env = {"STOVETOP_REPO": self._repo.git.folder}
         env |= {} if template.lfs else {"GIT_LFS_SKIP_SMUDGE": "1"}
         self._record = Record(

@@ -10,6 +10,7 @@ import subprocess
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from ...config.environment import expand_path
 from ...errors import BuildError, ConfigError
 
 # Each would lead git to another repository. A hook that calls stovetop has some of them set.
@@ -44,9 +45,10 @@ class GitError(BuildError):
         self.said = said
 
 
-def environment() -> dict[str, str]:
-    """Return our environment variables, less those that no process of a slot may have."""
-    return {k: v for k, v in os.environ.items() if k not in _LOCAL and k != "STOVETOP_TOKEN"}
+def environment(configured: Mapping[str, str] | None = None) -> dict[str, str]:
+    """Return our variables, less those that no process of a slot may have, and with a pool's."""
+    ours = {k: v for k, v in os.environ.items() if k not in _LOCAL and k != "STOVETOP_TOKEN"}
+    return ours | dict(expand_path(configured or {}, ours.get("PATH", os.defpath)))
 
 
 class Git(NamedTuple):
@@ -119,7 +121,7 @@ class Git(NamedTuple):
         return {**self.env, **_VARIABLES, "GIT_CEILING_DIRECTORIES": os.path.dirname(self.folder)}
 
 
-@functools.cache
+@functools.lru_cache
 def _program(path: str | None) -> str:
     """Return git's full path, or each start would try every folder before git's."""
     return os.path.abspath(found) if (found := shutil.which("git", path=path)) else "git"

@@ -17,12 +17,14 @@ import msgspec
 from ...errors import BuildError, SlotLostError, StovetopError, UnsavedWorkError
 from ...execution.executor import SlotLimits, Transport
 from ...execution.forked.transport import ForkedTransport
+from ...guest.local.record import search_path
 from ...store import disk
 from ...store.holders import Holder
 from ...store.worktrees import Record, SlotFolder
 from .. import DurableLease, Ending, LiveSlot, Place, processes
 from . import orphans, repository, saving, trash, unsaved
 from .git import Git, GitError, environment
+from .inherited import Inherited
 from .process_host import ProcessHost, relay_command
 from .threads import in_thread
 
@@ -40,12 +42,12 @@ class KeptWorktree(LiveSlot, DurableLease):
         self.folder = folder
         self.record = record
         self.admin = repository.admin_folder(record.repo, folder.name)
-        self.env = environment() | record.env
-        self.git = Git(folder.tree, self.env, self.admin)
+        self.git = Git(folder.tree, environment(record.env), self.admin)
         self.process_host: ProcessHost | None = None
         self.is_vacated = False
         self.changing = asyncio.Lock()
         self._transport: ForkedTransport | None = None
+        self._is_setting_up = False
 
     @property
     def name(self) -> str:
@@ -66,6 +68,15 @@ class KeptWorktree(LiveSlot, DurableLease):
     def is_there(self) -> bool:
         is_known = repository.registered_at(self.admin) == self.folder.tree
         return is_known and os.path.isfile(os.path.join(self.folder.tree, ".git"))
+
+    def inherited(self) -> Inherited:
+        others = repository.checkouts(self.record.repo)
+        checkouts = [self.record.env["STOVETOP_REPO"], self.folder.tree, *others]
+        return Inherited(environment(), self.folder, checkouts)
+
+    def git_for_hooks(self) -> Git:
+        """Return git with the variables of `setup`, so that a hook checks the slot's own code."""
+        return self.git._replace(env=self.inherited().variables(self.record.env, for_setup=True))
 
     def store(self, holder: Holder) -> None:
         assert not self.record.disposable
@@ -135,8 +146,7 @@ class KeptWorktree(LiveSlot, DurableLease):
             self._close_transport()
             folder, most = self.folder, self.record.max_output
             with self.naming_a_full_disk("no process can be started in it"):
-                found = ProcessHost.find(folder, most)
-                self.process_host = found or ProcessHost.start(folder, self.env, most)
+                self.process_host = ProcessHost.find(folder, most) or self._start_process_host()
             self._transport = self._new_transport(self.process_host)
         return self._transport
 
@@ -177,9 +187,16 @@ class KeptWorktree(LiveSlot, DurableLease):
             except OSError:  # It is on another disk.
                 await in_thread(shutil.rmtree, admin)
 
+    def _start_process_host(self) -> ProcessHost:
+        inherited = self.inherited()
+        env = inherited.variables(self.record.env, self._is_setting_up)
+        return ProcessHost.start(self.folder, env, inherited.sources(), self.record.max_output)
+
     def _new_transport(self, host: ProcessHost) -> ForkedTransport:
         limits = SlotLimits(self.record.max_output, _COMMANDS_AT_ONCE)
-        return ForkedTransport(host, self.folder.tree, limits)
+        transport = ForkedTransport(host, self.folder.tree, limits)
+        transport.search_path = search_path(self.folder.path) or self.git.env.get("PATH", "")
+        return transport
 
     def _close_transport(self) -> None:
         if self._transport:

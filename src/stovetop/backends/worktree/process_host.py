@@ -18,7 +18,7 @@ from ...execution.forked.channel import Channel
 from ...execution.forked.forks import Forks
 from ...execution.forked.wire import Frame, Wire
 from ...guest import frames, local
-from ...guest.local.record import SOCKET
+from ...guest.local.record import SEARCH_PATH, SOCKET
 from ...store.worktrees import SlotFolder
 from . import logs, orphans
 from .trash import detach
@@ -45,12 +45,18 @@ class ProcessHost:
         descriptors.make_room_beyond(sock.fileno())
 
     @classmethod
-    def start(cls, folder: SlotFolder, env: Mapping[str, str], max_output: int) -> Self:
+    def start(
+        cls, folder: SlotFolder, env: Mapping[str, str], sources: Mapping[str, str], max_output: int
+    ) -> Self:
+        """`sources` has what `run_code` is to import from, in place of each folder."""
+        with open(folder.file(SEARCH_PATH), "wb") as note:
+            note.write(os.fsencode(env["PATH"]))
         ours, theirs = socket.socketpair()
         with ours, theirs, open(folder.file("keeper.log"), "wb") as log:
             # No bytecode, since `import` in a holder's code would leave untracked files.
             python = [sys.executable, "-P", "-B", "-X", "utf8", _MAIN]
             argv = [*python, "process_host", folder.path, folder.tree, str(theirs.fileno())]
+            argv += [folder for pair in sources.items() for folder in pair]
             marked = orphans.marked(env, folder)
             process = detach(argv, env=marked, pass_fds=[theirs.fileno()], stderr=log)
             return cls(ours.dup(), max_output, process.pid)

@@ -112,6 +112,11 @@ def worktrees_in(common: str, tree: str) -> dict[str, str]:
     return found
 
 
+def checkouts(common: str) -> list[str]:
+    """Return the repository's worktrees, with its main one if that is where git has it."""
+    return [*worktrees_in(common, ""), *[os.path.dirname(common)] * common.endswith("/.git")]
+
+
 def submodule_folders(admin: str) -> Iterator[str]:
     """Yield git's folder for each submodule. It stays when the submodule's files are removed."""
     for parent, folders, files in os.walk(os.path.join(admin, "modules")):

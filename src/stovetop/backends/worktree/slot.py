@@ -3,16 +3,19 @@
 import contextlib
 import os
 import signal
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import NamedTuple, Self
 
-from ...config.worktree import Worktree
+import msgspec
+
+from ...config.environment import expand_path
+from ...config.worktree import McpServer, Worktree
 from ...errors import BuildError, ConfigError, SlotLostError
 from ...execution.calls import CommandCall
 from ...execution.executor import Executor
 from ...store.worktrees import Record, SlotFolder
 from .. import Assignment, Ending, Order, processes
-from . import branches, checkout, history, logs, repository, reset, unsaved
+from . import branches, checkout, history, logs, programs, repository, reset, unsaved
 from .branches import BranchPlan
 from .copies import Copies
 from .git import GitError
@@ -186,15 +189,12 @@ class WorktreeSlot(KeptWorktree):
 
     async def _install(self) -> None:
         """Run `setup`, and note all that the pool has made."""
+        await in_thread(lambda: programs.write(self.folder, self.inherited(), self._commands()))
         if setup := self._template.setup:
-            await self.end_processes()
-            argv = [*_LOGGED, setup, self.folder.file(_SETUP_LOG)]
-            result = await Executor.over(self.transport()).run(CommandCall(argv))
-            await self.end_processes()  # What it left running would go on changing files.
-            if not result.ok:
-                printed = logs.quote(self.folder, _SETUP_LOG)
-                kind = SlotLostError if result.exit_code == _KILLED else BuildError
-                raise kind(f"`setup` exited with code {result.exit_code}. {printed}")
+            await self._run_setup(setup)
+        if self.record.servers:
+            self.record.servers = msgspec.to_builtins(self._servers())
+            self.folder.write(self.record)
         await self._start_processes(_BOOT_TIMEOUT)
         made = Made(self.folder)
         if self._may_make_files():
@@ -203,6 +203,36 @@ class WorktreeSlot(KeptWorktree):
         await made.store()
         for work in await self.find_work(thorough=True) if setup else ():
             self.record.commits += work.tips()  # of repositories that `setup` fetched or made
+
+    async def _run_setup(self, setup: str) -> None:
+        await self.end_processes()
+        self._is_setting_up = True
+        try:
+            argv = [*_LOGGED, setup, self.folder.file(_SETUP_LOG)]
+            result = await Executor.over(self.transport()).run(CommandCall(argv))
+        finally:
+            self._is_setting_up = False
+        await self.end_processes()  # What it left running would go on changing files.
+        if not result.ok:
+            printed = logs.quote(self.folder, _SETUP_LOG)
+            kind = SlotLostError if result.exit_code == _KILLED else BuildError
+            raise kind(f"`setup` exited with code {result.exit_code}. {printed}")
+
+    def _commands(self) -> list[Sequence[str]]:
+        """Return the configured commands, other than `setup`."""
+        return [[server.command, *server.args] for server in self._server_settings().values()]
+
+    def _server_settings(self) -> dict[str, McpServer]:
+        return self._template.servers()
+
+    def _servers(self) -> dict[str, McpServer]:
+        """Return the MCP servers as they are to be started in this slot."""
+        inherited, servers = self.inherited(), {}
+        path = inherited.variables(self.record.env)["PATH"]
+        for name, server in self._server_settings().items():
+            command, *args = programs.located([server.command, *server.args], inherited)
+            servers[name] = McpServer(command=command, args=args, env=expand_path(server.env, path))
+        return servers
 
     def _may_make_files(self) -> bool:
         return bool(self._template.setup or self.record.servers or self._copies.any)

@@ -27,14 +27,15 @@ _PR_SET_CHILD_SUBREAPER = 36
 _KILL_TIMEOUT = 5.0  # for a process that is another user's by now, or stuck in the kernel
 
 
-def main(folder: str, tree: str, host: str) -> None:
+def main(folder: str, tree: str, host: str, *sources: str) -> None:
+    """`sources` are pairs: a folder that is installed in this Python, and the slot's for it."""
     os.chdir(folder)
     # A process that detaches itself is then still ours. Only Linux offers this.
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-    process_host = ProcessHost(folder, tree, socket.socket(fileno=int(host)))
+    process_host = ProcessHost(folder, tree, socket.socket(fileno=int(host)), sources)
     try:
         process_host.serve()
     finally:
@@ -44,8 +45,11 @@ def main(folder: str, tree: str, host: str) -> None:
 
 
 class ProcessHost:
-    def __init__(self, folder: str, tree: str, host: socket.socket) -> None:
+    def __init__(
+        self, folder: str, tree: str, host: socket.socket, sources: tuple[str, ...]
+    ) -> None:
         self._is_ending = False
+        self._sources = dict(zip(sources[::2], sources[1::2]))
         self._folder = folder
         self._tree = tree
         # By name, the pid and socket of each MCP server that waits for an agent.
@@ -118,8 +122,7 @@ class ProcessHost:
         self._kill_agent()
         try:
             if argv:
-                env = {**os.environ, "PWD": self._tree}  # Some trust it over the kernel.
-                self._agent = commands.spawn(argv, env, os.fsencode(self._tree), fds)
+                self._agent = commands.spawn(argv, dict(os.environ), os.fsencode(self._tree), fds)
                 self._guests[self._agent] = caller, name
         except OSError as error:
             os.write(fds[1], os.fsencode(f"{argv[0]}: {error.strerror}\n"))
@@ -201,6 +204,8 @@ class ProcessHost:
                 host.sendall(frames.failure(error))
                 raise
             host.sendall(frames.pack(frames.DONE))
+            others = [path for path in sys.path if path not in self._sources]
+            sys.path[:] = [*self._sources.values(), *others]
             serve.serve(host, plain_interpreter(has_limits=False), max_processes=0)
         except BaseException as error:
             os.write(2, describe(error).encode("utf-8", "backslashreplace"))

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+import os
 from typing import Any
 
 SOCKET = "keeper.sock"  # A process host that an earlier release started listens there too.
+SEARCH_PATH = "search-path"
 
 
 def read() -> dict[str, Any]:
@@ -19,3 +22,10 @@ def read() -> dict[str, Any]:
 def holder(record: dict[str, Any]) -> dict[str, Any]:
     """Empty unless the slot is leased."""
     return {} if record.get("held") else record.get("holder") or {}
+
+
+def search_path(folder: str) -> str | None:
+    """Return the PATH that the slot's latest process host was started with."""
+    with contextlib.suppress(OSError), open(os.path.join(folder, SEARCH_PATH), "rb") as file:
+        return os.fsdecode(file.read())
+    return None

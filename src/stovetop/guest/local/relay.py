@@ -25,7 +25,8 @@ def main(folder: str, tree: str, lease: str, name: str) -> None:
     if not server:  # As after a reboot. The server is then the agent's own child.
         spec = found["servers"][name]
         os.chdir(tree)
-        env = {**os.environ, **found["env"], **spec["env"]}
+        path = record.search_path(folder)
+        env = {**os.environ, **found["env"], **({"PATH": path} if path else {}), **spec["env"]}
         try:
             os.execvpe(spec["command"], [spec["command"], *spec["args"]], env)
         except OSError as error:
