@@ -111,6 +111,24 @@ def test_force_saves_the_lfs_files_of_a_repository_inside(repo, large, pool_of):
     assert (repo / "its.bin").read_text() == "only here"
 
 
+def test_git_crypt_files_are_plain_in_a_slot_and_encrypted_in_its_commits(repo, pool_of):
+    if not shutil.which("git-crypt"):
+        lacking("needs git-crypt")
+    git(repo, "crypt", "init")
+    commit(repo, {".gitattributes": "secret filter=git-crypt diff=git-crypt\n", "secret": "first"})
+    pool = pool_of(size=1, reuse="reset", setup="git-crypt status -e")
+    with pool.claim(branch="b") as first:
+        assert first.read_file("secret") == b"first"
+        commit(first.path, {"secret": "second"})
+        pool.wait_ready()
+    assert git(repo, "cat-file", "blob", "b:secret").startswith("\0GITCRYPT")
+    until(lambda: pool.stats().hot == 2)
+    with pool.claim(branch="b") as second:
+        assert second.path == first.path and second.read_file("secret") == b"second"
+        assert second.exec("git-crypt lock").ok
+    assert (repo / ".git/git-crypt/keys/default").exists()
+
+
 @each_ref_format
 def test_submodules_follow_need_no_remote_and_do_not_block_removal(repo, nested, pool_of, tmp_path):
     git(repo, "config", "submodule.recurse", "true")

@@ -22,7 +22,7 @@ from ...store import disk
 from ...store.holders import Holder
 from ...store.worktrees import Record, SlotFolder
 from .. import DurableLease, Ending, LiveSlot, Place, processes
-from . import orphans, repository, saving, trash, unsaved
+from . import orphans, own_settings, repository, saving, trash, unsaved
 from .git import Git, GitError, environment
 from .inherited import Inherited
 from .process_host import ProcessHost, relay_command
@@ -127,6 +127,8 @@ class KeptWorktree(LiveSlot, DurableLease):
             admins += [self.admin] * (os.path.isdir(self.admin) and not self._has_moved())
             for admin in admins:
                 await self._unregister(admin)
+            if not os.path.isdir(self.admin):
+                await own_settings.forget(self.git, self.record.repo, folder.name)
             trash.throw_away(folder.state, folder.path)
         finally:
             folder.unlock()

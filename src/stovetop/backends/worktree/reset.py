@@ -9,12 +9,14 @@ from ...errors import SlotLostError
 from . import history, index, repository
 from .git import Git
 from .made import mark
+from .stand_in import OWN_SETTINGS
 from .threads import in_thread
 
 _SPARSE = "info/sparse-checkout"
-_SETTINGS = ("config", "config.worktree", "info/*", "hooks/*")
+_SETTINGS = ("config", "config.worktree", "info/*", "hooks/*", f"{OWN_SETTINGS}/**")
 _NEEDED = (
     *("HEAD", "index", "commondir", "gitdir", "modules", "config.worktree", "info"),
+    *(OWN_SETTINGS, "git-crypt"),
     *("refs", "logs", "reftable"),  # Git empties these, since it alone knows their format.
 )
 _OWN_REFS = ("refs/worktree", "refs/bisect", "refs/rewritten")

@@ -15,13 +15,14 @@ from ...execution.calls import CommandCall
 from ...execution.executor import Executor
 from ...store.worktrees import Record, SlotFolder
 from .. import Assignment, Ending, Order, processes
-from . import branches, checkout, history, logs, programs, repository, reset, unsaved
+from . import branches, checkout, history, logs, own_settings, programs, repository, reset, unsaved
 from .branches import BranchPlan
 from .copies import Copies
 from .git import GitError
 from .kept import KeptWorktree
 from .made import Made
 from .repository import Repository
+from .stand_in import ADVICE, StandIn
 from .threads import in_thread
 
 _BOOT_TIMEOUT = 120.0  # `npx` and `uvx` may have to download an MCP server.
@@ -76,6 +77,8 @@ class WorktreeSlot(KeptWorktree):
 
     async def check(self) -> None:
         async with self.changing:
+            if self.is_there() and checkout.bring_keys(self._repo, self.admin):
+                raise SlotLostError("git-crypt was unlocked after its files were checked out")
             await self._prove_untouched()
             await self._catch_up(await self._repo.tip())
             try:
@@ -206,6 +209,11 @@ class WorktreeSlot(KeptWorktree):
 
     async def _run_setup(self, setup: str) -> None:
         await self.end_processes()
+        users, common = self._repo.git, self._repo.common
+        stand_in = StandIn(self.folder, common)
+        await in_thread(stand_in.enter, hooks := await own_settings.users_hooks(users, common))
+        changes = own_settings.Changes(users, common, self.name, stand_in.common, hooks)
+        await changes.begin()
         self._is_setting_up = True
         try:
             argv = [*_LOGGED, setup, self.folder.file(_SETUP_LOG)]
@@ -215,8 +223,11 @@ class WorktreeSlot(KeptWorktree):
         await self.end_processes()  # What it left running would go on changing files.
         if not result.ok:
             printed = logs.quote(self.folder, _SETUP_LOG)
+            advice = f"\n{ADVICE}" * stand_in.may_explain(printed)
             kind = SlotLostError if result.exit_code == _KILLED else BuildError
-            raise kind(f"`setup` exited with code {result.exit_code}. {printed}")
+            raise kind(f"`setup` exited with code {result.exit_code}. {printed}{advice}")
+        await changes.keep()
+        await in_thread(stand_in.leave)
 
     def _commands(self) -> list[Sequence[str]]:
         """Return the configured commands, other than `setup`."""
