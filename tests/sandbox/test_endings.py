@@ -100,7 +100,7 @@ def test_ctrl_c_stops_a_call_and_keeps_the_lease():
         assert host.stdout.read() == "1\n"
 
 
-@pytest.mark.parametrize("victim", ["watchdog", "parent", "anchor", "inits", "guests"])
+@pytest.mark.parametrize("victim", ["watchdog", "parent", "anchor", "broker", "inits", "guests"])
 def test_claims_succeed_straight_after_any_of_the_pools_processes_is_killed(victim):
     before, groups = set(descendants()), set(cgroups_of(os.getpid()))
     with Pool(Sandbox(), size=3) as pool:
@@ -108,7 +108,8 @@ def test_claims_succeed_straight_after_any_of_the_pools_processes_is_killed(vict
         watchdog, parent, anchor, *rest = (pid for pid in descendants() if pid not in before)
         inits = descendants(anchor)
         victims = {"watchdog": [watchdog], "parent": [parent], "anchor": [anchor], "inits": inits}
-        guests = [pid for pid in rest if pid not in inits]
+        broker, *guests = [pid for pid in rest if pid not in inits]
+        victims["broker"] = [broker]
         with watching(guests) as running:
             for pid in victims.get(victim, guests):
                 os.kill(pid, signal.SIGKILL)
@@ -121,7 +122,7 @@ def test_claims_succeed_straight_after_any_of_the_pools_processes_is_killed(vict
     assert set(descendants()) <= before and set(cgroups_of(os.getpid())) <= groups
 
 
-@pytest.mark.parametrize("victim", [0, 1, 2], ids=["watchdog", "parent", "anchor"])
+@pytest.mark.parametrize("victim", range(4), ids=["watchdog", "parent", "anchor", "broker"])
 def test_a_claim_succeeds_though_a_process_is_killed_while_the_parent_warms(victim, tmp_path):
     os.mkfifo(gate := tmp_path / "gate")
     warmup = "import os; os.path.exists('/out/gate') and open('/out/gate').read()"
@@ -159,7 +160,7 @@ def test_a_claim_succeeds_though_its_slot_goes_before_its_first_guest_is_in(monk
 def test_a_slot_that_dies_between_claim_and_first_use_is_replaced_unnoticed(pool_of, victim):
     before = set(descendants())
     lease = pool_of().claim(env={"A": "1"})
-    _, parent, _, _, guest = (pid for pid in descendants() if pid not in before)
+    _, parent, *_, guest = (pid for pid in descendants() if pid not in before)
     with watching([guest]) as running:
         os.kill(parent if victim == "parent" else guest, signal.SIGKILL)
         assert running(patience=30) == 0

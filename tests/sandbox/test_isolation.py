@@ -81,7 +81,7 @@ def test_the_hosts_files_are_out_of_sight(lease, tmp_path):
 
 def test_only_its_own_folders_are_writable(lease):
     code = "[p for p in {} if not os.statvfs(p).f_flag & os.ST_RDONLY]"
-    system = "('/', '/usr', '/etc', '/dev', '/dev/null', '/proc/sys', sys.prefix, sys.base_prefix)"
+    system = "('/', '/usr', '/etc', '/dev', '/dev/null', '/proc/sys', sys.base_prefix)"
     assert value(lease, code.format(system)) == []
     own = ["/workspace", "/tmp", "/var/tmp", "/home/user", "/dev/shm"]
     assert value(lease, code.format(own)) == own
@@ -184,6 +184,37 @@ def test_a_writable_mount_cannot_be_given_a_set_id_file(pool_of, tmp_path):
     assert not lease.exec("touch /out/a; chmod u+s /out/a").ok
     assert not lease.run_code("import os; os.open('/out/b', os.O_CREAT, 0o2755)").ok
     assert not any(f.stat().st_mode & (stat.S_ISUID | stat.S_ISGID) for f in tmp_path.iterdir())
+
+
+OPENAT2 = """
+import ctypes, os, struct
+libc = ctypes.CDLL(None, use_errno=True)
+BENEATH = 8
+def openat2(start, path, flags, mode=0, resolve=0):
+    how = struct.pack("3Q", flags, mode, resolve)
+    fd = libc.syscall(ctypes.c_long(437), start, path.encode(), how, ctypes.c_long(24))
+    return os.readlink(f"/proc/self/fd/{fd}") if fd >= 0 else ctypes.get_errno()
+os.makedirs("a/b"); os.symlink("/etc", "out"); here = os.open(".", os.O_PATH)
+"""
+
+
+@pytest.mark.parametrize("mode", ["ro", "rw"])
+def test_openat2_opens_folders_as_tar_does_and_makes_no_set_id_file(pool_of, tmp_path, mode):
+    lease = pool_of(mounts=[f"{tmp_path}:/out:{mode}"]).claim()
+    assert lease.run_code(OPENAT2).ok
+    folder = "os.O_PATH | os.O_DIRECTORY | os.O_CLOEXEC"
+    for start, path, resolve, expected in [
+        ("here", "a/b", "BENEATH", "/workspace/a/b"),
+        ("here", "out", "BENEATH", errno.EXDEV),
+        ("here", "none", "BENEATH", errno.ENOENT),
+        ("-100", "out", 0, "/etc"),
+        ("-100", "../../tmp", 0, "/tmp"),
+    ]:
+        assert value(lease, f"openat2({start}, {path!r}, {folder}, 0, {resolve})") == expected
+    for flags in ("os.O_CREAT | os.O_WRONLY", "os.O_TMPFILE | os.O_WRONLY"):
+        assert isinstance(value(lease, f"openat2(-100, '/out/x', {flags}, 0o4755)"), int)
+    assert isinstance(value(lease, f"openat2(-100, '/proc/1/root', {folder})"), int)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.root

@@ -10,6 +10,7 @@ Where replicas serve one pool together, the backend has a `Sharing`, and each le
 
 import enum
 import importlib
+import math
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -243,6 +244,10 @@ class Backend(Protocol):
 
     async def build(self, order: Order) -> LiveSlot:
         """Make a slot, leaving nothing behind if that fails or is cancelled."""
+
+    def allowance(self) -> float:
+        """Say how many claims may be served now, without their calls starving for a CPU."""
+        return math.inf
 
     def held(self) -> int:
         """Count the pool's slots that wait for a person, whichever process left them."""

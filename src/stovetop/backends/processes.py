@@ -31,9 +31,12 @@ def memory(pid: int) -> int:
     return 1024 * sum(map(int, sizes))
 
 
-def cpu(pid: int) -> float:
-    """Return a process's CPU time, with that of the children that it has waited for."""
-    return sum(map(int, read(pid, "stat").rpartition(b")")[2].split()[11:15])) / _TICKS
+def cpu(pid: int, folder: str = ".") -> float:
+    """Return a process's CPU time, with that of the children that it has waited for.
+
+    `folder` can lead from its folder in /proc to that of another process.
+    """
+    return sum(map(int, read(pid, f"{folder}/stat").rpartition(b")")[2].split()[11:15])) / _TICKS
 
 
 def read(pid: int, name: str) -> bytes:

@@ -1,6 +1,6 @@
 """The claims that wait for a slot. Each is in one of these stages, and may leave from any:
 
-queued     over `max_leases`; first in, first out
+queued     over `max_leases`, or held back while the CPUs are saturated; first in, first out
 picking    waiting for the one slot that it asked for to come out of a check or a reset
 waking     waiting for a warm slot to be resumed
 hoping     waiting up to `wait` for a slot that is already on its way

@@ -32,6 +32,7 @@ from .tiers import Tiers
 
 ADOPTED = -1  # the generation of a slot that this pool did not build
 _CLOSED, _OUTDATED = "the pool was closed", "its template changed"
+_ASK_AGAIN = 0.01  # for an allowance, while claims are held back
 _START = operator.attrgetter("started")
 
 
@@ -285,6 +286,8 @@ class PoolCore:
             if line.cold or self.staging:
                 self._build(now)
             self._refill(now)
+            if self.serving.allowance <= 0 and line:
+                self._refill_at = min(self._refill_at, now + _ASK_AGAIN)
             if stock.unchecked:
                 stock.start_checks()
         return self.take_effects()
@@ -367,6 +370,8 @@ class PoolCore:
             if self.staging and claim is self.trial:
                 self.trial = None
                 stock.staged[stock.build(Slot(now, self.staging))] = None
+            elif self.serving.allowance <= 0:
+                break
             else:
                 del self._line.cold[claim]
                 claim.slot = stock.build(Slot(now, self.generation, claim=claim))

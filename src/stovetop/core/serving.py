@@ -22,6 +22,8 @@ class Serving:
         self.claims = self.misses = 0  # counted as they are admitted, not when they are served
         self.served: Counter[str] = Counter(hot=0, warm=0, building=0, cold=0)
         self.quiet_until = -math.inf  # Refill waits until then.
+        # How many more claims the CPUs have room for. The pool's owner sets it before a pass.
+        self.allowance = math.inf
         self._stock, self._line, self._tiers, self._past = stock, line, tiers, past
         self._table = stock.table
 
@@ -49,14 +51,13 @@ class Serving:
         line = self._line
         for claim in list(line.picking) if line.picking else ():
             self._serve_pick(claim, now)
-        while line.admitted and (slot := self._table.oldest_hot()):
+        while line.admitted and self.allowance > 0 and (slot := self._table.oldest_hot()):
             if not (first := next((each for each in line.admitted if not each.pick), None)):
                 break
             self.grant(first, slot, "warm" if slot.was_warm else "building", now)
         if line.admitted:
             self._reconsider()
-        leased = self._table.leased
-        while line.queued and len(leased) + len(line.admitted) < self._max_leases:
+        while line.queued and self.allowance > 0 and self._is_under_max_leases():
             claim, _ = line.queued.popitem(last=False)
             if not claim.is_counted:
                 self.count_claim()
@@ -78,10 +79,16 @@ class Serving:
                     line.put(claim, line.cold)
 
     def claim_is_due(self, claim: Claim, now: float) -> None:
-        if now >= claim.deadline:
-            self.refuse(Refuse(claim, "timeout"))
-        else:
+        is_queued = claim in self._line.queued
+        is_only_held = self.allowance <= 0 and (not is_queued or self._is_under_max_leases())
+        if now < claim.deadline:
             self._line.put(claim, self._line.cold)
+        elif is_only_held and not claim.pick and (slot := self._table.oldest_hot()):
+            if is_queued and not claim.is_counted:
+                self.count_claim()
+            self.grant(claim, slot, "hot" if is_queued else "building", now)
+        else:
+            self.refuse(Refuse(claim, "timeout"))
 
     def grant(self, claim: Claim, slot: Slot, tier: Tier, now: float) -> None:
         if claim.slot is slot:
@@ -92,6 +99,7 @@ class Serving:
         self._stock.reserve(slot, "grant")
         slot.claim, claim.slot, claim.tier = claim, slot, tier
         self.served[tier] += 1
+        self.allowance -= 1
         slot.lease_timeout = self.lease_timeout
         self._stock.timers.set(slot, now + slot.lease_timeout)
         self._stock.effects.append(Grant(claim, slot))
@@ -106,6 +114,9 @@ class Serving:
         if claim.slot:
             self._stock.spare[claim.slot] = None
             claim.slot.unlink()
+
+    def _is_under_max_leases(self) -> bool:
+        return len(self._table.leased) + len(self._line.admitted) < self._max_leases
 
     def _serve_pick(self, claim: Claim, now: float) -> None:
         line, slot = self._line, claim.pick

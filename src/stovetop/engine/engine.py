@@ -334,6 +334,8 @@ class Engine:
             self._group.step()
 
     def _decide(self) -> None:
+        backend = self._slots.backend
+        self.core.serving.allowance = backend.allowance() if self.core.waiting else math.inf
         for effect in self.core.decide(self.loop.time()):
             self._apply(effect)
         if self.steering:
@@ -392,6 +394,8 @@ class Engine:
         full_at = self._group.capacity.max_slots if self.core.lacks_room else 0
         waited = self.loop.time() - since
         report = failures.after_waiting(waited, self.stats(), self.settings.max_leases, full_at)
+        if self.core.serving.allowance <= 0:
+            report += ". Claims are held back while its leases keep every CPU busy"
         return f"{report}. It is {activity}" if (activity := self.activity()) else report
 
 

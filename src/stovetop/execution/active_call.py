@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 
 from ..errors import SlotLostError
 from .calls import Call, Sink
@@ -15,6 +15,8 @@ IDLE_PAUSE = 0.01  # between reads of output that no call is waiting for
 
 # Each step is a way to stop a call, and the seconds that it is given to work.
 StopSteps = Sequence[tuple[Callable[[], Awaitable[object] | None], float]]
+# Watches the slot for some seconds, and returns a note if it spent them waiting for a CPU.
+ExplainWait = Callable[[float], Coroutine[None, None, str]]
 
 
 class Capture:
@@ -108,11 +110,19 @@ class Request:
 class ActiveCall:
     """What the executor gives a transport, which may try the call on several processes."""
 
-    def __init__(self, call: Call, claim_env: Mapping[str, str], max_output: int) -> None:
+    def __init__(
+        self,
+        call: Call,
+        claim_env: Mapping[str, str],
+        max_output: int,
+        explain_wait: ExplainWait | None = None,
+    ) -> None:
         self.call = call
         self.claim_env = claim_env
         self.seconds_left = math.inf if call.timeout is None else call.timeout
         self.timed_out = False
+        self.why_slow = ""  # if it timed out
+        self._explain_wait = explain_wait
         self.output: Sequence[Capture] = ()  # stdout and stderr
         self._max_output = max_output
         self._awaited: Request | None = None
@@ -132,7 +142,7 @@ class ActiveCall:
         """
         self._awaited = request
         try:
-            is_over = await request.wait(self.seconds_left)
+            is_over = await self._wait_watching(request)
         except asyncio.CancelledError:
             self.mute()
             with contextlib.suppress(SlotLostError):
@@ -157,6 +167,20 @@ class ActiveCall:
     def mute(self) -> None:
         for capture in self.output:
             capture.mute()
+
+    async def _wait_watching(self, request: Request) -> bool:
+        """Wait until the deadline. Only a call that is slow to end is watched."""
+        seconds = self.seconds_left
+        if not self._explain_wait or seconds == math.inf:
+            return await request.wait(seconds)
+        if await request.wait(seconds / 4) or self._sink_error:
+            return request.is_over
+        watching = asyncio.create_task(self._explain_wait(seconds / 2))
+        try:
+            return await request.wait(seconds * 3 / 4)
+        finally:
+            if not watching.cancel():
+                self.why_slow = watching.result()
 
     async def _stop(self, request: Request, steps: StopSteps, kill: Callable[[], None]) -> None:
         try:

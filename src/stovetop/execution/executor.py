@@ -13,7 +13,7 @@ from ..config.environment import expand_path
 from ..config.units import show_bytes
 from ..errors import ConfigError, FileError
 from . import countdown, outcome
-from .active_call import ActiveCall, Capture
+from .active_call import ActiveCall, Capture, ExplainWait
 from .calls import MAX_CONTEXTS, Call, CodeCall, CommandCall, PromptCall, Result, Sink, Source
 from .outcome import Outcome
 from .supervisor import Supervisor
@@ -40,6 +40,7 @@ class Transport(Protocol):
     search_path: str = ""  # the slot's PATH, which replaces `$PATH` in a claim's or a call's env
     notes: str = ""  # what the next result must tell the holder, such as a lost interpreter
     hints: Mapping[bytes, str] = {}  # for the error of a failed call, by text in its output
+    explain_wait: ExplainWait | None = None
     # If the slot has an agent: gives it a prompt, and adds its words and tools to the captures.
     prompt: Callable[[str, Sequence[Capture]], Awaitable[Outcome]] | None = None
 
@@ -111,7 +112,7 @@ class Executor:
         claim_env = expand_path(self._claim_env, transport.search_path)
         if isinstance(call, (CodeCall, CommandCall)) and call.env:
             call.env = expand_path(call.env, claim_env.get("PATH", transport.search_path))
-        active = ActiveCall(call, claim_env, transport.limits.max_output)
+        active = ActiveCall(call, claim_env, transport.limits.max_output, transport.explain_wait)
         turns = self._turns(transport, call)
         if turns and not turns.locked():
             await turns.acquire()
@@ -125,7 +126,7 @@ class Executor:
                 ended = await transport.run(active)
             duration = time.perf_counter() - started
             if active.timed_out:
-                ended = outcome.of_timeout(call, ended)
+                ended = outcome.of_timeout(call, ended, active.why_slow)
             # Looking at the limits would slow every call, so only a failure does.
             was_unseen, self._last_call_passed = self._last_call_passed, not ended.cause
             if ended.cause and (hit := await transport.limits_hit(ended.error)):

@@ -70,10 +70,12 @@ def of_death(call: Call, how: str, status: int | None) -> Outcome:
     return Outcome("crash", code, f"The interpreter {how}.{lost}")
 
 
-def of_timeout(call: Call, stopped: Outcome) -> Outcome:
+def of_timeout(call: Call, stopped: Outcome, why_slow: str) -> Outcome:
     """Describe a call that was stopped. For code, the traceback shows where it had got to."""
     detail = stopped.error if isinstance(call, CodeCall) else ""
-    error = f"Timed out after {show_seconds(call.timeout or 0)}.\n{detail}"
+    error = (
+        f"Timed out after {show_seconds(call.timeout or 0)}. {why_slow}".rstrip() + f"\n{detail}"
+    )
     return Outcome("timeout", _TIMED_OUT, error, displays=stopped.displays)
 
 

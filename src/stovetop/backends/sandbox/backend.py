@@ -1,4 +1,4 @@
-"""Builds sandbox slots from one warm parent, which it starts again if that dies."""
+"""Builds sandbox slots from one warm parent, which it starts again if that dies or is outdated."""
 
 import asyncio
 import functools
@@ -11,6 +11,7 @@ from ...config.units import byte_count
 from .. import Backend, Order, Usage
 from . import cgroups, view
 from .jail import Jail
+from .load import Load
 from .slot import SandboxSlot
 
 if TYPE_CHECKING:  # Only a pool with a list for `network` imports these.
@@ -27,7 +28,8 @@ class SandboxBackend(Backend):
         self._max_output = byte_count(settings.max_output)
         self._hierarchies = cgroups.find()
         self._jails: list[Jail] = []  # The last is current; the others are on their way out.
-        self._builds = 0
+        is_throttled = self.limits()["cpus"] != "rlimit"
+        self._load = Load(template.cpus if is_throttled else 1.0)
         self._cpu: dict[Jail, float] = {}  # as last measured
         self._past_cpu = 0.0
         self._gateway: Gateway | None = None
@@ -38,23 +40,28 @@ class SandboxBackend(Backend):
         self._log_limits()
 
     async def build(self, order: Order) -> SandboxSlot:
-        if not self._jails or self._jails[-1].lost:
-            self._jails = [jail for jail in self._jails if not jail.gone]
-            new_proxy = functools.partial(self._warming_proxy, order) if self._gateway else None
-            self._jails.append(Jail(self._template, self._hierarchies, new_proxy))
-        jail = self._jails[-1]
-        self._builds += 1
+        jail = self._current_jail(order)
+        jail.builds += 1
         try:
             await jail.started()
+            init = await jail.new_init()
+            again = functools.partial(self.build, order)
+            return SandboxSlot(
+                jail,
+                init,
+                self._template,
+                self._max_output,
+                order,
+                self._gateway,
+                self._load,
+                again,
+            )
         finally:
-            self._builds -= 1
-            if not self._builds and not jail.ready:
-                jail.stop()  # Every build has given up on it, so it may be stuck in `warmup`.
-        init = await jail.new_init()
-        again = functools.partial(self.build, order)
-        return SandboxSlot(
-            jail, init, self._template, self._max_output, order, self._gateway, again
-        )
+            jail.builds -= 1
+            jail.stop_if_spent()
+
+    def allowance(self) -> float:
+        return self._load.allowance()
 
     def limits(self) -> dict[str, str]:
         return cgroups.enforcers(self._hierarchies) | {"disk": "tmpfs"}
@@ -70,8 +77,21 @@ class SandboxBackend(Backend):
 
     async def close(self) -> None:
         await asyncio.gather(*(jail.close() for jail in self._jails))
+        await self._load.close()
         if self._gateway:
             self._gateway.close()
+
+    def _current_jail(self, order: Order) -> Jail:
+        last = self._jails[-1] if self._jails else None
+        if last and not last.lost and not last.is_outdated():
+            return last
+        changing = last.python if last and last.is_outdated() else None
+        if last:
+            last.stop_if_spent()
+        self._jails = [jail for jail in self._jails if not jail.gone]
+        new_proxy = functools.partial(self._warming_proxy, order) if self._gateway else None
+        self._jails.append(Jail(self._template, self._hierarchies, new_proxy, changing))
+        return self._jails[-1]
 
     def _warming_proxy(self, order: Order) -> "Proxy":
         from .network.proxy import Proxy

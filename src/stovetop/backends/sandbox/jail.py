@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import json
+import logging
 import os
 import signal
 import socket
 import subprocess
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -22,12 +24,15 @@ from ...execution.forked.wire import Frame, Wire
 from ...execution.outcome import describe_exit
 from ...guest import frames
 from ...guest.jail import linux
+from ...guest.jail.spec import JailSpec
 from .. import Usage, processes
 from ..processes import children, cpu, descendants
-from . import cgroups, diagnosis, view
+from . import cgroups, diagnosis, python, view
 
 if TYPE_CHECKING:
     from .network.proxy import Proxy
+
+log = logging.getLogger("stovetop")
 
 # Loads the guest package by its path, so the template's interpreter needs nothing installed.
 _BOOT = """\
@@ -40,6 +45,7 @@ main(*map(int, sys.argv[2:]))"""
 _MAX_FRAME = 16 << 20
 _MAX_PRINTED = 16 << 10
 _PAUSES = [0.001 * 2**n for n in range(14)]
+_OUTDATED = "its Python packages changed"
 PARENT_DIED = "its warm parent died"
 
 
@@ -51,8 +57,13 @@ class Jail:
         template: Sandbox,
         hierarchies: list[cgroups.Hierarchy],
         new_proxy: "Callable[[], Proxy] | None",
+        changing: python.Python | None = None,
     ) -> None:
+        """If packages of the interpreter `changing` are being installed, it waits for the last."""
         self.ready = False
+        self.python = changing
+        self.slots: dict[object, Callable[[str], None]] = {}  # each with what ends it if it is idle
+        self.builds = 0
         self.lost = False  # It will start nothing more.
         self.search_path = ""  # its slots' PATH
         self.cgroups = cgroups.Tree(hierarchies, template)
@@ -62,6 +73,8 @@ class Jail:
         self._loop = asyncio.get_running_loop()
         self._started = asyncio.Event()
         self._has_hung_up = False
+        self._stamp: python.Stamp = ()
+        self._is_outdated = False
         self._error: Exception | None = None
         self._watchdog: subprocess.Popen[bytes] | None = None
         self._inits: deque[asyncio.Future[int]] = deque()
@@ -71,6 +84,31 @@ class Jail:
     @property
     def gone(self) -> bool:
         return self._life.done()
+
+    def is_outdated(self) -> bool:
+        """Return whether its Python's packages have changed, and if so give up its idle slots."""
+        if (
+            not self._is_outdated
+            and self.ready
+            and self.python
+            and self.python.stamp() != self._stamp
+        ):
+            self._is_outdated = True
+            log.warning(
+                "stovetop: packages of %s changed; replacing idle slots", self.python.executable
+            )
+            for end_if_idle in self.slots.values():
+                self._loop.call_soon(end_if_idle, _OUTDATED)
+        return self._is_outdated
+
+    def check_current(self) -> None:
+        if self.is_outdated():
+            raise SlotLostError(_OUTDATED, used=False)
+
+    def stop_if_spent(self) -> None:
+        """Stop if it is outdated and unused, or every build has given up on its `warmup`."""
+        if not self.builds and not self.slots and (self._is_outdated or not self.ready):
+            self.stop()
 
     async def started(self) -> None:
         await self._started.wait()
@@ -135,8 +173,11 @@ class Jail:
         self.cgroups.remove()
 
     async def _live(self) -> None:
+        began = time.time()
         try:
-            interpreter, spec = await asyncio.to_thread(view.prepare, self._template)
+            while self.python and not self.lost and (pause := self.python.until_settled(began)):
+                await asyncio.sleep(pause)
+            interpreter, spec = await asyncio.to_thread(self._prepare)
             if not self.lost:
                 self.cgroups.create()
                 spec = spec._replace(cgroups=self.cgroups.folders, rlimits=self.cgroups.rlimits())
@@ -156,6 +197,12 @@ class Jail:
             if self._proxy:
                 await self._proxy.close()
 
+    def _prepare(self) -> tuple[str, JailSpec]:
+        view.check(self._template)
+        self.python = python.find(self._template)
+        self._stamp = self.python.stamp()
+        return self.python.executable, view.prepare(self._template, self.python)
+
     async def _remove_cgroups(self) -> None:
         """Remove the cgroups, with retries: if the watchdog was killed, slots are still dying."""
         for pause in _PAUSES:
@@ -166,8 +213,6 @@ class Jail:
 
     async def _run_watchdog(self, interpreter: str, spec: bytes) -> None:
         """Run the watchdog until it exits, which it does only after every slot has."""
-        env = view.environment(self._template, interpreter)
-        self.search_path = env["PATH"]
         with contextlib.ExitStack() as stack:
             output = pipes.OutputPipe(_MAX_PRINTED)
             stack.callback(output.close)
@@ -187,7 +232,7 @@ class Jail:
                     stderr=output.writer,
                     pass_fds=fds,
                     cwd="/",
-                    env=env,
+                    env=view.environment(self._template, interpreter),
                     start_new_session=True,  # Ctrl-C is the host program's to handle.
                 )
             stack.enter_context(watchdog)
@@ -233,6 +278,7 @@ class Jail:
         if frame.kind == frames.DONE:
             if self._proxy:
                 self._proxy.stop()
+            self.search_path = os.fsdecode(frame.fields[0])
             self.ready = True
             self._started.set()
             if self._has_hung_up:
@@ -271,11 +317,12 @@ def _measure(watchdog: int, slots_memory: int | None) -> Usage:
     """
     parent = children(watchdog)
     anchor = [child for pid in parent for child in children(pid)[:1]]
+    broker = [child for pid in parent for child in children(pid)[1:2]]
     everyone = [watchdog, *descendants(watchdog)]
     if slots_memory is None:
         # Inits share the anchor's memory. Orphans are their children, and do count.
         inits = {child for pid in anchor for child in children(pid)}
         memory = sum(processes.memory(pid) for pid in everyone if pid not in inits)
     else:
-        memory = slots_memory + sum(map(processes.memory, (watchdog, *parent, *anchor)))
+        memory = slots_memory + sum(map(processes.memory, (watchdog, *parent, *anchor, *broker)))
     return Usage(memory, sum(map(cpu, everyone)))

@@ -1,7 +1,8 @@
-"""The two seccomp filters.
+"""The seccomp filters.
 
 The warm parent's is an allow-list, which every slot inherits at no cost. It has to let through the
-few calls that build a slot, so each guest adds a short second filter that closes those.
+few calls that build a slot, so each guest adds a short second filter that closes those. A third,
+which slots also inherit, hands a few calls to the broker.
 """
 
 import errno
@@ -9,7 +10,7 @@ import functools
 import os
 import socket
 import stat
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...errors import IsolationError
 
@@ -18,10 +19,10 @@ _ALLOWED = """
     access chdir chmod chown close close_range copy_file_range creat dup dup2 dup3 faccessat
     faccessat2 fadvise64 fallocate fchdir fchmod fchmodat fchmodat2 fchown fchownat fcntl fdatasync
     flock fstat fstatfs fsync ftruncate futimesat getcwd getdents getdents64 ioctl lchown link
-    linkat lseek lstat memfd_create mkdir mkdirat mknod mknodat newfstatat open openat pipe pipe2
-    pread64 preadv preadv2 pwrite64 pwritev pwritev2 read readahead readlink readlinkat readv rename
-    renameat renameat2 rmdir sendfile stat statfs statx symlink symlinkat sync_file_range truncate
-    umask unlink unlinkat utime utimensat utimes write writev
+    linkat lseek lstat memfd_create mkdir mkdirat mknod mknodat newfstatat open openat openat2 pipe
+    pipe2 pread64 preadv preadv2 pwrite64 pwritev pwritev2 read readahead readlink readlinkat readv
+    rename renameat renameat2 rmdir sendfile stat statfs statx symlink symlinkat sync_file_range
+    truncate umask unlink unlinkat utime utimensat utimes write writev
 
     fgetxattr flistxattr fremovexattr fsetxattr getxattr lgetxattr listxattr llistxattr
     lremovexattr lsetxattr removexattr setxattr
@@ -65,11 +66,24 @@ _MODE_ARGUMENT = {
     **dict.fromkeys(["fchmodat", "fchmodat2", "mknodat", "open"], 2),
     "openat": 3,
 }
+_RENAMES = "rename renameat renameat2"
+_NEW_LISTENER = 8
 _INT = 0xFFFFFFFF  # The kernel ignores the upper half of an int argument, so we must too.
 
 
+class Filters(NamedTuple):
+    """The fields of a `JailSpec` that have these names."""
+
+    parent_filter: str
+    guest_filter: str
+    broker_filter: str
+    no_broker_filter: str
+    syscalls: dict[str, int]
+
+
 @functools.cache
-def compile_filters(writable_mounts: bool) -> tuple[bytes, bytes]:
+def compile_filters(writable_mounts: bool, has_layers: bool) -> Filters:
+    """`has_layers` means that slots start with folders, which only the broker can make movable."""
     try:
         import pyseccomp as lib
     except (ImportError, OSError, RuntimeError) as error:
@@ -115,12 +129,27 @@ def compile_filters(writable_mounts: bool) -> tuple[bytes, bytes]:
         for name in known(" ".join(_MODE_ARGUMENT)):
             for bit in (stat.S_ISUID, stat.S_ISGID):
                 guest.add_rule(refuse, name, equal(_MODE_ARGUMENT[name], bit, bit))
-    return _export(parent), _export(guest)
+        # If the broker died, a listener of the holder's could let openat2 through.
+        guest.add_rule(lib.ERRNO(errno.EBUSY), "seccomp", equal(1, _NEW_LISTENER, _NEW_LISTENER))
+
+    broker, no_broker = lib.SyscallFilter(lib.ALLOW), lib.SyscallFilter(lib.ALLOW)
+    brokered = known(f"sysinfo {_RENAMES * has_layers} {'openat2' * writable_mounts}")
+    for name in brokered:
+        broker.add_rule(lib.NOTIFY, name)
+    # Programs count CPUs with a pid of 0. Each new thread of Java's or Rust's asks with its own id.
+    broker.add_rule(lib.NOTIFY, "sched_getaffinity", equal(0, 0))
+    if writable_mounts:
+        no_broker.add_rule(lib.ERRNO(errno.ENOSYS), "openat2")
+    numbers = {
+        name: lib.resolve_syscall(lib.Arch.NATIVE, name)
+        for name in (*brokered, "sched_getaffinity", "seccomp")
+    }
+    return Filters(_export(parent), _export(guest), _export(broker), _export(no_broker), numbers)
 
 
-def _export(compiled: Any) -> bytes:
+def _export(compiled: Any) -> str:
     read, write = os.pipe()  # A filter is at most 32 KiB.
     with open(read, "rb") as source:
         with open(write, "wb") as sink:
             compiled.export_bpf(sink)
-        return source.read()
+        return source.read().hex()

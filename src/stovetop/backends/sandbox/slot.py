@@ -20,6 +20,7 @@ from ...store.holders import Holder
 from .. import Assignment, LiveSlot, Order
 from . import cgroups, diagnosis, sanitizers
 from .jail import PARENT_DIED, Jail, kill
+from .load import Load, explain_wait
 
 if TYPE_CHECKING:
     from .network.gateway import Gateway
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _CHECK_TIMEOUT = 5.0
+_MIXED_VERSIONS = (
+    "The pool's Python packages were changed on the host during this lease, so it may mix "
+    "versions. A new lease will not."
+)
 # To join or fork into namespaces whose init has died, or to enter a cgroup that has been removed.
 _AFTER_A_DEATH = (errno.ESRCH, errno.ENOMEM, errno.ENODEV)
 
@@ -43,6 +48,7 @@ class SandboxSlot(LiveSlot):
         max_output: int,
         order: Order,
         gateway: "Gateway | None",
+        load: Load,
         build_another: Callable[[], Awaitable[LiveSlot]],
     ) -> None:
         # Each command takes a guest as well as its own processes, and all count against the limit.
@@ -50,6 +56,9 @@ class SandboxSlot(LiveSlot):
         self._transport = ForkedTransport(self, WORKSPACE, limits)
         self._transport.search_path = jail.search_path
         self._transport.hints = sanitizers.HINTS
+        self._transport.explain_wait = self._explain_wait
+        self._cpus = template.cpus
+        self._load = load
         self._jail = jail
         self._init: int | None = init
         self._build_another = build_another
@@ -60,6 +69,7 @@ class SandboxSlot(LiveSlot):
         self._gateway = gateway
         self._proxy: Proxy | None = None
         self._holder: Callable[[], Holder] | None = None
+        jail.slots[self] = order.on_death
 
     @property
     def lost(self) -> str | None:
@@ -74,7 +84,10 @@ class SandboxSlot(LiveSlot):
         )
 
     def limits_hit(self, error: str) -> str:
-        return self._cgroup.limits_hit(error) if self._cgroup else ""
+        notes = [self._cgroup.limits_hit(error)] if self._cgroup else []
+        if self._jail.is_outdated():
+            notes.append(_MIXED_VERSIONS)
+        return "\n".join(filter(None, notes))
 
     async def prepare(self) -> None:
         if (greeting := await self._transport.start()).kind == frames.FAILED:
@@ -84,6 +97,7 @@ class SandboxSlot(LiveSlot):
             raise error
 
     async def check(self) -> None:
+        self._jail.check_current()
         await self._transport.ping(_CHECK_TIMEOUT)
 
     async def pause(self) -> None:
@@ -93,9 +107,13 @@ class SandboxSlot(LiveSlot):
         await self._transport.signal(signal.SIGCONT)
 
     def bind(self, assignment: Assignment) -> None:
+        self._jail.check_current()
         self._holder = assignment.holder
+        self._load.note_claim()
 
     def use(self, request: Callable[[Transport], Awaitable[T]]) -> Awaitable[T]:
+        if self._init is not None:
+            self._load.note_request(self._init)
         return request(self._transport)
 
     async def freeze(self) -> None:
@@ -125,11 +143,17 @@ class SandboxSlot(LiveSlot):
         if self._proxy:
             await self._proxy.close()
         await pipes.until_ready(self._init)  # An init is the last of its namespace to end.
+        self._load.forget(self._init)
         os.close(self._init)
         self._init = None
         if self._cgroup:
             self._jail.cgroups.give_back(self._cgroup)
             self._cgroup = None
+        del self._jail.slots[self]
+        self._jail.stop_if_spent()
+
+    async def _explain_wait(self, seconds: float) -> str:
+        return "" if self._init is None else await explain_wait(self._init, seconds, self._cpus)
 
     def _start_proxy(self) -> int:
         from .network.proxy import Proxy

@@ -14,8 +14,8 @@ from .. import frames, process_limit, serve
 from ..interpreter import Interpreter, describe
 from ..warming import Inheritance
 from . import identity, linux, network
+from .folders import Folders
 from .linux import Step
-from .root import Folders
 from .spec import WORKSPACE, JailSpec
 
 _REHEARSAL = frames.pack(frames.CODE, b"print(str(1))", b"", b"", b"100")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import errno
 import os
 import struct
 from collections.abc import Callable, Iterable
@@ -13,14 +14,19 @@ NEWNS, NEWUTS, NEWIPC = 0x20000, 0x4000000, 0x8000000
 NEWUSER, NEWPID, NEWNET = 0x10000000, 0x20000000, 0x40000000
 RDONLY, NOSUID, NODEV, NOEXEC = 1, 2, 4, 8  # the same for mount and mount_setattr
 REMOUNT, BIND, REC, PRIVATE = 0x20, 0x1000, 0x4000, 0x40000
+AT_FDCWD = -100
+RESOLVE_NO_XDEV, RESOLVE_NO_MAGICLINKS, RESOLVE_BENEATH, RESOLVE_IN_ROOT = 1, 2, 8, 0x10
 
 _CLONE_VM, _CLONE_FILES, _CLONE_PIDFD, _SIGCHLD = 0x100, 0x400, 0x1000, 17
-_AT_FDCWD, _AT_EMPTY_PATH, _AT_RECURSIVE = -100, 0x1000, 0x8000
+_AT_EMPTY_PATH, _AT_RECURSIVE = 0x1000, 0x8000
 _MOUNT_ATTR_IDMAP = 0x100000
 _PR_SET_PDEATHSIG, _PR_SET_DUMPABLE, _PR_SET_SECCOMP = 1, 4, 22
 _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 24, 38
 # Calls added since Linux 5.1 have one number on every architecture.
 _PIDFD_SEND_SIGNAL, _OPEN_TREE, _MOVE_MOUNT, _PIDFD_OPEN, _MOUNT_SETATTR = 424, 428, 429, 434, 442
+_OPENAT2 = 437
+_SET_MODE_FILTER, _NEW_LISTENER, _WAIT_KILLABLE = 1, 8, 0x20
+_CAPABILITY_HEADER = struct.pack("Ii", 0x20080522, 0)
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _long = ctypes.c_long
@@ -89,7 +95,7 @@ def detach(target: str) -> None:
 def clone_tree(path: str, recursive: bool) -> int:
     """Return a copy of the mount at `path`, attached nowhere."""
     flags = 1 | os.O_CLOEXEC | (_AT_RECURSIVE if recursive else 0)
-    result = _syscall(_long(_OPEN_TREE), _AT_FDCWD, os.fsencode(path), flags)
+    result = _syscall(_long(_OPEN_TREE), AT_FDCWD, os.fsencode(path), flags)
     return _checked(result, f"mounting {path}")
 
 
@@ -102,7 +108,7 @@ def restrict_tree(tree: int, flags: int, idmap: int = 0) -> None:
 
 
 def attach_tree(tree: int, target: str) -> None:
-    result = _syscall(_long(_MOVE_MOUNT), tree, b"", _AT_FDCWD, os.fsencode(target), 4)
+    result = _syscall(_long(_MOVE_MOUNT), tree, b"", AT_FDCWD, os.fsencode(target), 4)
     _checked(result, f"mounting {target}")
     os.close(tree)
 
@@ -113,6 +119,28 @@ def pivot_root(folder: str) -> None:
     _checked(_libc.pivot_root(b".", b"."), "changing the root folder")
     detach(".")
     os.chdir("/")
+
+
+def open_resolving(folder: int, path: bytes, flags: int, resolve: int) -> int:
+    """Open a path from `folder`, within the bounds of the RESOLVE flags."""
+    how = struct.pack("3Q", flags | os.O_CLOEXEC, 0, resolve)
+    for _ in range(64):  # A mount or a rename anywhere on the machine makes a ".." doubtful.
+        result = _syscall(_long(_OPENAT2), folder, path, how, _long(len(how)))
+        if result >= 0 or ctypes.get_errno() != errno.EAGAIN:
+            break
+    return _checked(result, "opening a path")
+
+
+def sysinfo() -> bytes:
+    info = ctypes.create_string_buffer(128)
+    _checked(_libc.sysinfo(info), "reading the machine's figures")
+    return info.raw
+
+
+def affinity_size(number: int, room: int) -> int:
+    """Return how many bytes of `room` the kernel would fill with a CPU mask."""
+    mask = ctypes.create_string_buffer(room)
+    return _checked(_syscall(_long(number), 0, _long(room), mask), "reading a CPU mask")
 
 
 def pidfd_open(pid: int) -> int:
@@ -154,7 +182,12 @@ def set_dumpable() -> None:
 def dropping_capabilities() -> list[Step]:
     what = "dropping capabilities"
     bounds = [_setting(_PR_CAPBSET_DROP, capability, what) for capability in _CAPABILITIES]
-    return [*bounds, Step(partial(_capset, struct.pack("Ii", 0x20080522, 0), bytes(24)), what)]
+    return [*bounds, Step(partial(_capset, _CAPABILITY_HEADER, bytes(24)), what)]
+
+
+def keep_only_capability(number: int) -> None:
+    sets = struct.pack("6I", 1 << number, 1 << number, 0, 0, 0, 0)
+    _checked(_capset(_CAPABILITY_HEADER, sets), "dropping capabilities")
 
 
 class _Program(ctypes.Structure):
@@ -169,3 +202,13 @@ def filtering(bpf: bytes) -> list[Step]:
         _setting(_PR_SET_NO_NEW_PRIVS, 1, "setting no_new_privs"),
         Step(load, "loading the seccomp filter"),
     ]
+
+
+def listen_to_filter(number: int, bpf: bytes) -> int:
+    """Load a seccomp filter by the system call `number`, and return its listener."""
+    program = ctypes.byref(_Program(len(bpf) // 8, bpf))
+    # From Linux 5.19, a signal need not interrupt a call that the listener has taken up.
+    listener = _syscall(_long(number), _SET_MODE_FILTER, _NEW_LISTENER | _WAIT_KILLABLE, program)
+    if listener < 0:
+        listener = _syscall(_long(number), _SET_MODE_FILTER, _NEW_LISTENER, program)
+    return _checked(listener, "loading the broker's seccomp filter")

@@ -1,46 +1,133 @@
-"""A place for pip to install in, since the interpreter's own folders are read-only.
+"""Where pip installs in a slot, and how every program of the interpreter comes to see that.
 
-It is a virtualenv in the home folder that also sees the interpreter's packages. pip's variables
-for another place would not do: they break `--target`, and any virtualenv that the holder makes.
+A virtualenv is shown through an overlay where it can be, and pip then works in it as on the host.
+Otherwise the interpreter's folders are read-only, and pip gets a new virtualenv whose packages come
+before theirs. pip's variables for another place would not do: they break `--target`, and any
+virtualenv that the holder makes.
 """
 
 from __future__ import annotations
 
-import glob
+import contextlib
+import ctypes
 import os
 import site
 import sys
-import sysconfig
+from importlib.machinery import ModuleSpec
 
-from .spec import PACKAGES
+_PYTHONS = ("", "3", f"3.{sys.version_info[1]}")
+_STANDARD_LIBRARY = os.path.dirname(os.__file__)
+_SITE_PACKAGES = f"lib/{os.path.basename(_STANDARD_LIBRARY)}/site-packages"
+_DEBIAN_WHEELS = "/usr/share/python-wheels"
+# setuptools puts the finder of an editable install last, where a read-only copy would hide it.
+_EDITABLE_FIRST = (
+    "import sys; sys.meta_path.sort(key=lambda f: not f.__module__.startswith('__editable__'))"
+)
 
-_PIP = f'#!/bin/sh\nexec {PACKAGES}/bin/python -m pip "$@"\n'
+
+def own_folders() -> list[str]:
+    """Return the interpreter's site-packages."""
+    return [path for path in sys.path if path in site.getsitepackages()]
 
 
-def make_room() -> None:
-    """Make it, and have this interpreter import from it too."""
-    folder = sysconfig.get_path("purelib", "posix_prefix", {"base": PACKAGES})
-    os.makedirs(folder)
-    os.mkdir(f"{PACKAGES}/bin")
-    os.symlink("lib", f"{PACKAGES}/lib64")
+def use_own_virtualenv() -> None:
+    """Prepare a virtualenv that is writable."""
+    folder = own_folders()[0]
+    if wheels := _pip_wheels():
+        _write(f"{folder}/pip.pth", "\n".join(wheels))
+        _write_pip_scripts(f"{sys.prefix}/bin")
+    sys.meta_path.insert(0, _NewPathFiles(folder))
+
+
+def redirection(prefix: str) -> str:
+    """Return a path file for the first of `own_folders`, by which its programs see `prefix`."""
+    folder, theirs = f"{prefix}/{_SITE_PACKAGES}", own_folders()[0]
+    add = f"sys.path.remove({theirs!a}), site.addsitedir({folder!a})"
+    return f"import site, sys; {folder!a} in sys.path or ({add})\n"
+
+
+def use_new_virtualenv(prefix: str) -> None:
+    """Make a virtualenv, and have this interpreter and its commands use it."""
+    os.makedirs(folder := f"{prefix}/{_SITE_PACKAGES}")
+    os.mkdir(f"{prefix}/bin")
+    os.symlink("lib", f"{prefix}/lib64")
     real = os.path.realpath(sys.executable)
-    for version in ("", "3", f"3.{sys.version_info[1]}"):
-        os.symlink(real, f"{PACKAGES}/bin/python{version}")
-        _write(f"{PACKAGES}/bin/pip{version}", _PIP, 0o755)
+    for version in _PYTHONS:
+        os.symlink(real, f"{prefix}/bin/python{version}")
+    _write_pip_scripts(f"{prefix}/bin")
     home = getattr(sys, "_home", None) or os.path.dirname(real)
-    _write(f"{PACKAGES}/pyvenv.cfg", f"home = {home}\ninclude-system-site-packages = false\n")
+    _write(f"{prefix}/pyvenv.cfg", f"home = {home}\ninclude-system-site-packages = false")
 
-    theirs = [path for path in sys.path if path in site.getsitepackages()]
+    theirs = own_folders()
     lines = [f"import site; site.addsitedir({path!a})" for path in theirs]
-    if not any(os.path.isdir(f"{path}/pip") for path in theirs):  # as in a virtualenv of uv's
-        lines += glob.glob(f"{sysconfig.get_path('stdlib')}/ensurepip/_bundled/pip-*.whl")
-        lines += glob.glob("/usr/share/python-wheels/pip-*.whl")
-    _write(f"{folder}/interpreter.pth", "\n".join(lines) + "\n")
+    # By its name it is read last, after those of editable installs.
+    _write(f"{folder}/~interpreter.pth", "\n".join([_EDITABLE_FIRST, *lines, *_pip_wheels()]))
     sys.path.insert(sys.path.index(theirs[0]) if theirs else len(sys.path), folder)
-    sys.executable = f"{PACKAGES}/bin/python"
+    sys.meta_path.insert(0, _NewPathFiles(folder))
+    path, scripts = os.environ.get("PATH", "").split(":"), os.path.dirname(sys.executable)
+    if scripts in path and f"{prefix}/bin" not in path:
+        path.insert(path.index(scripts), f"{prefix}/bin")
+        os.environ["PATH"] = ":".join(path)
+    sys.executable = f"{prefix}/bin/python"
+
+
+def name_loaded_libraries() -> None:
+    """Have the loader know each library by its real path, before slots get overlays of their own.
+
+    Otherwise it compares device numbers, which differ there, and loads a second copy.
+    """
+    with open("/proc/self/maps", "rb") as maps:
+        paths = {line[line.index(b"/") : -1] for line in maps if b" /" in line and b".so" in line}
+    for path in paths:
+        with contextlib.suppress(OSError):
+            ctypes.CDLL(os.fsdecode(path), os.RTLD_NOLOAD)
+
+
+class _NewPathFiles:
+    """A finder that reads the .pth files installed since Python started, as of `pip install -e`."""
+
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+        self._changed = os.stat(folder).st_mtime_ns
+        self._read = self._path_files()
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        try:
+            if path is not None or (changed := os.stat(self._folder).st_mtime_ns) == self._changed:
+                return None
+            self._changed, present = changed, self._path_files()
+        except OSError:
+            return None
+        new, self._read = present - self._read, present
+        paths, finders = len(sys.path), len(sys.meta_path)
+        for file, _ in sorted(new):
+            site.addpackage(self._folder, file, None)
+        if self._folder in sys.path[:paths]:  # They come before any read-only copy.
+            after = sys.path.index(self._folder) + 1
+            sys.path[after:] = sys.path[paths:] + sys.path[after:paths]
+        added = sys.meta_path[finders:]
+        sys.meta_path[:] = added + sys.meta_path[:finders]
+        return next(filter(None, (finder.find_spec(name, None) for finder in added)), None)
+
+    def _path_files(self) -> set[tuple[str, int]]:
+        with os.scandir(self._folder) as entries:
+            return {(e.name, e.stat().st_mtime_ns) for e in entries if e.name.endswith(".pth")}
+
+
+def _pip_wheels() -> list[str]:
+    """Return where to import pip from if the interpreter has none, as in a virtualenv of uv's."""
+    if any(os.path.isdir(f"{path}/pip") for path in own_folders()):
+        return []
+    places = filter(os.path.isdir, [f"{_STANDARD_LIBRARY}/ensurepip/_bundled", _DEBIAN_WHEELS])
+    return [entry.path for at in places for entry in os.scandir(at) if entry.name[:4] == "pip-"]
+
+
+def _write_pip_scripts(folder: str) -> None:
+    for version in _PYTHONS:
+        _write(f"{folder}/pip{version}", '#!/bin/sh\nexec "${0%/*}/python" -m pip "$@"', 0o755)
 
 
 def _write(path: str, text: str, mode: int = 0o644) -> None:
     with open(path, "w") as file:
-        file.write(text)
+        file.write(text + "\n")
     os.chmod(path, mode)

@@ -15,8 +15,10 @@ import socket
 
 from .. import frames, process_limit, warming
 from ..interpreter import ignore_signal, plain_interpreter
-from . import anchor, identity, linux, network, root
+from . import anchor, identity, linux, network, packages, root
+from .broker import process as broker
 from .confine import Confinement
+from .folders import Folders
 from .spec import JailSpec
 
 
@@ -27,8 +29,6 @@ def main(
     namespaces = linux.NEWNS | linux.NEWIPC | linux.NEWUTS
     if spec.private_network:
         namespaces |= linux.NEWNET
-    if spec.proxied:
-        from . import packages  # now, while our own files are still in sight
     _enter_template(spec, as_root, namespaces)
     if spec.proxied:
         network.raise_loopback()
@@ -42,13 +42,17 @@ def main(
         finally:
             os._exit(0)
     anchor_host.close()
+    broker_pid = broker.start(spec, host)
 
-    folders = root.Folders(spec)
+    folders = Folders(spec)
     folders.mount_for_warming()
-    if spec.proxied:
-        packages.make_room()
+    if folders.new_virtualenv:
+        packages.use_new_virtualenv(folders.new_virtualenv)
+    else:
+        packages.use_own_virtualenv()
     interpreter = plain_interpreter()
     inheritance = warming.warm(spec.preload, spec.warmup, interpreter, process_limit.count)
+    packages.name_loaded_libraries()
     folders.freeze()
 
     confinement = Confinement(spec, namespaces, folders, inheritance, interpreter)
@@ -57,9 +61,9 @@ def main(
     confinement.prime()
     # Otherwise a slot's first collection would write to every object, and so copy the whole heap.
     gc.freeze()
-    host.sendall(frames.pack(frames.DONE))
+    host.sendall(frames.pack(frames.DONE, os.environb.get(b"PATH", b"")))
     with contextlib.suppress(EOFError, ConnectionError):
-        _serve(host, confinement, anchor_pid)
+        _serve(host, confinement, (anchor_pid, broker_pid))
 
 
 def _enter_template(spec: JailSpec, as_root: bool, namespaces: int) -> None:
@@ -83,7 +87,8 @@ def _silence(*fds: int) -> None:
     os.close(null)
 
 
-def _serve(host: socket.socket, confinement: Confinement, anchor_pid: int) -> None:
+def _serve(host: socket.socket, confinement: Confinement, vital: tuple[int, ...]) -> None:
+    """Fork and signal guests, until the host hangs up or one of the `vital` processes ends."""
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGCHLD])
     children = linux.child_signals()
@@ -97,7 +102,7 @@ def _serve(host: socket.socket, confinement: Confinement, anchor_pid: int) -> No
                 os.read(children, 1024)
                 while True:
                     pid, status = os.waitpid(-1, os.WNOHANG)
-                    if pid == anchor_pid:
+                    if pid in vital:
                         return
                     if pid not in guests:
                         break

@@ -14,10 +14,12 @@ WRITABLE = {
     "shm": "/dev/shm",
 }
 PARTS = "/.stovetop"  # what a slot's folders are put together from
+MEMINFO = f"{PARTS}/meminfo"  # what covers /proc/meminfo
 USER_ID = 1000  # inside a slot
+PACKAGES = "/.packages"  # for what cannot be installed beside the interpreter
 # With a list for `network`:
 PROXY = ("127.0.0.1", 3128)
-PACKAGES = f"{HOME}/.packages"
+HOME_PACKAGES = f"{HOME}/.packages"  # in place of PACKAGES, and for npm too
 
 # What slots run as on the host when stovetop runs as root. Debian and systemd assign it to no
 # one, unlike `nobody`, whose other processes could signal ours.
@@ -34,17 +36,24 @@ class JailSpec(NamedTuple):
     binds: list[Bind]
     links: dict[str, str]
     files: dict[str, str]  # written as Latin-1, which carries any bytes through JSON
+    copies: list[str]  # of the host's files
     workspace: str | None
+    virtualenv: list[list[str]]  # binds that slots may write to, each with its other paths
     private_network: bool
     proxied: bool
     preload: list[str]
     warmup: str
+    memory: int  # and `cpus`, as programs are told
+    cpus: int
     disk: int
     max_processes: int
     rlimits: dict[str, int]
     cgroups: list[str]  # folders to remove if the host program cannot
     parent_filter: str  # BPF, in hex
     guest_filter: str
+    broker_filter: str
+    no_broker_filter: str  # in place of that, where there can be no listener
+    syscalls: dict[str, int]  # the numbers of those that the broker makes or answers
 
 
 def is_within(path: str, folder: str) -> bool:
