@@ -220,6 +220,22 @@ def test_a_large_stdin_arrives_whole_or_may_be_ignored(lease):
     assert "EOFError" in lease.run_code("input()").error
 
 
+def test_stdin_is_a_file_that_can_be_measured_mapped_and_read_again(lease):
+    code = """if True:
+        import mmap, os, sys
+        first = sys.stdin.buffer.readline(); sys.stdin.seek(0)
+        mapped = mmap.mmap(0, 0, access=mmap.ACCESS_READ)
+        print(os.fstat(0).st_size, mapped[-3:], sys.stdin.readline() == first.decode())
+        print(os.path.getsize("/dev/stdin"))"""
+    for size in (7, 300_007):
+        stdin = "one\n" + "x" * (size - 7) + "end"
+        for result in (
+            lease.run_code(code, stdin=stdin),
+            lease.exec(["python3", "-c", code], stdin=stdin),
+        ):
+            assert (result.error, result.stdout) == (None, f"{size} b'end' True\n{size}\n")
+
+
 def test_output_is_streamed_while_the_command_runs(lease):
     seen = []
 

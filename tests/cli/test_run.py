@@ -51,6 +51,13 @@ def test_a_program_that_exits_prints_what_python_would(stovetop, code):
     assert (done.returncode, done.stderr) == (plain.returncode, plain.stderr)
 
 
+def test_a_stdin_that_is_a_file_is_one_in_the_slot_too(sandboxes, tmp_path):
+    (tmp_path / "in").write_text("12345")
+    command = [sys.executable, "-m", "stovetop", "run", "--", "stat", "-Lc%s", "/dev/stdin"]
+    with open(tmp_path / "in") as file:
+        assert subprocess.check_output(command, stdin=file, cwd=tmp_path) == b"5\n"
+
+
 def test_it_does_not_wait_for_stdin_that_the_code_never_reads(sandboxes):
     command = [sys.executable, "-m", "stovetop", "run", "-c", "print(1)"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:

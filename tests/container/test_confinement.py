@@ -141,3 +141,10 @@ def test_what_needs_python_says_so(docker):
             pytest.raises(error, match=words),
         ):
             pool.claim()
+
+
+@pytest.mark.parametrize("size", [10_000, 300_000])
+def test_a_command_gets_its_stdin_though_the_disk_is_full(lease, size):
+    assert not lease.exec("cat /dev/zero > full").ok
+    assert lease.exec("wc -c", stdin=bytes(size)).stdout == f"{size}\n"
+    assert "was a pipe" in lease.exec("test -f /dev/stdin", stdin=bytes(size)).error

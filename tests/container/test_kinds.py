@@ -6,6 +6,7 @@ import pytest
 
 import test_contract as contract
 from stovetop import Container, FileError, Pool
+from stovetop.execution.calls import Call
 from support import images
 from support.uploads import LARGE_FOR_A_SHELL
 
@@ -22,6 +23,7 @@ CODE = [
     contract.test_code_keeps_its_state_and_gives_its_last_value,
     contract.test_a_timeout_is_a_result_and_the_lease_goes_on,
     contract.test_a_large_stdin_arrives_whole_or_may_be_ignored,
+    contract.test_stdin_is_a_file_that_can_be_measured_mapped_and_read_again,
 ]
 PODMAN = pytest.param("podman", marks=pytest.mark.uses("podman"))
 FILL = """
@@ -109,7 +111,15 @@ def test_a_background_process_that_has_set_its_output_aside_stays_out_of_later_o
         assert lease.exec("echo > a; cat b >/dev/null; echo mine").stdout == "mine\n"
 
 
-def test_a_stdin_arrives_whole_or_the_call_fails(kind, pool):
+def test_a_commands_stdin_is_a_file_that_leaves_no_name_or_descriptor(pool):
+    with pool.claim() as lease:
+        command = "test -f /dev/stdin && cat && echo /stovetop/.stdin* && ! test -e /dev/fd/6"
+        result = lease.exec(f"{command} && ! test -e /dev/fd/7", stdin="in ")
+        assert (result.error, result.stdout) == (None, "in /stovetop/.stdin*\n")
+
+
+def test_a_piped_stdin_arrives_whole_or_the_call_fails(kind, pool, monkeypatch):
+    monkeypatch.setattr(Call, "stdin_is_within", lambda *_: False)
     with pool.claim() as lease:
         holds_it = "exec 3<&0; sleep 1000 <&3 >/dev/null 2>&1 &"
         assert lease.exec(holds_it, stdin=bytes(100_000), timeout=30).ok

@@ -222,10 +222,11 @@ def test_a_fork_of_the_host_program_does_not_hold_a_commands_input_open():
                 sys.stdin.read(); os._exit(0)
             lease.exec("echo > gate")
     command = "mkfifo gate; echo up; read _ < gate; wc -c"
-    print(lease.exec(command, stdin=bytes(10**6), on_stdout=fork, timeout=30).stdout.split()[-1])
+    lease = Pool(Sandbox(memory="32MiB"), size=0).claim()  # too little to make a file of the input
+    print(lease.exec(command, stdin=bytes(10**7), on_stdout=fork, timeout=30).stdout.split()[-1])
     """
     with python(HOST + rest, stdin=subprocess.PIPE) as host:
-        assert host.stdout.readline() == "1000000\n"
+        assert host.stdout.readline() == "10000000\n"
 
 
 def test_a_large_pool_outgrows_a_small_soft_limit_on_descriptors():

@@ -210,6 +210,14 @@ def test_stdin_arrives_unchanged_whatever_the_code_did_to_the_last(lease):
     assert lease.run_code("os.system('cat')", stdin="child").stdout == "child"
 
 
+def test_stdin_is_read_only_and_a_pipe_only_if_it_would_crowd_the_slot(pool_of, interpreter):
+    lease = pool_of(python=interpreter, memory="64MiB").claim()
+    assert "Bad file" in lease.run_code("import os; os.write(0, b'x')", stdin="a").error
+    assert lease.run_code("os.fstat(0).st_size", stdin=bytes(16 << 20)).value == str(16 << 20)
+    assert lease.exec("wc -c", stdin=bytes(80 << 20)).stdout == f"{80 << 20}\n"
+    assert "was a pipe" in lease.run_code("os.lseek(0, 0, 0)", stdin=bytes(17 << 20)).error
+
+
 def test_code_that_execs_a_program_gives_that_programs_output_and_exit_code(lease):
     result = lease.run_code("import os; os.execlp('sh', 'sh', '-c', 'ls /dev/null; exit 4')")
     assert (result.stdout, result.exit_code) == ("/dev/null\n", 4)

@@ -2,9 +2,11 @@
 
 import os
 import select
+import stat
 import sys
 
 _CHUNK = 65536
+_MAX_WHOLE = 256 << 20
 
 
 def has_input() -> bool:
@@ -13,6 +15,18 @@ def has_input() -> bool:
         return bool(sys.stdin) and not (os.isatty(0) and os.tcgetpgrp(0) != os.getpgrp())
     except OSError:
         return False
+
+
+def whole_input() -> bytes | None:
+    """Read stdin if it is a file, so that it is one in the slot too. None means: stream it."""
+    if not has_input():
+        return b""
+    try:
+        found = os.fstat(0)
+        is_file = stat.S_ISREG(found.st_mode) and found.st_size <= _MAX_WHOLE
+        return sys.stdin.buffer.read() if is_file else None
+    except OSError:
+        return b""
 
 
 def read(fd: int) -> bytes:

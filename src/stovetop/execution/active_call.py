@@ -123,6 +123,7 @@ class ActiveCall:
         self.timed_out = False
         self.why_slow = ""  # if it timed out
         self._explain_wait = explain_wait
+        self.stores_stdin = False  # whether the slot is to make a file of it first
         self.output: Sequence[Capture] = ()  # stdout and stderr
         self._max_output = max_output
         self._awaited: Request | None = None

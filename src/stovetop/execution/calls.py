@@ -21,9 +21,15 @@ class Call:
     """What all kinds have in common."""
 
     stdin: Stdin = None
+    stdin_size: int | None = None  # of one that is still coming, if that is known
     timeout: float | None = None  # A lease replaces None with its pool's.
     on_stdout: Sink | None = None
     on_stderr: Sink | None = None
+
+    def stdin_is_within(self, most: float) -> bool:
+        """Return whether there is a stdin whose size is known, and at most so many bytes."""
+        size = len(self.stdin) if isinstance(self.stdin, bytes) else self.stdin_size
+        return size is not None and size <= most
 
 
 @dataclass(slots=True)
@@ -43,14 +49,16 @@ class CodeCall(Call):
     context: str = ""
     rich: bool = False
 
-    def frame_fields(self, claim_env: Mapping[str, str], max_text: int) -> list[bytes]:
+    def frame_fields(
+        self, claim_env: Mapping[str, str], max_text: int, stores_stdin: bool = False
+    ) -> list[bytes]:
         """Encode the call as the fields of a CODE frame."""
         source = self.code.encode("utf-8", "surrogatepass")
         argv, env = frames.join_words(self.argv), frames.join_env(claim_env)
         fields = [source, argv, env, b"%d" % max_text]
-        if self.rich or self.cwd or self.env:
+        if self.rich or self.cwd or self.env or stores_stdin:
             own = frames.join_words(["rich" * self.rich, self.cwd]) + frames.join_env(self.env)
-            fields.append(own)
+            fields += [own, frames.STORE] if stores_stdin else [own]
         return fields
 
 

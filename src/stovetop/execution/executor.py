@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import math
 import posixpath
 import time
 import weakref
@@ -30,6 +31,7 @@ class SlotLimits(NamedTuple):
     max_output: int
     max_commands: int  # at once
     disk: int | None = None  # bytes, if the slot's files are limited
+    max_stored_stdin: float = math.inf  # bytes; more would take too much of the slot's memory
 
 
 class Transport(Protocol):
@@ -113,6 +115,8 @@ class Executor:
         if isinstance(call, (CodeCall, CommandCall)) and call.env:
             call.env = expand_path(call.env, claim_env.get("PATH", transport.search_path))
         active = ActiveCall(call, claim_env, transport.limits.max_output, transport.explain_wait)
+        if call.stdin is not None:
+            active.stores_stdin = call.stdin_is_within(transport.limits.max_stored_stdin)
         turns = self._turns(transport, call)
         if turns and not turns.locked():
             await turns.acquire()
@@ -208,6 +212,8 @@ def _with_hints(ended: Outcome, transport: Transport, active: ActiveCall) -> Out
     for text, hint in transport.hints.items():
         if any(text in capture.kept for capture in active.output):
             ended = ended.with_note(hint)
+    if active.call.stdin_is_within(math.inf) and not active.stores_stdin:
+        ended = ended.with_note(outcome.STDIN_WAS_PIPED)
     return ended
 
 

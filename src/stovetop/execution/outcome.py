@@ -12,6 +12,10 @@ from ..guest import frames
 from .calls import Call, Cause, CodeCall
 
 MAX_TEXT = 8 << 20  # of a value or an error, whatever `max_output` is
+STDIN_WAS_PIPED = (
+    "Its stdin was a pipe, since the slot has no room for a file of that size. "
+    "Raise `memory` and `disk` if it needs a file."
+)
 _TIMED_OUT = 124  # the exit code, as timeout(1) has it
 _NOT_STARTED = (126, 127)  # the exit codes, as a shell has them
 

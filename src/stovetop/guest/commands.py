@@ -11,7 +11,7 @@ import socket
 import stat
 from typing import Any
 
-from . import frames, process_limit
+from . import frames, process_limit, stdin
 
 # Python ignores the first two, and a shell that starts us in the background the others.
 _IGNORED = (signal.SIGPIPE, signal.SIGXFSZ, signal.SIGINT, signal.SIGQUIT)
@@ -25,6 +25,8 @@ def run(
     env = {**os.environ, **frames.split_env(fields[1])}
     note = ""
     try:
+        if fields[3:] == [frames.STORE]:
+            stdin.store(fds[2])
         try:
             pid = spawn(argv, env, fields[2], fds)
         except BlockingIOError:

@@ -22,8 +22,8 @@ CHUNK = 1 << 20  # the most bytes of a file in one frame
 MAX_DISPLAYS = 8 << 20  # bytes of one call's
 
 # To a guest, which answers each with one DONE or FAILED.
-CODE = 1  # source, argv, env, cap, and perhaps (rich, cwd, env for this call); with any stdin
-EXEC = 2  # argv, env, cwd; with stdout, stderr and any stdin
+CODE = 1  # source, argv, env, cap, perhaps (rich, cwd, env for this call), STORE; with any stdin
+EXEC = 2  # argv, env, cwd, perhaps STORE; with stdout, stderr and any stdin
 READ = 3  # path, offset
 WRITE = 4  # path, offset, bytes, and anything if they are the last
 DISCARD = 30  # drops what WRITE has staged
@@ -42,6 +42,7 @@ SERVER = 14  # name, and TAKE or BORROW; answered with the socket of that MCP se
 END = 15  # kill every process of the slot; answered by hanging up
 AGENT = 16  # id, argv; with stdout, stderr and stdin. It ends the last one; with no argv, only that
 
+STORE = b"store"  # The stdin has an end, and is to be made a file before the call begins.
 TAKE, BORROW = b"take", b"borrow"
 FIRST, AFTER_CRASH = b"first", b"after a crash"  # occasions for a FORK
 

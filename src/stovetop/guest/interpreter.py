@@ -19,7 +19,7 @@ import types
 from collections.abc import Iterator
 from os import getpid
 
-from . import frames, process_limit, start_method
+from . import frames, process_limit, start_method, stdin
 from .notebook import cells
 from .notebook.displays import Displays
 from .notebook.screen import Screen
@@ -62,8 +62,9 @@ class Interpreter:
         if len(fields) > 4:
             rich, cwd, *env = frames.split_words(fields[4])
             displays = Displays() if rich else None
+            stores_stdin = fields[5:] == [frames.STORE]
             with self._during_call(dict(zip(env[::2], env[1::2])), displays):
-                code, error, value = self._call(source, argv, cwd, displays)
+                code, error, value = self._call(source, argv, cwd, displays, stores_stdin)
         else:
             code, error, value = self._call(source, argv)
         if getpid() != pid:
@@ -95,7 +96,12 @@ class Interpreter:
         os.environ.update(earlier)
 
     def _call(
-        self, source: str, argv: list[str], cwd: str = "", displays: Displays | None = None
+        self,
+        source: str,
+        argv: list[str],
+        cwd: str = "",
+        displays: Displays | None = None,
+        stores_stdin: bool = False,
     ) -> tuple[int, str, str | None]:
         """Run source, as a program if it has `argv`. Return the exit code, error and value."""
         self.calls += 1
@@ -112,6 +118,9 @@ class Interpreter:
             _signal.signal(_signal.SIGINT, self._on_interrupt)
             try:
                 try:
+                    if stores_stdin:  # Here, so that a timeout can interrupt it.
+                        stdin.store(0)
+                        _set_stdin(0)
                     if cwd and cwd != self._folder:  # Else it stays where the code has gone.
                         os.chdir(cwd)
                         self._folder = cwd
@@ -228,8 +237,8 @@ def _set_stdin(fd: int | None) -> None:
         os.close(fd)
     os.set_inheritable(0, True)
     # A new object, because the old one may hold input that it read ahead.
-    stdin = _open(0, encoding="utf-8", errors="surrogateescape", newline="\n", closefd=False)
-    sys.stdin = sys.__stdin__ = stdin  # type: ignore[misc]
+    file = _open(0, encoding="utf-8", errors="surrogateescape", newline="\n", closefd=False)
+    sys.stdin = sys.__stdin__ = file  # type: ignore[misc]
 
 
 def _cut(text: str, cap: int) -> bytes:

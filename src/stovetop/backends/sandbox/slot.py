@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from ...config.sandbox import Sandbox
+from ...config.units import byte_count
 from ...errors import SlotLostError
 from ...execution.executor import SlotLimits, Transport
 from ...execution.forked import pipes
@@ -52,7 +53,8 @@ class SandboxSlot(LiveSlot):
         build_another: Callable[[], Awaitable[LiveSlot]],
     ) -> None:
         # Each command takes a guest as well as its own processes, and all count against the limit.
-        limits = SlotLimits(max_output, max(2, template.processes // 8), template.disk_bytes())
+        commands, memory = max(2, template.processes // 8), byte_count(template.memory)
+        limits = SlotLimits(max_output, commands, template.disk_bytes(), memory // 4)
         self._transport = ForkedTransport(self, WORKSPACE, limits)
         self._transport.search_path = jail.search_path
         self._transport.hints = sanitizers.HINTS

@@ -104,7 +104,8 @@ async def _call(
     async def err(data: bytes) -> None:
         stdio.write(2, data)
 
-    stdin, sinks = 0 if stdio.has_input() else b"", () if args.json else (out, err)
+    whole = stdio.whole_input()
+    stdin, sinks = 0 if whole is None else whole, () if args.json else (out, err)
     return await daemon.call(lease, {**fields, "timeout": args.timeout}, stdin, sinks)
 
 

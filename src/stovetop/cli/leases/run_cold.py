@@ -26,7 +26,9 @@ def run(
 
     async def run_in_slot() -> Result:
         call = CodeCall(**fields) if "code" in fields else CommandCall(fields["command"])
-        call.timeout, call.stdin = args.timeout, streams.in_thread(_stdin(), ahead=1)
+        call.timeout, call.stdin = args.timeout, stdio.whole_input()
+        if call.stdin is None:
+            call.stdin = streams.in_thread(_stdin(), ahead=1)
         if not args.json:
             call.on_stdout = streams.Writer(lambda data: stdio.write(1, data))
             call.on_stderr = streams.Writer(lambda data: stdio.write(2, data))
@@ -41,5 +43,4 @@ def run(
 
 def _stdin() -> Iterator[bytes]:
     with contextlib.suppress(OSError):
-        if stdio.has_input():
-            yield from iter(lambda: stdio.read(0), b"")
+        yield from iter(lambda: stdio.read(0), b"")

@@ -163,11 +163,13 @@ class Channel:
         call, env = active.call, active.claim_env
         if isinstance(call, CodeCall):
             # An interpreter gets the claim's env once, since its code may change the variables.
-            fields = call.frame_fields({} if self._has_claim_env else env, self._max_text)
+            env = {} if self._has_claim_env else env
+            fields = call.frame_fields(env, self._max_text, active.stores_stdin)
             return frames.pack(frames.CODE, *fields)
         if isinstance(call, CommandCall):
             argv, variables = frames.join_words(call.argv), frames.join_env({**env, **call.env})
-            return frames.pack(frames.EXEC, argv, variables, frames.encode(call.cwd))
+            store = [frames.STORE] if active.stores_stdin else []
+            return frames.pack(frames.EXEC, argv, variables, frames.encode(call.cwd), *store)
         return frames.pack(frames.SUPERVISE, b"", frames.join_env(env), b"")
 
     def _pipes_for(

@@ -8,6 +8,7 @@ import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from ...errors import SlotLostError
+from ...guest import frames
 from ..active_call import GRACE
 from . import ROOT, scripts
 from .process_stream import ProcessStream
@@ -23,13 +24,23 @@ class Pipe:
     is_cut: bool = False  # whether its reader got an end of file before the real one
 
 
+def new_path() -> str:
+    return f"{ROOT}/.stdin-{os.urandom(8).hex()}"
+
+
 @contextlib.asynccontextmanager
 async def piped(
-    shells: Shells, source: bytes | AsyncIterator[bytes], make_room: Callable[[], Awaitable[None]]
+    shells: Shells,
+    source: bytes | AsyncIterator[bytes],
+    make_room: Callable[[], Awaitable[None]],
+    is_stored: bool,
 ) -> AsyncIterator[Pipe]:
+    # The path tells an interpreter to store its stdin. In a pod, one of an earlier release may
+    # get the request, and would refuse a further field.
+    suffix = frames.STORE.decode() * is_stored
     for _ in range(TRIES):
         async with shells.borrowed() as shell:
-            pipe = Pipe(f"{ROOT}/.stdin-{os.urandom(8).hex()}", shell)
+            pipe = Pipe(new_path() + suffix, shell)
             if (await tell(shell, b"_st_make_pipe " + scripts.quote(pipe.path))).status == b"0":
                 # It will open a path that the holder can change, so no later holder may have it.
                 shell.sealed = False

@@ -22,12 +22,12 @@ _SPECIAL = re.compile(
 )
 # Each after those that it imports. The last has the `main`.
 _INTERPRETER = """
-    frames process_limit recursion source import_hook start_method
+    frames process_limit stdin recursion source import_hook start_method
     notebook.charts notebook.cells notebook.displays notebook.screen
     interpreter threads warming streamed.handover streamed.python
 """
 _SUPERVISOR = """
-    frames process_limit commands supervisor.entries supervisor.processes supervisor.watches
+    frames process_limit stdin commands supervisor.entries supervisor.processes supervisor.watches
     supervisor.loop
 """
 _PYTHON = """\

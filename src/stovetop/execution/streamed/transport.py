@@ -41,7 +41,8 @@ class StreamedTransport(Transport):
     ) -> None:
         spec = self._spec = control.spec
         self.workspace = spec.workspace
-        self.limits = SlotLimits(spec.max_output, max(2, spec.processes // 16), spec.disk)
+        commands, stdin = max(2, spec.processes // 16), min(spec.memory // 4, spec.disk // 2)
+        self.limits = SlotLimits(spec.max_output, commands, spec.disk, stdin)
         self._control = control
         self._start = start
         self._shells = shells.Shells(idle, self._start_shell, self._ask)
@@ -60,9 +61,7 @@ class StreamedTransport(Transport):
             if isinstance(call, StreamCall):
                 call = scripts.supervisor(call, self._python_program())
             assert isinstance(call, CommandCall)
-            job = scripts.command(call, {**self._spec.env, **active.claim_env, **call.env})
-            request, pipe = await self._run_in_shell(job, active, call.stdin)
-            return _unless_cut(_of_command(call, request), pipe)
+            return await self._run_command(call, active)
 
     async def read(self, path: str, sink: Sink) -> None:
         request = await self._transfer(files.reading(path), Call(on_stdout=sink))
@@ -154,11 +153,29 @@ class StreamedTransport(Transport):
         await self._wait(active, shell, request, [(stop, wait) for wait in _STOP_WAITS])
         return request
 
+    async def _run_command(self, call: CommandCall, active: ActiveCall) -> Outcome:
+        job = scripts.command(call, {**self._spec.env, **active.claim_env, **call.env})
+        storing = (
+            b"_st_store_stdin %s; " % scripts.quote(feeding.new_path())
+            if active.stores_stdin
+            else b""
+        )
+        request, pipe = await self._run_in_shell(storing + job, active, call.stdin)
+        if storing and request.end and [b"stored"] not in request.records and not active.timed_out:
+            # The command has not begun. It may be the very one that is to make room.
+            if not isinstance(call.stdin, bytes):
+                return Outcome(
+                    "not_started", 126, "stdin: the slot has no room for it; raise `disk`"
+                )
+            active.stores_stdin = False
+            return await self._run_command(call, active)
+        return _unless_cut(_of_command(call, request), pipe)
+
     async def _run_code(self, call: CodeCall, active: ActiveCall) -> Outcome:
         interpreter = self._interpreters.setdefault(call.context, _Interpreter())
         for _ in range(shells.TRIES):
             python = await self._ready_python(interpreter, call.context)
-            async with self._stdin(call.stdin, scripts.INLINE) as pipe:
+            async with self._stdin(call.stdin, scripts.INLINE, active.stores_stdin) as pipe:
                 self._check()
                 if not python.is_ready:
                     continue
@@ -215,12 +232,14 @@ class StreamedTransport(Transport):
         return self._control.python
 
     @contextlib.asynccontextmanager
-    async def _stdin(self, source: Stdin, most: int) -> AsyncIterator[Pipe | None]:
+    async def _stdin(
+        self, source: Stdin, most: int, is_stored: bool = False
+    ) -> AsyncIterator[Pipe | None]:
         """Feed stdin to a pipe, unless it has up to `most` bytes and so fits inline."""
         if source is None or (isinstance(source, bytes) and len(source) <= most):
             yield None
         else:
-            async with feeding.piped(self._shells, source, self._make_room) as pipe:
+            async with feeding.piped(self._shells, source, self._make_room, is_stored) as pipe:
                 yield pipe
 
     async def _make_room(self) -> None:

@@ -21,7 +21,7 @@ import struct
 import sys
 from typing import Any, NoReturn
 
-from .. import frames, process_limit, warming
+from .. import frames, process_limit, stdin, warming
 from ..interpreter import Interpreter, describe, ignore_signal, plain_interpreter
 from .handover import Interpreters
 
@@ -153,10 +153,12 @@ def _serve(
     host.reply(nonce, b"")
 
     def run(request: list[bytes]) -> list[bytes]:
-        *fields, source, stdin = request
+        *fields, source, given = request
+        if source == b"path" and given.endswith(frames.STORE):
+            fields[4:] = [b"".join(fields[4:]) or frames.join_words(["", ""]), frames.STORE]
         if interpreter.calls:  # The holder's code may have changed its variables since.
             fields[2] = b""
-        return interpreter.run(fields, _open(source, stdin), 0)
+        return interpreter.run(fields, _open(source, given), 0)
 
     others = Interpreters(host.fds, run, plan["context"]) if plan["is_shared"] else None
     while True:
@@ -174,14 +176,12 @@ def _serve(
             return
 
 
-def _open(source: bytes, stdin: bytes) -> list[int]:
+def _open(source: bytes, given: bytes) -> list[int]:
     """Open a call's stdin, if it has any: the bytes themselves, or the path of a named pipe."""
     if source == b"path":
-        return [os.open(stdin, os.O_RDONLY)]
+        return [os.open(given, os.O_RDONLY)]
     if source == b"bytes":
-        fd = os.memfd_create("stdin")
-        os.pwrite(fd, stdin, 0)
-        return [fd]
+        return [stdin.file_of([given])]
     return []
 
 

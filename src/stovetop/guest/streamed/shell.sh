@@ -108,6 +108,16 @@ _st_fail() {
   exit 1
 }
 
+# PATH: make our stdin a file, which has that name only for a moment. The host hears if it worked.
+_st_store_stdin() {
+  {
+    exec 6>"$1" 7<"$1"
+    "$_st_rm" "$1" </dev/null && "$_st_cat" >&6 || exit
+  } 2>/dev/null
+  exec <&7 6>&- 7<&-
+  _st_say stored
+}
+
 # [FOLDER]
 _st_enter() {
   [ -e "$_st_workspace" ] || "$_st_mkdir" "$_st_workspace"

@@ -127,6 +127,8 @@ async def _serve_call(visit: Visit, kind: type[CodeBody | CommandBody]) -> web.S
             if body.stdin is not None:
                 raise ConfigError("give stdin in the JSON or after it, not both")
             call.stdin = rest if request.content.at_eof() else _stdin(rest, request)
+            if request.content_length:
+                call.stdin_size = request.content_length - len(text) - 1
         with lease.calling(call.timeout):
             if body.stream is False:
                 return bodies.answer(await lease.live.run(call))
