@@ -1,5 +1,7 @@
 """`copy` and `setup`."""
 
+import itertools
+import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,7 +18,7 @@ from stovetop import (
     Worktree,
 )
 from support.daemon import until
-from support.repos import branches, commit, git, head, worktrees, write
+from support.repos import add_submodule, branches, commit, git, head, repository, worktrees, write
 
 
 def files(path):
@@ -39,6 +41,43 @@ def test_copy_and_worktreeinclude_bring_untracked_files_only(repo, pool_of, tmp_
         assert files(lease.path) == brought
         assert lease.exec("cat a.txt link; stat -c %a .env").stdout == "a\nfar600\n"
     assert pool.stats().held == 0
+
+
+def test_copy_keeps_modes_and_empty_folders_and_follows_their_changes(repo, pool_of):
+    write(repo, {"data/locked/file": "1", "keys/.env": ""})
+    (repo / "data/empty").mkdir()
+    modes = {"data": 0o700, "data/empty": 0o750, "data/locked": 0o555, "keys": 0o710}
+    for name, mode in modes.items():
+        (repo / name).chmod(mode)
+    pool = pool_of(size=1, copy=["data", "*/.env"])
+    write(repo, {"data/locked/file": "newer"})
+    with pool.claim() as lease:
+        assert {name: (lease.path / name).stat().st_mode & 0o777 for name in modes} == modes
+        assert lease.read_file("data/locked/file") == b"newer"
+    assert not lease.path.exists()
+
+
+def test_a_pattern_follows_no_cycle_of_links_and_enters_no_other_worktree(repo, pool_of):
+    write(repo, {"p/a/.env": "", "p/b/.env": "", "p/c/x": "", ".claude/settings.json": ""})
+    for package, other in itertools.permutations("abc", 2):
+        (repo / "p" / package / other).symlink_to(f"../{other}")
+    git(repo, "worktree", "add", ".claude/worktrees/other")
+    write(repo, {".claude/worktrees/other/.env": ""})
+    with pool_of(copy=["**/.env", ".claude", "p/c/**"]).claim() as lease:
+        assert files(lease.path) == [".claude/settings.json", "p/a/.env", "p/b/.env", "p/c/x"]
+        assert (lease.path / "p/c/a").readlink() == Path("../a")
+
+
+def test_a_close_does_not_wait_for_a_search_that_takes_for_ever(repo, pool_of):
+    (repo / "loop").mkdir()
+    for name in "abcdefghij":
+        (repo / "loop" / name).symlink_to(".")
+    pool = pool_of(copy=["loop" + "/*" * 12 + "/absent"])
+    with ThreadPoolExecutor() as threads:
+        claim = threads.submit(pool.claim)
+        until(lambda: [slot for slot in worktrees(repo) if (slot / "src/b.txt").exists()])
+        pool.close()
+    assert isinstance(claim.exception(), PoolClosedError) and worktrees(repo) == []
 
 
 def test_worktreeinclude_may_be_in_utf16_but_not_in_a_code_page(repo, pool_of):
@@ -93,6 +132,43 @@ def test_setup_runs_again_only_when_a_lock_file_changed(repo, pool_of, setups):
     lease = pool.claim(branch="old")
     assert lease.path == slot and lease.read_file("deps/installed") == b"1\n"
     assert setups.runs(str(slot)) == 3
+
+
+@pytest.mark.parametrize(
+    ("path", "is_needed"),
+    [
+        *((path, True) for path in ("pyproject.toml", "web/package.json", "dev-requirements.txt")),
+        *(("tools/install.sh", True), ("src/install.sh", False), ("src/my_setup.py", False)),
+    ],
+)
+def test_manifests_and_the_script_of_setup_count_as_lock_files(path, is_needed):
+    assert Worktree(setup="./tools/install.sh; true").needs_setup([path]) == is_needed
+    assert not Worktree(setup="./tools/install.sh", lock_files=["*.lock"]).needs_setup([path])
+
+
+def test_setup_runs_again_for_a_manifest_that_is_copied_or_in_a_submodule(repo, pool_of, tmp_path):
+    add_submodule(repo, repository(tmp_path / "lib", {"package.json": "1"}), "lib")
+    write(repo, {"Gemfile": "a"})
+    pool = pool_of(size=2, copy=["Gemfile"], setup="cat lib/package.json Gemfile > seen")
+    write(repo, {"Gemfile": "b"})
+    assert pool.claim().read_file("seen") == b"1b"
+    commit(repo / "lib", {"package.json": "2"})
+    git(repo, "commit", "-am", "move the submodule")
+    assert pool.claim().read_file("seen") == b"2b"
+
+
+def test_slots_whose_setup_runs_again_are_not_hot_and_no_hit(repo, pool_of, tmp_path):
+    git(repo, "branch", "old")
+    os.mkfifo(gate := tmp_path / "gate")
+    pool = pool_of(size=2, setup=f"grep 1 deps.lock || : < {gate}")
+    slots = worktrees(repo)
+    tip = commit(repo, {"deps.lock": "2"})
+    until(lambda: pool.stats().hot == 0)
+    with open(gate, "w"):
+        pool.wait_ready()
+    assert worktrees(repo) == slots and [head(slot) for slot in slots] == [tip, tip]
+    assert pool.claim(branch="old").tier == "building"
+    assert pool.stats().claims == {"hot": 0, "warm": 0, "building": 1, "cold": 0}
 
 
 def test_a_branch_that_tracks_what_the_pool_made_gets_its_own_version(repo, pool_of):

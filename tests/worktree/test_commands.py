@@ -145,3 +145,12 @@ def test_a_cold_claim_that_is_interrupted_leaves_nothing(repo, project, tmp_path
         command.send_signal(number)
     left = [claim(cold)] if number == signal.SIGKILL else []
     assert (worktrees(repo), branches(repo)) == (left, ["main"])
+
+
+def test_release_names_a_server_that_loses_its_folder_but_not_its_own_shell(app):
+    lease = json.loads(app.command("claim", "--json").out)
+    script = shlex.join([*COMMAND, "release", lease["id"]])
+    with subprocess.Popen(["cat", "-", f"{lease['path']}/a.txt"], stdin=subprocess.PIPE) as server:
+        shell = ["sh", "-c", f"{script}; exit $?"]
+        done = subprocess.run(shell, cwd=lease["path"], env=app.env, capture_output=True, text=True)
+    assert done.returncode == 0 and f"from under process {server.pid} (cat - " in done.stderr

@@ -89,8 +89,9 @@ def test_a_slot_that_cannot_be_made_as_new_is_replaced(repo, pool, spoil):
     assert pool.stats().held == 0
 
 
-def test_a_slot_that_a_process_is_still_in_goes_to_nobody_else(repo, pool):
+def test_a_slot_that_a_process_is_still_in_goes_to_nobody_else(repo, pool, caplog):
     lease = pool.claim()
-    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, cwd=lease.path):
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, cwd=lease.path) as server:
         lease.release()
+        assert f"from under process {server.pid} (cat); stop it" in caplog.text
         until(lambda: lease.path not in worktrees(repo))

@@ -50,6 +50,7 @@ class Order(NamedTuple):
     on_death: Callable[[str], None]  # told the cause, if the slot is seen to die while it is idle
     on_taken: Callable[[str], None]  # told why, if another replica takes it or ends its lease
     on_stale: Callable[[], None]  # asks for a check ahead of its time
+    on_rebuild: Callable[[], None]  # told if a check or `bind` has to repeat a part of the build
     on_outdated: Callable[[], None]  # told if a new build would no longer give the same
     on_refusal: Callable[[Holder | None, str], None]  # told why it was kept from some host
     assignment: Assignment | None  # of the claim that it is for; another may get it in the end

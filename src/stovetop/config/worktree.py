@@ -1,5 +1,6 @@
 """The worktree template."""
 
+import fnmatch
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -11,19 +12,18 @@ from ..errors import ConfigError
 from .settings import PathText, Settings, Template, absolute, check_env, check_word, within
 
 LOCK_FILES = (
-    "*.lock",
-    "*.lockb",
-    "*.lockfile",
-    "*-lock.json",
-    "*-lock.yaml",
-    "*-lock.yml",
-    "*.lock.json",
-    "npm-shrinkwrap.json",
-    "pylock*.toml",
-    "requirements*.txt",
-    "requirements/*.txt",
-    "go.sum",
-    "Package.resolved",
+    *("*.lock", "*.lockb", "*.lockfile", "*-lock.json", "*-lock.yaml", "*-lock.yml", "*.lock.json"),
+    *("npm-shrinkwrap.json", "pylock*.toml", "go.sum", "Package.resolved"),
+    # Manifests, since a project may have no lock file, and a lock file leaves out entry points.
+    *("*requirements*.txt", "*requirements*.in", "requirements/*.txt", "constraints*.txt"),
+    *("pyproject.toml", "setup.py", "setup.cfg", "Pipfile", "environment.y*ml", "pixi.toml"),
+    *("package.json", "pnpm-workspace.yaml", "deno.json*", "Cargo.toml", "go.mod", "go.work"),
+    *("Gemfile", "*.gemspec", "composer.json", "mix.exs", "pubspec.yaml", "Package.swift"),
+    *("pom.xml", "*.gradle", "*.gradle.kts", "libs.versions.toml", "build.sbt", "deps.edn"),
+    *("*.csproj", "*.fsproj", "Directory.Packages.props", "*.cabal", "stack.yaml", "Podfile"),
+    *("vcpkg.json", "conanfile.*", "Project.toml"),
+    # The versions of tools.
+    *(".python-version", ".nvmrc", ".node-version", ".ruby-version", ".tool-versions", "mise.toml"),
 )
 
 
@@ -92,6 +92,16 @@ class Worktree(Template, frozen=True, kw_only=True):
 
     def patterns(self) -> list[str]:
         return [os.fspath(pattern) for pattern in self.copy]
+
+    def needs_setup(self, changed: Sequence[str]) -> bool:
+        """Return whether `setup` has to run again, now that these paths have changed."""
+        if not self.setup:
+            return False
+        paths = [f"/{path}" for path in changed]
+        if any(fnmatch.filter(paths, f"*/{pattern}") for pattern in self.lock_files):
+            return True
+        named = map(os.path.normpath, re.findall(r"""[^\s;&|<>()"'=]+""", self.setup))
+        return tuple(self.lock_files) == LOCK_FILES and not set(named).isdisjoint(changed)
 
     def servers(self) -> dict[str, McpServer]:
         servers = {}

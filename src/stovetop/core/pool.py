@@ -251,6 +251,14 @@ class PoolCore:
         if slot.state is State.HOT:
             self._stock.unchecked[slot] = None
 
+    def rebuilding(self, slot: Slot) -> None:
+        """Stop counting a slot as hot, or its claim as a hit, since a part of its build repeats."""
+        if slot.state is State.CHECKING:
+            self._stock.reserve(slot, "reset")
+        elif slot.state is State.LEASED and slot.claim and slot.claim.tier == "hot":
+            slot.claim.tier = "building"
+            self.serving.served.update(hot=-1, building=1)
+
     def outdated(self, slot: Slot, now: float) -> None:
         """Retire a slot that a new build would differ from. A hot one serves until replaced."""
         slot.outdated, slot.retire_at = True, -math.inf

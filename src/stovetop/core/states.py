@@ -18,7 +18,7 @@ class State(enum.StrEnum):
     WARM = "warm"  # paused
     RESUMING = "resuming"
     LEASED = "leased"
-    RESETTING = "resetting"  # being cleaned for another holder
+    RESETTING = "resetting"  # being cleaned for another holder, or partly built again
     DESTROYING = "destroying"
     HELD = "held"  # it has unsaved work, and waits for a person
     GONE = "gone"
@@ -37,6 +37,7 @@ MOVES: dict[tuple[State, str], State] = {
     (State.HOT, "pause"): State.PAUSING,
     (State.HOT, "destroy"): State.DESTROYING,
     (State.CHECKING, "ready"): State.HOT,
+    (State.CHECKING, "reset"): State.RESETTING,
     (State.CHECKING, "destroy"): State.DESTROYING,
     (State.PAUSING, "paused"): State.WARM,
     (State.PAUSING, "destroy"): State.DESTROYING,

@@ -14,6 +14,7 @@ from ..backends import Place
 from ..core.table import Tier
 from ..errors import ConfigError, DaemonError, PoolClosedError, UnsavedWorkError
 from ..execution.calls import Call, Result, Sink, Source
+from ..store import occupants
 from . import arguments
 from .arguments import Command, Data, Duration, PathText
 from .bridge import OnCaller
@@ -139,7 +140,7 @@ class AsyncLease(_Handle):
         await _download(self._live, path, file, asyncio.to_thread)
 
     async def release(self, *, force: bool = False, warm: bool = False) -> list[str]:
-        return await self._live.release(force, warm)
+        return await _release(self._live, force, warm)
 
     async def __aenter__(self) -> Self:
         return self
@@ -227,7 +228,7 @@ class Lease(_Handle):
         work is saved to the refs that this returns, and then dropped.
         """
         try:
-            return self._runner.attend(lambda _: self._live.release(force, warm))
+            return self._runner.attend(lambda _: _release(self._live, force, warm))
         except PoolClosedError as closed:
             if self._live.place and self.path.exists():
                 raise PoolClosedError(f"{closed}; use `stovetop release {self.path}`") from None
@@ -261,10 +262,17 @@ class Lease(_Handle):
             raise
 
 
+async def _release(live: Backing, force: bool = False, warm: bool = False) -> list[str]:
+    if not live.place:
+        return await live.release(force, warm)
+    with occupants.reported(live.id, lambda text: log.warning("stovetop: %s", text)):
+        return await live.release(force, warm)
+
+
 async def release_or_warn(live: Backing) -> None:
     """Release at a block's end, where a worktree that stays must not hide the block's error."""
     try:
-        await live.release()
+        await _release(live)
     except UnsavedWorkError as held:
         log.warning("stovetop: %s", held)
     except (DaemonError, PoolClosedError) as error:

@@ -126,6 +126,7 @@ class Slots:
             on_death=lambda cause: self._died(slot, cause),
             on_taken=lambda reason: self.taken(slot, reason),
             on_stale=lambda: self._stale(slot),
+            on_rebuild=lambda: self._rebuilding(slot),
             on_outdated=lambda: self._outdated(slot),
             on_refusal=lambda holder, why: self._observer.network_refused(entry.id, holder, why),
             assignment=assignment,
@@ -199,6 +200,10 @@ class Slots:
 
     def _stale(self, slot: Slot) -> None:
         self._core.stale(slot)
+        self._step()
+
+    def _rebuilding(self, slot: Slot) -> None:
+        self._core.rebuilding(slot)
         self._step()
 
     def _outdated(self, slot: Slot) -> None:

@@ -1,1 +1,1 @@
-"""What the daemon keeps on disk, in SQLite."""
+"""What is kept on disk: the daemon's SQLite databases, and the records of worktrees."""

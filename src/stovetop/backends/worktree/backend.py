@@ -47,7 +47,8 @@ class WorktreeBackend(Backend):
             max_output=byte_count(settings.max_output),
             servers=msgspec.to_builtins(template.servers()),
         )
-        self._recipe = Recipe(template, self._repo, self._plan, bool(settings.size))
+        installs = asyncio.Semaphore(settings.max_builds)
+        self._recipe = Recipe(template, self._repo, self._plan, bool(settings.size), installs)
         self._home = home
         self._slots: weakref.WeakSet[WorktreeSlot] = weakref.WeakSet()
         self._plans: weakref.WeakKeyDictionary[Assignment, BranchPlan] = weakref.WeakKeyDictionary()

@@ -1,10 +1,8 @@
 """Putting a commit's files, and its submodules', in a worktree."""
 
 import contextlib
-import fnmatch
 import os
 import shutil
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,12 +18,7 @@ _KEYS = "git-crypt/keys"
 class Move(NamedTuple):
     paths: list[str]  # that differ between the two commits
     was_forced: bool  # over something that `setup` or `copy` made
-
-    def touches(self, patterns: Sequence[str]) -> bool:
-        """Return whether any pattern matches a changed path, in any folder."""
-        anywhere = [f"*/{pattern}" for pattern in patterns]
-        paths = [f"/{path}" for path in self.paths]
-        return any(fnmatch.filter(paths, pattern) for pattern in anywhere)
+    submodules: dict[str, tuple[str, str]]  # the old and the new commit of each that moved
 
 
 def ours(git: Git) -> Git:
@@ -68,18 +61,34 @@ async def move(git: Git, old: str, new: str) -> Move:
     """Check out `new` in a worktree that is known to have nobody's work in it."""
     options = ("-r", "-z", "--no-renames", "--ignore-submodules=none")
     fields = await git.paths("diff-tree", *options, old, new)
-    paths = fields[1::2]
+    paths, submodules = fields[1::2], {}
     for about, path in zip(fields[::2], paths, strict=True):
-        before, after = about[1:].split()[:2]
-        if before == index.GITLINK != after:  # Git would leave its files behind.
+        before, after, was_at, is_at = about[1:].split()[:4]
+        if after == index.GITLINK:
+            submodules[path] = was_at, is_at
+        elif before == index.GITLINK:  # Git would leave its files behind.
             with contextlib.suppress(FileNotFoundError):
                 await in_thread(shutil.rmtree, os.path.join(git.folder, path))
     try:
         await detach_at(git, new)
     except GitError:
         await ours(git)("checkout", "--quiet", "--force", "--detach", new, "--")
-        return Move(paths, was_forced=True)
-    return Move(paths, was_forced=False)
+        return Move(paths, True, submodules)
+    return Move(paths, False, submodules)
+
+
+async def changed_in_submodules(git: Git, move: Move) -> list[str]:
+    """Return the paths that a move changed inside submodules, once those are checked out."""
+    changed = []
+    for path, commits in move.submodules.items():
+        if index.is_repository(git, path):
+            listing = ("--name-only", *commits)
+            try:
+                names = await git.within(path).paths("diff-tree", "-r", "-z", *listing)
+            except GitError:  # It is new, or lacks the old commit.
+                names = await git.within(path).paths("ls-files", "-z")
+            changed += [f"{path}/{name}" for name in names]
+    return changed
 
 
 async def detach_at(git: Git, commit: str) -> None:

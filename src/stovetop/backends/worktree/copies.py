@@ -1,18 +1,21 @@
 """Bringing untracked files from the user's checkout: those of `copy` and `.worktreeinclude`."""
 
 import contextlib
-import glob
 import os
 import shutil
+import stat
 import tempfile
+import threading
 from collections.abc import Iterator, Sequence
 
 from ...config import text
 from ...config.settings import within
-from ...errors import ConfigError, SlotLostError
-from ...guest.jail.spec import is_within
+from ...errors import SlotLostError
+from ...store.worktrees import SlotFolder
+from . import pythons
 from .git import GitError
 from .made import Mark, mark
+from .originals import Originals
 from .repository import Repository
 from .threads import in_thread
 
@@ -21,11 +24,11 @@ _MAX_WATCHED = 200  # at a claim; any others are looked at in health checks
 
 
 class Copies:
-    def __init__(self, repo: Repository, patterns: Sequence[str], tree: str) -> None:
+    def __init__(self, repo: Repository, patterns: Sequence[str], folder: SlotFolder) -> None:
         self._repo = repo
         self._source = repo.git.folder
         self._patterns = [os.path.normpath(pattern) for pattern in patterns]
-        self._tree = tree
+        self._tree, self._state = folder.tree, folder.state
         self._copied: dict[str, tuple[Mark, Mark]] = {}  # as the source was, and as its copy was
         self._watched: dict[str, Mark] = {}
 
@@ -42,8 +45,12 @@ class Copies:
         if path not in self._copied or self._copied[path][1] != as_built:
             return False
         del self._copied[path]
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(os.path.join(self._tree, path))
+        target = os.path.join(self._tree, path)
+        with contextlib.suppress(FileNotFoundError), _writable(os.path.dirname(target)):
+            if not (as_built and stat.S_ISDIR(as_built[0])):
+                os.unlink(target)
+            elif not os.listdir(target):
+                os.rmdir(target)
         return True
 
     async def bring(self, was_tracked: Sequence[str] = ()) -> list[str]:
@@ -52,10 +59,11 @@ class Copies:
             self._copied.pop(path, None)
         watched = {path: self._original(path) for path in (_INCLUDE, *self._patterns)}
         included = await self._included()
-        found = await in_thread(self._wanted, included)
+        stop = threading.Event()
+        found = await in_thread(self._wanted, included, stop, stop=stop)
         if found and self._patterns and self._repo.has_checkout:
             found -= set(await self._repo.git.paths("ls-files", "-z"))
-        changed = await in_thread(self._bring, found)
+        changed = await in_thread(self._bring, found, stop, stop=stop)
         known = {path: original for path, (original, _) in self._copied.items()}
         self._watched = dict([*watched.items(), *known.items()][:_MAX_WATCHED])
         return changed
@@ -78,12 +86,16 @@ class Copies:
                 raise
             return []
 
-    def _wanted(self, included: list[str]) -> set[str]:
-        return {path for path in (*self._matches(), *included) if not self._is_in_virtualenv(path)}
+    def _wanted(self, included: list[str], stop: threading.Event) -> set[str]:
+        originals = Originals(self._source, self._state, stop)
+        matches = [path for pattern in self._patterns for path in originals.matching(pattern)]
+        return {path for path in (*matches, *included) if not self._is_in_virtualenv(path)}
 
-    def _bring(self, wanted: set[str]) -> list[str]:
+    def _bring(self, wanted: set[str], stop: threading.Event) -> list[str]:
         changed = []
         for path in sorted({*self._copied, *wanted}):
+            if stop.is_set():
+                break
             original = self._original(path) if path in wanted else None
             target = os.path.join(self._tree, path)
             if known := self._copied.get(path):
@@ -94,57 +106,50 @@ class Copies:
                 self.forget_if(path, known[1])
                 changed.append(path)
             if original and _is_free(target):
-                self._copy(path, target)
+                self._copy(path)
                 self._copied[path] = original, mark(target)
                 changed.append(path)
         return changed
 
-    def _matches(self) -> Iterator[str]:
-        for pattern in self._patterns:
-            if os.path.exists(os.path.join(self._source, pattern, "pyvenv.cfg")):
-                raise ConfigError(
-                    f"copy: {pattern} is a virtualenv, and a copy of one goes on using its old "
-                    "path; make it in `setup` instead"
-                )
-            is_literal = os.path.lexists(os.path.join(self._source, pattern))
-            found = glob.iglob(
-                glob.escape(pattern) if is_literal else pattern,
-                root_dir=self._source,
-                recursive=True,
-                include_hidden=True,
-            )
-            for path in found:
-                yield from self._files_in(os.path.normpath(path))
-
-    def _files_in(self, path: str) -> Iterator[str]:
-        full = os.path.join(self._source, path)
-        if ".git" in path.split("/") or is_within(self._tree, full):
-            return
-        if os.path.islink(full) or os.path.isfile(full):
-            yield path
-        elif os.path.isdir(full):
-            for name in os.listdir(full):
-                yield from self._files_in(os.path.join(path, name))
-
     def _is_in_virtualenv(self, path: str) -> bool:
         while path := os.path.dirname(path):
-            if os.path.exists(os.path.join(self._source, path, "pyvenv.cfg")):
+            if pythons.is_virtualenv(os.path.join(self._source, path)):
                 return True
         return False
 
     def _original(self, path: str) -> Mark:
         return mark(os.path.join(self._source, path))
 
-    def _copy(self, path: str, target: str) -> None:
-        source = os.path.join(self._source, path)
-        os.makedirs(os.path.dirname(target), exist_ok=True)
-        if not os.path.islink(source):
-            shutil.copy2(source, target)
-            return
-        # A link that leads out of the repository must lead to the same place from the worktree.
-        link = os.readlink(source)
-        leads_out = os.path.normpath(os.path.join(os.path.dirname(path), link)).startswith("../")
-        os.symlink(os.path.realpath(source) if leads_out else link, target)
+    def _copy(self, path: str, as_folder: bool = False) -> None:
+        """Copy a file, a link or an empty folder, after any folders above it that are missing."""
+        source, target = os.path.join(self._source, path), os.path.join(self._tree, path)
+        if not os.path.isdir(parent := os.path.dirname(target)):
+            self._copy(os.path.dirname(path), as_folder=True)
+        with _writable(parent):
+            if os.path.islink(source) and not as_folder:
+                # One that leads out of the repository must lead to the same place from here.
+                link = os.readlink(source)
+                leads_to = os.path.normpath(os.path.join(os.path.dirname(path), link))
+                os.symlink(os.path.realpath(source) if leads_to.startswith("../") else link, target)
+            elif os.path.isdir(source):
+                os.mkdir(target)
+                shutil.copymode(source, target)
+            else:
+                shutil.copy2(source, target)
+
+
+@contextlib.contextmanager
+def _writable(folder: str) -> Iterator[None]:
+    """Let the block change a folder, even the copy of one that is read-only."""
+    mode = stat.S_IMODE(os.stat(folder).st_mode)
+    if mode & stat.S_IRWXU == stat.S_IRWXU:
+        yield
+        return
+    os.chmod(folder, mode | stat.S_IRWXU)
+    try:
+        yield
+    finally:
+        os.chmod(folder, mode)
 
 
 def _as_utf8(path: str) -> bytes:

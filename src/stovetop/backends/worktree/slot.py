@@ -1,5 +1,6 @@
 """A worktree in a pool: built ahead, kept at the tip of its base, and put on a claim's branch."""
 
+import asyncio
 import contextlib
 import os
 import signal
@@ -39,6 +40,7 @@ class Recipe(NamedTuple):
     repo: Repository
     plan: Callable[[Assignment], Awaitable[BranchPlan]]
     starts_guest: bool  # ahead of the first call
+    installs: asyncio.Semaphore  # of the idle slots whose `setup` runs again
 
 
 class WorktreeSlot(KeptWorktree):
@@ -51,7 +53,7 @@ class WorktreeSlot(KeptWorktree):
         self.is_idle = False
         self._recipe = recipe
         self._template, self._repo = recipe.template, recipe.repo
-        self._copies = Copies(self._repo, self._template.patterns(), folder.tree)
+        self._copies = Copies(self._repo, self._template.patterns(), folder)
         self._git_settings: dict[str, bytes] = {}
         self._stamped: list[str] = []  # folders
         self._stamp: object = None
@@ -165,7 +167,11 @@ class WorktreeSlot(KeptWorktree):
     async def _catch_up(self, commit: str) -> None:
         """Move to `commit` and update the copies, straight after a check has found no work."""
         if commit == self.commit:
-            if copied := await self._copies.bring():
+            copied = await self._copies.bring()
+            if self._template.needs_setup(copied):
+                async with self._rebuilding():
+                    await self._install_again()
+            elif copied:
                 made = await Made.load(self.folder)
                 made.note(copied)
                 await made.store()
@@ -174,14 +180,22 @@ class WorktreeSlot(KeptWorktree):
             move = await checkout.move(self.git, self.commit, commit)
             await self._record_checkout(commit)
             copied = await self._copies.bring(was_tracked=move.paths)
-            template = self._template
-            if move.was_forced or (template.setup and move.touches(template.lock_files)):
-                await self._install()
+            changed = [*move.paths, *copied]
+            if self._template.setup:
+                changed += await checkout.changed_in_submodules(self.git, move)
+            if move.was_forced or self._template.needs_setup(changed):
+                await self._install_again()
             else:
                 made = await Made.load(self.folder)
                 made.note(copied)
                 await made.note_changes(self.git, set(move.paths))
                 await made.store()
+
+    async def _install_again(self) -> None:
+        self.order.on_rebuild()
+        # A new lock file reaches all idle slots at once.
+        async with self._recipe.installs if self.is_idle else contextlib.nullcontext():
+            await self._install()
 
     async def _record_checkout(self, commit: str) -> None:
         # Earlier ones stay, since a submodule that has been removed is still at its old commit.

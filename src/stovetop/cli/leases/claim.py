@@ -12,6 +12,7 @@ from ...client import api, failover
 from ...client.api import Daemon
 from ...config import search, state
 from ...errors import ConfigError, StovetopError
+from ...store import occupants
 from ...transport.failures import code_of
 from ...transport.waits import finish
 from .. import daemons, stdio
@@ -106,6 +107,13 @@ def _variable(text: str) -> tuple[str, str]:
 
 def _release(config: str | None, lease_or_path: str, force: bool, warm: bool = False) -> list[str]:
     named, name, folder = daemons.of_lease(config, lease_or_path)
+    with occupants.reported(name, stdio.note):
+        return _release_through(named, config, name, folder, force, warm)
+
+
+def _release_through(
+    named: list[Daemon], config: str | None, name: str, folder: str | None, force: bool, warm: bool
+) -> list[str]:
     deadline = time.monotonic() + _RELEASE_TIMEOUT
     while True:
         try:
