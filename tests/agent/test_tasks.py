@@ -136,10 +136,10 @@ def test_an_import_can_be_repeated_and_follows_the_export(crew):
     assert again.out == "0 added, 0 updated, 3 unchanged, 1 skipped\n"
 
     cycle = export({"id": "bd-4"}, {"id": "bd-1", "dependencies": blocked_by("bd-2")})
-    unknown = export({"id": "bd-4"}, {"id": "bd-5", "metadata": {"persona": "pm"}})
-    for data, says in ((cycle, "form a cycle, bd-"), (unknown, "bd-5: unknown pool 'pm'")):
-        refused = daemon.command("task", "import", "-", stdin=data)
-        assert refused.code == 2 and says in refused.err and "Nothing was imported" in refused.err
+    refused = daemon.command("task", "import", "-", stdin=cycle)
+    assert refused.code == 2 and "form a cycle, bd-" in refused.err
+    assert "Nothing was imported" in refused.err
+    assert "`bd export | stovetop task import -`" in daemon.command("task", "import").err
 
     issues[1]["status"], issues[3]["title"] = "closed", "too late to change"
     repos.write(daemon.folder, {".beads/issues.jsonl": export(*issues).decode()})
@@ -152,6 +152,16 @@ def test_an_import_can_be_repeated_and_follows_the_export(crew):
     some = daemon.command("task", "cancel", "absent", "bd-2", "bd-1")
     assert some.code and "'absent'" in some.err and "bd-2 is done" in some.err
     assert daemon.task("bd-1")["state"] == "cancelled"
+
+
+def test_an_imported_issue_for_a_persona_with_no_pool_waits_for_one(crew):
+    daemon = crew()
+    issues = export({"id": "bd-1"}, {"id": "bd-2", "metadata": {"persona": "pm"}})
+    done = daemon.command("task", "import", "-", stdin=issues)
+    assert done.code == 0 and "bd-2 waits, since no pool of agents is named 'pm'" in done.err
+    assert daemon.settled("bd-1")["state"] == "done" and daemon.reaches("bd-2", "no_pool")
+    daemon.do("assign", "bd-2", pool="coder")
+    assert daemon.settled("bd-2")["state"] == "done"
 
 
 def test_tasks_need_no_pool_of_agents_to_be_kept(start_daemon):

@@ -56,13 +56,51 @@ def test_each_form_of_export_gives_the_same(text, encoding):
     "fields",
     [
         *({"status": status} for status in ("in_progress", "blocked", "deferred", "in_review")),
-        {"issue_type": "gate"},
+        *({"issue_type": kind} for kind in ("gate", "milestone")),
         {"defer_until": "2099-01-01T00:00:00.123456789-07:00"},
         {"dependencies": [{"depends_on_id": "bd-b", "type": "conditional-blocks"}]},
     ],
 )
 def test_what_beads_would_not_call_ready_is_left_for_a_person_to_assign(fields):
     assert read(json.dumps(ISSUE | fields)).specs[0].manual
+
+
+def issue(name, blocks=(), parent=None, **fields):
+    links = [(each, "blocks") for each in blocks] + [(parent, "parent-child")] * bool(parent)
+    listed = [{"depends_on_id": on, "type": kind} for on, kind in links]
+    return {"id": name, "title": name, "dependencies": listed, **fields}
+
+
+def test_a_child_waits_for_what_its_open_ancestors_wait_for():
+    issues = [
+        issue("schema"),
+        issue("launch", blocks=["schema", "post"], issue_type="epic"),
+        issue("announce", parent="launch"),
+        issue("post", parent="announce"),
+        issue("listed") | {"parent": "launch"},
+        issue("shipped", blocks=["schema"], status="closed"),
+        issue("follow-up", parent="shipped"),
+        issue("loop", parent="loop"),
+    ]
+    waits = {spec.id: spec.dependencies for spec in read(json.dumps(issues)).specs}
+    assert waits == {
+        **{name: [] for name in ("schema", "follow-up", "loop")},
+        **{name: ["schema"] for name in ("announce", "post", "listed")},
+        "launch": ["schema", "post"],
+    }
+
+
+def test_an_epic_with_children_and_the_children_of_what_cannot_start_are_manual():
+    issues = [
+        issue("whole", issue_type="epic"),
+        issue("split", issue_type="epic"),
+        issue("part", parent="split"),
+        issue("later", defer_until="2099-01-01T00:00:00Z"),
+        issue("later.1", parent="later"),
+        issue("gated", dependencies=[{"depends_on_id": "split", "type": "waits-for"}]),
+        issue("gated.1", parent="gated"),
+    ]
+    assert [x.id for x in read(json.dumps(issues)).specs if not x.manual] == ["whole", "part"]
 
 
 @pytest.mark.parametrize("text", ["", "[]", "null", '{"data": []}'])

@@ -1,10 +1,10 @@
-"""Reading a beads export: `.beads/issues.jsonl`, or what `bd ready --json` prints."""
+"""Reading a beads export: what `bd export` or `bd ready --json` prints."""
 
 import datetime
 import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import msgspec
@@ -17,7 +17,11 @@ from . import intake
 
 _VALUE = re.compile(r"\S")
 _GONE = ("closed", "tombstone")
-_NO_WORK = ("agent", "event", "gate", "merge-request", "message", "molecule", "rig", "role")
+_NO_WORK = (
+    *("agent", "event", "gate", "merge-request", "message"),
+    *("milestone", "molecule", "rig", "role"),
+)
+_BLOCKS = ("blocks", "")
 # These also keep an issue from being ready, by rules that a task's dependencies cannot state.
 _OTHER_GATES = ("conditional-blocks", "waits-for")
 
@@ -47,6 +51,49 @@ class _Issue(msgspec.Struct):
     defer_until: datetime.datetime | None = None
     pinned: bool = False
     is_template: bool = False
+    parent: str = ""
+
+    def linked(self, *kinds: str) -> list[str]:
+        """Return the ids of the issues that it has one of these kinds of link to."""
+        links = (x for x in self.dependencies if (x.type or x.dependency_type) in kinds)
+        return [link.depends_on_id or link.id for link in links]
+
+    def parents(self) -> list[str]:
+        return list(filter(None, [self.parent, *self.linked("parent-child")]))
+
+    def is_active(self) -> bool:
+        return self.status not in (*_GONE, "pinned")
+
+
+class _Family:
+    """The issues of an export, as parents and children."""
+
+    def __init__(self, issues: Iterable[_Issue]) -> None:
+        self._issues = {issue.id: issue for issue in issues}
+        self.with_children = {name for each in self._issues.values() for name in each.parents()}
+
+    def parents(self, issue: _Issue) -> list[_Issue]:
+        found = (self._issues.get(name) for name in issue.parents())
+        return [parent for parent in found if parent and parent.is_active()]
+
+    def ancestors(self, issue: _Issue) -> dict[str, _Issue]:
+        found, waiting = {}, self.parents(issue)
+        while waiting:
+            if (parent := waiting.pop()).id not in found:
+                found[parent.id] = parent
+                waiting += self.parents(parent)
+        return found
+
+    def blockers(self, issue: _Issue) -> list[str]:
+        """Return what blocks an issue or an ancestor: a child is blocked while its parent is."""
+        found = issue.linked(*_BLOCKS)
+        for ancestor in self.ancestors(issue).values():
+            for name in ancestor.linked(*_BLOCKS):
+                # An epic may wait for its own children, which must not then wait for themselves.
+                blocker = self._issues.get(name)
+                if not (blocker and ancestor.id in self.ancestors(blocker)):
+                    found.append(name)
+        return found
 
 
 class _Extras(msgspec.Struct):
@@ -71,19 +118,19 @@ def read(data: bytes, now: float) -> Export:
         else:
             with within(place):
                 issue = _converted(record, _Issue)
+            issue.status = issue.status.strip().lower() or "open"
             issues[issue.id] = place, issue
     if skipped and not issues:
         raise ConfigError("no record has an id and a title; give it what `bd export` writes")
-    specs, closed = [], set()
+    specs, closed, family = [], set(), _Family(issue for _, issue in issues.values())
     for place, issue in issues.values():
-        status = issue.status = issue.status.strip().lower() or "open"
-        if status in _GONE:
+        if issue.status in _GONE:
             closed.add(issue.id)
-        elif status == "pinned" or issue.pinned or issue.is_template:
+        elif issue.status == "pinned" or issue.pinned or issue.is_template:
             skipped += 1
         else:
             with within(place):
-                specs.append(_spec(issue, now))
+                specs.append(_spec(issue, family, now))
     return Export(specs, closed, skipped)
 
 
@@ -131,20 +178,23 @@ def _is_later(moment: datetime.datetime | None, now: float) -> bool:
     return moment is not None and moment > datetime.datetime.fromtimestamp(now, moment.tzinfo)
 
 
-def _spec(issue: _Issue, now: float) -> Spec:
+def _is_ready(issue: _Issue, family: _Family, now: float) -> bool:
+    """Return whether an issue is work that may start once its blockers are done."""
+    is_container = issue.issue_type == "epic" and issue.id in family.with_children
+    if issue.status != "open" or issue.issue_type in _NO_WORK or is_container:
+        return False
+    if any(_is_later(each.defer_until, now) for each in (issue, *family.parents(issue))):
+        return False
+    return not any(x.linked(*_OTHER_GATES) for x in (issue, *family.ancestors(issue).values()))
+
+
+def _spec(issue: _Issue, family: _Family, now: float) -> Spec:
     if not issue.id:
         raise ConfigError("id cannot be empty")
     with within("metadata"):
         extras = _converted(issue.metadata if isinstance(issue.metadata, dict) else {}, _Extras)
-    links = [(x.depends_on_id or x.id, x.type or x.dependency_type) for x in issue.dependencies]
     more = {"Design": issue.design, "Acceptance criteria": issue.acceptance_criteria}
     parts = (f"{name}:\n{part}" for name, part in (more | {"Notes": issue.notes}).items() if part)
-    is_ready = (
-        issue.status == "open"
-        and issue.issue_type not in _NO_WORK
-        and not _is_later(issue.defer_until, now)
-        and not any(kind in _OTHER_GATES for _, kind in links)
-    )
     spec = Spec(
         id=issue.id,
         title=issue.title,
@@ -153,8 +203,8 @@ def _spec(issue: _Issue, now: float) -> Spec:
         priority=issue.priority,
         tags=[label for label in issue.labels if label.strip()],
         files=extras.files,
-        dependencies=[name for name, kind in links if kind in ("blocks", "")],
+        dependencies=family.blockers(issue),
         pool=extras.pool or extras.persona or None,
-        manual=not is_ready,
+        manual=not _is_ready(issue, family, now),
     )
     return intake.checked(spec)

@@ -31,7 +31,7 @@ def decide(
         if not name:
             waits[task.id] = _NO_ROUTE
         elif not (pool := pools.get(name)):
-            waits[task.id] = Wait("no_pool", f"there is no longer a pool of agents named {name!r}")
+            waits[task.id] = Wait("no_pool", f"there is no pool of agents named {name!r}")
         elif task.dependencies and (wait := _unmet(task, everything)):
             waits[task.id] = wait
         elif task.manual and not task.assigned:

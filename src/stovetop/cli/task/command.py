@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import io
 import json
+import os
 import sys
 import time
 
@@ -136,7 +137,10 @@ def _read(path: str) -> bytes:
         with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
             return file.read()
     except OSError as error:
-        raise ConfigError(f"cannot be read: {error.strerror}") from None
+        advice = ""
+        if isinstance(error, FileNotFoundError) and os.path.basename(path) == "issues.jsonl":
+            advice = "; beads writes it only if asked, so run `bd export | stovetop task import -`"
+        raise ConfigError(f"cannot be read: {error.strerror}{advice}") from None
 
 
 def _report(task: dict[str, Any], args: argparse.Namespace) -> None:

@@ -42,11 +42,17 @@ async def import_tasks(visit: Visit) -> web.StreamResponse:
     tasks = visit.service.tasks
     data, _ = await bodies.read(visit.request, _MAX_EXPORT, "the limit for an export")
     export = await asyncio.to_thread(beads.read, data, time.time())
+    warnings = []
     for spec in export.specs:
+        # A tracker has issues for personas that run elsewhere, or have no pool yet.
+        if visit.caller.is_owner and spec.pool and spec.pool not in tasks.dispatcher.pools:
+            warnings.append(f"{spec.id} waits, since no pool of agents is named {spec.pool!r}")
+            continue
         with within(spec.id):
             tasks.admit(visit.caller, spec)
-    taking = tasks.requests.take_in(export, tasks.author(visit.caller))
-    return bodies.answer(await _shielded(visit, taking))
+    result = await _shielded(visit, tasks.requests.take_in(export, tasks.author(visit.caller)))
+    result.warnings += warnings
+    return bodies.answer(result)
 
 
 async def get_task(visit: Visit) -> web.StreamResponse:
