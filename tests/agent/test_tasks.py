@@ -176,6 +176,7 @@ def test_tasks_need_no_pool_of_agents_to_be_kept(start_daemon):
 @pytest.mark.parametrize(("program", "status"), [("sh", "ok"), ("absent", "failed")])
 def test_doctor_looks_for_the_agent_without_running_it(crew, program, status):
     daemon = crew(command=[program, "-c", "touch ran"], size=0)
+    daemon.path.write_text(daemon.path.read_text().replace("size", 'env.PATH = "/a:$PATH"\nsize'))
     checks = json.loads(daemon.command("doctor", "--json").out)["checks"]
     assert [check["status"] for check in checks if check["name"] == "agent"] == [status]
     assert not (daemon.folder / "ran").exists()

@@ -103,7 +103,10 @@ def _repository(pool: str, template: Worktree) -> Check:
 def _agent(pool: str, template: Agent) -> Check:
     agent.check_installed()
     program = template.argv()[0]
-    if found := shutil.which(program, path=template.env.get("PATH")):
+    path = git.environment(template.env).get("PATH", os.defpath)
+    if template.setup:  # What the checkout has installed, `setup` is likely to install too.
+        path += f":{template.repo}/.venv/bin:{template.repo}/node_modules/.bin"
+    if found := shutil.which(program, path=path):
         return Check("agent", "ok", f"{pool} starts {found}, with no sandbox")
     return Check("agent", "failed", f"{pool}: command: {program} is not found; install it")
 
