@@ -142,11 +142,12 @@ def test_setup_cannot_install_into_an_unrelated_virtualenv(pool_of, tmp_path, ac
         assert lease.exec("python -m helper && echo $VIRTUAL_ENV").stdout == f"{tools}\n"
 
 
+@pytest.mark.parametrize(("prefix", "entry"), [("a", "a/bin"), ("a/versions/3", "a/shims")])
 def test_a_python_that_cannot_be_deactivated_imports_the_slots_code(
-    repo, pool_of, tmp_path, monkeypatch
+    repo, pool_of, tmp_path, monkeypatch, prefix, entry
 ):
-    monkeypatch.setenv("PYTHONUSERBASE", str(base := tmp_path / "local"))
-    monkeypatch.setenv("PATH", f"{base}/bin:{os.environ['PATH']}")
+    monkeypatch.setenv("PYTHONUSERBASE", str(base := tmp_path / prefix))
+    monkeypatch.setenv("PATH", f"{tmp_path / entry}:{os.environ['PATH']}")
     version = "python{}.{}".format(*sys.version_info)
     write(base, {f"lib/{version}/site-packages/app.pth": f"{repo}/src\n"})
     where = WHERE.replace("python", os.path.realpath(sys.executable))

@@ -47,6 +47,7 @@ class Inherited:
         self._entries = ours.get("PATH", os.defpath).split(":")
         self._active = ours.get("VIRTUAL_ENV", "")
         prefixes = [self._active, ours.get("CONDA_PREFIX", ""), *map(prefix_of, self._entries)]
+        prefixes += [prefix for entry in self._entries for prefix in pythons.behind_shims(entry)]
         # Those that are in a checkout or have one installed, with the slot's folders for that.
         self._tied: dict[str, list[str]] = {}
         for prefix in filter(os.path.isabs, dict.fromkeys(prefixes)):
@@ -67,8 +68,9 @@ class Inherited:
         if os.path.isabs(target) and not is_within(target, self.tree):  # All slots would share it.
             del env[_UV_TARGET]
         if not (own := self.own_virtualenv()):
-            # The system's Python or conda's cannot be left out, but this comes before its packages.
-            lasting = (prefix for prefix in self._tied if not pythons.is_virtualenv(prefix))
+            # The system's Python, conda's or a shim's stays, but this comes before its packages.
+            gone = set(map(prefix_of, self.displaced(for_setup=False)))
+            lasting = (prefix for prefix in self._tied if prefix.rstrip("/") not in gone)
             if sources := [folder for prefix in lasting for folder in self._tied[prefix]]:
                 env["PYTHONPATH"] = ":".join(filter(None, [env.get("PYTHONPATH"), *sources]))
         elif not for_setup:

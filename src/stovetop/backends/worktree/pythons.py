@@ -29,6 +29,13 @@ def base_interpreter(prefix: str) -> str | None:
     return home and shutil.which("python3", path=home[1].strip())
 
 
+def behind_shims(entry: str) -> list[str]:
+    """Return the installations that a folder of pyenv's, asdf's or mise's shims may run."""
+    root, name = os.path.split(glob.escape(entry.rstrip("/")))
+    places = ("versions/*", "installs/python/*") if name == "shims" else ()
+    return [prefix for place in places for prefix in glob.glob(f"{root}/{place}")]
+
+
 def has_module(prefix: str, module: str) -> bool:
     name = glob.escape(module.partition(".")[0])
     return bool(_installed(prefix, name) or _installed(prefix, f"{name}.py"))
