@@ -180,6 +180,24 @@ def test_rich_code_gives_what_it_shows_as_far_as_there_is_room(lease):
     assert "left out" in result.stderr and lease.run_code("Image(3)").displays == ()
 
 
+def test_a_cells_task_goes_on_while_the_lease_does_other_things(lease):
+    code = """
+        import asyncio, os
+        async def work():
+            while not os.path.exists("go"): await asyncio.sleep(0.001)
+            os.mkdir("done")
+            return 42
+        task = asyncio.create_task(work())"""
+    assert lease.run_code(code, rich=True).ok
+    assert lease.exec("touch go; until [ -e done ]; do sleep 0.01; done", timeout=60).ok
+    assert lease.run_code("%time await task", rich=True).value == "42"
+
+
+def test_code_has_all_the_room_for_recursion_that_the_limit_gives(lease):
+    code = "def deepest(n=2):\n    try: return deepest(n + 1)\n    except RecursionError: return n"
+    assert lease.run_code(f"{code}\nx = 0\ndeepest() + {'+'.join('x' * 2900)}").value == "1000"
+
+
 def test_an_exception_is_a_result_with_only_the_holders_frames(lease):
     result = lease.run_code("def f():\n    return 1 / 0\nprint('before')\nf()")
     assert (result.ok, result.exit_code, result.stdout) == (False, 1, "before\n")

@@ -23,6 +23,19 @@ def lease(pool):
         yield lease
 
 
+@pytest.fixture
+def cell(lease):
+    """Runs a notebook's cell that must succeed."""
+
+    def run(code, **options):
+        result = lease.run_code(code, rich=True, **options)
+        assert result.ok, result.error
+        return result
+
+    run.lease = lease
+    return run
+
+
 @pytest.fixture(
     scope="module", params=["ours", pytest.param("3.14", marks=pytest.mark.uses("current_python"))]
 )

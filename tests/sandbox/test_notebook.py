@@ -1,4 +1,4 @@
-"""`run_code(rich=True)`: a cell's syntax, and what it shows."""
+"""`run_code(rich=True)`: what a cell shows."""
 
 import json
 
@@ -6,59 +6,16 @@ import pytest
 
 from stovetop import ConfigError, Pool, Sandbox
 from support.daemon import until
+from support.machine import need_package
 
 CHART, TABLE = (f"application/vnd.stovetop.{kind}+json" for kind in ("chart", "table"))
 
 
 @pytest.fixture(scope="module")
-def plotting(sandboxes):
+def pool(sandboxes):
     template = Sandbox(warmup="import matplotlib.pyplot as plt, numpy, pandas")
     with Pool(template, size=0) as pool:
         yield pool
-
-
-@pytest.fixture
-def cell(plotting):
-    def run(code, **options):
-        result = lease.run_code(code, rich=True, **options)
-        assert result.ok, result.error
-        return result
-
-    with plotting.claim() as lease:
-        run.lease = lease
-        yield run
-
-
-@pytest.mark.parametrize(
-    ("code", "printed", "value"),
-    [
-        ("name = 'a b'\n!echo {name} $name ${HOME} {other}", "a b a b /home/user {other}\n", None),
-        ("for n in (1, 2):\n    !echo $n \\\n      more\nn", "1 more\n2 more\n", "2"),
-        ("text = '''\n!kept\n%kept'''\n!true\ntext", "", "'\\n!kept\\n%kept'"),
-        ("(7\n% 4)", "", "3"),
-        ("%matplotlib inline\n%cd /tmp\n!pwd", "/tmp\n", None),
-        ("%%bash\necho $((6 * 7))\necho done", "42\ndone\n", None),
-        ("\n    x = 6\n    if x:\n        x *= 7\n    x\n", "", "42"),
-        ("import asyncio\nx = await asyncio.sleep(0, 6)\nawait asyncio.sleep(0, x * 7)", "", "42"),
-        ("'é'; print(1) or 2;  # silenced", "1\n", None),
-        ("1  # not;", "", "1"),
-        ("%%bash -e\necho 0755 \\'\nfalse || exit 0\necho no", "0755 '\n", None),
-        ("d = {'k': 1}; HOME = 2\n!echo {d['k']} {len(d)} '$HOME' {x,y}", "1 1 $HOME x y\n", None),
-        ("!mkdir 'a b'\n%cd 'a b'\n!pwd", "/workspace/a b\n", None),
-        ("import asyncio as a\ntask = a.create_task(a.sleep(0, 1))\nawait task", "", "1"),
-    ],
-)
-def test_a_cell_has_a_notebooks_syntax(cell, code, printed, value):
-    result = cell(code)
-    assert (result.stdout, result.value) == (printed, value)
-
-
-def test_a_cells_errors_keep_their_lines_and_plain_code_has_no_magics(cell):
-    run = cell.lease.run_code
-    assert "line 4, in <module>\n    1 / 0" in run("!echo \\\n a\n\n1 / 0", rich=True).error
-    assert "there is no %timeit here" in run("%timeit 1", rich=True).error
-    assert "exited with code 3" in run("%%bash\nexit 3", rich=True).error
-    assert "SyntaxError" in run("!ls").error and "SyntaxError" in run("!ls\n1 +", rich=True).error
 
 
 def test_a_lease_has_a_bound_on_its_contexts(cell):
@@ -67,12 +24,6 @@ def test_a_lease_has_a_bound_on_its_contexts(cell):
     with pytest.raises(ConfigError, match="at most 32 named contexts"):
         cell("1", context="another")
     assert cell("1", context="0").value == cell("1").value == "1"
-
-
-def test_an_interrupted_await_does_not_go_on_in_the_next_cell(cell):
-    cell("import asyncio; go = asyncio.Event()")
-    assert cell.lease.run_code("await go.wait(); print('late')", rich=True, timeout=0.1).timed_out
-    assert cell("go.set(); await asyncio.sleep(0); await asyncio.sleep(0)").stdout == ""
 
 
 def test_an_interrupted_cell_draws_nothing_and_leaves_no_command(cell):
@@ -166,3 +117,33 @@ def test_an_object_that_lies_about_its_formats_is_shown_as_text(cell):
         display(MagicMock(), Broken(), Broken, {(1,): 2})
     """
     assert [list(each) for each in cell(code).displays] == [["text/plain"]] * 4
+
+
+@pytest.mark.slow
+def test_plotlys_figures_are_shown_as_data_and_as_html(lease):
+    need_package("plotly")
+    code = """
+        import plotly.graph_objects as go, plotly.io
+        figure = go.Figure(go.Bar(y=[1, 2]))
+        figure.show(); plotly.io.show(figure.to_dict(), renderer="browser"); display(figure)
+        figure
+    """
+    result = lease.run_code(code, rich=True)
+    assert (result.error, result.stdout, len(result.displays)) == (None, "", 4)
+    for shown in result.displays:
+        assert json.loads(shown["application/vnd.plotly.v1+json"])["data"][0]["y"] == [1, 2]
+        assert "Plotly.newPlot" in shown["text/html"]
+
+
+@pytest.mark.slow
+def test_what_is_shown_through_ipython_is_a_display(lease):
+    need_package("IPython")
+    code = """
+        from IPython.display import HTML, clear_output, display, publish_display_data
+        handle = display(HTML("one"), display_id=True)
+        clear_output(wait=True); handle.update(HTML("two"))
+        publish_display_data({"text/html": "three"})
+    """
+    result = lease.run_code(code, rich=True)
+    assert (result.error, result.stdout, result.stderr) == (None, "", "")
+    assert [each["text/html"] for each in result.displays] == ["one", "two", "three"]

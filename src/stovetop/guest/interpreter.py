@@ -20,9 +20,8 @@ from collections.abc import Iterator
 from os import getpid
 
 from . import frames, process_limit, start_method, stdin
-from .notebook import cells
 from .notebook.displays import Displays
-from .notebook.screen import Screen
+from .notebook.kernel import Kernel
 from .recursion import call_at_depth
 from .source import evaluate
 
@@ -44,7 +43,7 @@ class Interpreter:
         self._streams = (sys.stdout, sys.stderr)
         self._on_interrupt = _signal.default_int_handler
         self._folder = ""  # the last that a call named
-        self._screen: Screen | None = None
+        self._kernel: Kernel | None = None  # from the first rich call
 
     def run(self, fields: list[bytes], fds: list[int], max_processes: int) -> list[bytes]:
         """Answer CODE."""
@@ -81,16 +80,21 @@ class Interpreter:
             return [*reply, _cut(value or "", cap), *displays.fields()]
         return reply if value is None else [*reply, _cut(value, cap)]
 
+    def idle(self, *fds: int) -> None:
+        """Let the tasks of cells go on until one of `fds` is readable. It may return sooner."""
+        if self._kernel:
+            self._kernel.loop.run_until_readable(*fds)
+
     @contextlib.contextmanager
     def _during_call(self, env: dict[str, str], displays: Displays | None) -> Iterator[None]:
         earlier = {name: os.environ[name] for name in env if name in os.environ}
         os.environ.update(env)
         if displays:
-            self._screen = self._screen or Screen()
-            self._screen.displays = displays
+            self._kernel = self._kernel or Kernel()
+            self._kernel.screen.displays = displays
         yield
-        if self._screen:
-            self._screen.displays = None
+        if self._kernel:
+            self._kernel.screen.displays = None
         for name in env:
             os.environ.pop(name, None)
         os.environ.update(earlier)
@@ -124,7 +128,7 @@ class Interpreter:
                     if cwd and cwd != self._folder:  # Else it stays where the code has gone.
                         os.chdir(cwd)
                         self._folder = cwd
-                    run = cells.evaluate if displays else evaluate
+                    run = self._kernel.run if self._kernel and displays else evaluate
                     result = run(source, filename, self.namespace)
                     value = None if result is None else _show(result, strictly=not argv)
                     if displays and value:
@@ -180,9 +184,13 @@ def ignore_signal(number: int, frame: object) -> None:
 
 def describe(error: BaseException) -> str:
     """Return the traceback as Python would print it, without our own frames."""
-    trace = error.__traceback__
-    while trace and trace.tb_frame.f_code.co_filename.startswith(_OURS):
-        trace = trace.tb_next
+    steps, step, trace = [], error.__traceback__, None
+    while step:
+        steps.append(step)
+        step = step.tb_next
+    for step in reversed(steps):
+        if not step.tb_frame.f_code.co_filename.startswith(_OURS):
+            step.tb_next, trace = trace, step
     return "".join(traceback.format_exception(type(error), error, trace))
 
 

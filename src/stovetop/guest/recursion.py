@@ -8,6 +8,7 @@ threads too, and be undone by `sys.setrecursionlimit`.
 from __future__ import annotations
 
 import ctypes
+from _thread import get_ident
 from collections.abc import Callable
 from sys import getrecursionlimit
 from typing import TypeVar
@@ -15,11 +16,14 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _OWN_ROOM = 100  # frames that we keep, to describe an error, however low the code sets the limit
+_MAIN_THREAD = get_ident()
 _INT_MAX = 2**31 - 1
 
 
 def call_at_depth(depth: int, function: Callable[[], T]) -> T:
-    """Call `function` as if `depth` frames were below it. Only the main thread may do this."""
+    """Call `function` as if `depth` frames were below it."""
+    if get_ident() != _MAIN_THREAD:  # The counter is the main thread's.
+        return function()
     ours = _swap_depth(depth)
     try:
         return function()

@@ -22,6 +22,7 @@ def serve(host: socket.socket, interpreter: Interpreter, max_processes: int) -> 
     try:
         while True:
             answer(host, interpreter, max_processes)
+            interpreter.idle(host.fileno())
     except (EOFError, ConnectionError):
         return
 

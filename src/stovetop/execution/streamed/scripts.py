@@ -23,7 +23,8 @@ _SPECIAL = re.compile(
 # Each after those that it imports. The last has the `main`.
 _INTERPRETER = """
     frames process_limit stdin recursion source import_hook start_method
-    notebook.charts notebook.cells notebook.displays notebook.screen
+    notebook.charts notebook.cells notebook.displays notebook.screen notebook.event_loop
+    notebook.shell notebook.timing notebook.autoreload notebook.magics notebook.kernel
     interpreter threads warming streamed.handover streamed.python
 """
 _SUPERVISOR = """

@@ -18,6 +18,7 @@ TEXT = "text/plain"
 VALUE = "application/vnd.stovetop.value"
 TABLE = "application/vnd.stovetop.table+json"
 CHART = "application/vnd.stovetop.chart+json"
+PLOTLY = "application/vnd.plotly.v1+json"
 ERROR = "application/vnd.stovetop.error+json"
 _METHODS = {
     "text/html": "_repr_html_",
@@ -87,6 +88,10 @@ class Displays:
             self._room -= size
             self._kept.append(b"{" + b",".join(members) + b"}")
 
+    def extend(self, other: Displays) -> None:
+        for display in map(json.loads, other._kept):
+            self.add({kind: _from_text(kind, text) for kind, text in display.items()})
+
     def fields(self) -> list[bytes]:
         return [b"[" + b",".join(self._kept) + b"]", b"cut" * self._is_cut]
 
@@ -100,6 +105,8 @@ def _formats(value: Any) -> dict[str, object]:
         formats["application/json"] = value
     if _is_a(value, "pandas", "DataFrame") and value.size <= _MAX_CELLS and value.columns.is_unique:
         formats.update(_if_any(TABLE, lambda: _columns(value)))
+    if _is_a(value, "plotly.basedatatypes", "BaseFigure"):
+        formats.update(_if_any(PLOTLY, lambda: json.loads(value.to_json())))
     # Asked of the class, since some objects claim to have every attribute.
     for kind, method in _METHODS.items():
         if hasattr(type(value), method):
@@ -146,6 +153,10 @@ def _as_text(kind: str, content: object) -> str:
     if isinstance(content, str) and not str(kind).endswith("json"):
         return content
     return json.dumps(content, ensure_ascii=False, allow_nan=False, default=_as_list)
+
+
+def _from_text(kind: str, text: str) -> object:
+    return json.loads(text) if kind.endswith("json") else text
 
 
 def _as_list(value: Any) -> object:

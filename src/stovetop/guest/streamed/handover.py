@@ -23,11 +23,15 @@ _CREDENTIALS = struct.Struct("3i")
 
 class Interpreters:
     def __init__(
-        self, streams: list[int], run: Callable[[list[bytes]], list[bytes]], context: str
+        self,
+        streams: list[int],
+        run: Callable[[list[bytes]], list[bytes]],
+        idle: Callable[..., None],
+        context: str,
     ) -> None:
-        """Take our host's `streams`, and `run`, which answers a request in this process."""
+        """Take our host's `streams`, `run`, which answers a request here, and `idle`."""
         self._streams = streams
-        self._run = run
+        self._run, self._idle = run, idle
         self._address = f"{_ADDRESS} {context}".rstrip().encode()
         self._listener: socket.socket | None = None
         self._link: socket.socket | None = None  # to the other interpreter of this request
@@ -71,11 +75,15 @@ class Interpreters:
     def serve_until_asked(self) -> None:
         """Return once our own host has sent something, or gone."""
         host = self._streams[0]
-        while self._listener and host not in _ready(host, self._listener.fileno()):
+        while self._listener:
+            self._idle(host, self._listener.fileno())
+            if host in _ready(host, self._listener.fileno()):
+                return
             self._serve_one(self._listener)
 
     def outlive_host(self) -> None:
         while self._listener:
+            self._idle(self._listener.fileno())
             self._serve_one(self._listener)
 
     def _await(self, link: socket.socket) -> socket.socket:

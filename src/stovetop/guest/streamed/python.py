@@ -160,11 +160,15 @@ def _serve(
             fields[2] = b""
         return interpreter.run(fields, _open(source, given), 0)
 
-    others = Interpreters(host.fds, run, plan["context"]) if plan["is_shared"] else None
+    others = None
+    if plan["is_shared"]:
+        others = Interpreters(host.fds, run, interpreter.idle, plan["context"])
     while True:
         try:
             if others:
                 others.serve_until_asked()
+            else:
+                interpreter.idle(host.fds[0])
             _, length = frames.HEADER.unpack(host.read(frames.HEADER.size))
             *request, nonce = frames.split(host.read(length))
             host.say(b"began %d" % (others.find() if others else os.getpid()))
