@@ -23,8 +23,10 @@ def as_shipped(root: str, taken: Collection[str]) -> tuple[list[str], dict[str, 
     """Return such files under `root`, and the links that enable them, outside of `taken`."""
     root = root.rstrip("/")
 
+    below, above = tuple(f"{path}/" for path in taken), set(map(os.path.dirname, taken))
+
     def is_free(path: str) -> bool:
-        return not any(is_within(path, other) or is_within(other, path) for other in taken)
+        return path not in above and not f"{path}/".startswith(below)
 
     shown = {path for path in _unchanged(root) if is_free(path)}
     links = {}
