@@ -107,6 +107,14 @@ def test_pip_works_in_the_virtualenv_itself_by_any_path_to_it(pool_of, installed
 
 
 @pytest.mark.slow
+def test_a_virtualenv_in_the_workspace_is_the_same_at_both_paths(pool_of, installed, tmp_path):
+    lease = pool_of(python=installed, workspace=installed.parent).claim()
+    install(lease, tmp_path, "editable finder", pip="env/bin/python -m pip")
+    assert versions(lease, installed) == ["2"] * 4
+    assert lease.exec("rm -r env").ok and (installed / "bin/check").exists()
+
+
+@pytest.mark.slow
 def test_pip_installs_for_the_systems_python_too(pool_of, tmp_path):
     lease = pool_of(python=(system := system_program("python3"))).claim()
     install(lease, tmp_path, "wheel")

@@ -10,7 +10,7 @@ import pytest
 
 from stovetop import Pool, Sandbox
 from stovetop.backends.sandbox import conffiles
-from support.machine import system_program
+from support.machine import python, system_program
 
 MEMORY = 384 << 20
 SEEN = """
@@ -193,3 +193,20 @@ def test_a_rename_uncovers_nothing_that_a_mount_hides(monkeypatch, pool_of, proj
         assert not lease.run_code(f"import os; os.rename({old!r}, 'guide')").ok
     assert output(lease, "ls -A docs/deep; cat docs/a") == "a\n"
     assert Path(project, "docs/deep/er/b").exists()
+
+
+def test_where_there_can_be_no_broker_slots_work_and_make_no_set_id_file(tmp_path):
+    source = """
+        import sys, pyseccomp
+        from stovetop import Pool, Sandbox
+        taken = pyseccomp.SyscallFilter(pyseccomp.ALLOW)
+        taken.add_rule(pyseccomp.NOTIFY, "acct")
+        taken.load()
+        lease = Pool(Sandbox(warmup="import ctypes, os", mounts=[f"{sys.argv[1]}:/out:rw"])).claim()
+        how = b"".join(n.to_bytes(8, sys.byteorder) for n in (0o101, 0o4755, 0))
+        opened = f"ctypes.CDLL(None).syscall(437, -100, b'/out/x', {how}, 24)"
+        print(lease.run_code(f"{opened}, os.sysconf('SC_PHYS_PAGES')").value)
+    """
+    with python(source, tmp_path) as host:
+        assert host.stdout.read() == f"(-1, {os.sysconf('SC_PHYS_PAGES')})\n"
+    assert not list(tmp_path.iterdir())

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from ...config.sandbox import Sandbox
 from ...config.state import state_folders
 from ...errors import ConfigError
-from ...guest.jail.spec import is_within
+from ...guest.jail.spec import WORKSPACE, is_within
 
 _PROBE = """\
 import json, site, sys
@@ -59,19 +59,26 @@ class Python(NamedTuple):
                 paths.append(prefix)
         return paths
 
-    def virtualenv(self) -> list[list[str]]:
-        """Return the folders that each slot may get a writable view of, with their aliases."""
+    def virtualenv(self, workspace: str | None) -> tuple[list[list[str]], bool]:
+        """Return the folders that slots may write to, with their aliases, as `JailSpec` has them.
+
+        One in the workspace must be the same at both paths, or a script would run a stale copy.
+        """
         if not _is_virtualenv(self.prefixes[0]):
-            return []
+            return [], False
         own = {self.prefixes[0], os.path.realpath(self.prefixes[0])}
         aliases: dict[str, list[str]] = {}
         for path in filter(os.path.isdir, self.folders()):
             if path in own or os.path.dirname(path) in own:
                 aliases.setdefault(os.path.realpath(path), []).append(path)
+        top = os.path.realpath(workspace).rstrip("/") if workspace else ""
+        if top and all(_is_part_of(real, top) for real in aliases):
+            places = {real: WORKSPACE + real[len(top) :] for real in aliases}
+            return [[places[real], *paths] for real, paths in aliases.items()], True
         # To write there, root's slots get the owner's rights, which must show them nothing more.
         if os.geteuid() == 0 and any(_keeps_secrets(real, self.stamp()) for real in aliases):
-            return []
-        return list(aliases.values())
+            return [], False
+        return list(aliases.values()), False
 
     def links(self, visible: list[str]) -> dict[str, str]:
         """Return stand-ins for those links on the way to the executable that lie out of sight."""
@@ -115,6 +122,13 @@ def find(template: Sandbox) -> Python:
 
 def _is_virtualenv(prefix: str) -> bool:
     return os.path.exists(os.path.join(prefix, "pyvenv.cfg"))
+
+
+def _is_part_of(folder: str, workspace: str) -> bool:
+    """Return whether slots see it in the workspace, and can write to it."""
+    inner, outer = os.stat(folder), os.stat(workspace)
+    is_alike = (inner.st_dev, inner.st_uid) == (outer.st_dev, outer.st_uid)
+    return is_within(folder, workspace) and is_alike and os.geteuid() in (0, inner.st_uid)
 
 
 def _version_of(folder: str) -> tuple[int, int] | None:

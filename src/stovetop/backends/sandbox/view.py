@@ -73,8 +73,10 @@ def prepare(template: Sandbox, interpreter: python.Python) -> JailSpec:
     )
     cpus = min(math.ceil(template.cpus), len(os.sched_getaffinity(0)))
     binds, links, files, copies = system.describe(template.network == "host", memory, cpus)
-    virtualenv = interpreter.virtualenv()
+    workspace = os.fspath(template.workspace) if template.workspace else None
+    virtualenv, is_in_workspace = interpreter.virtualenv(workspace)
     layered = [path for aliases in virtualenv for path in aliases]
+    own = [Bind(path, path) for path in layered]
     for path in interpreter.folders():
         is_seen = any(is_within(path, seen) for seen in (*links, *(bind.target for bind in binds)))
         if path in layered or not is_seen:
@@ -82,10 +84,10 @@ def prepare(template: Sandbox, interpreter: python.Python) -> JailSpec:
     links |= interpreter.links([*links, *(bind.target for bind in binds)])
     mounts = [parse_mount(os.fspath(mount)) for mount in template.mounts]
     binds += [Bind(*mount) for mount in mounts]
-    workspace = os.fspath(template.workspace) if template.workspace else None
     binds += _masks([*binds, Bind(workspace, WORKSPACE)] if workspace else binds)
-    if sum(is_within(bind.target, path) for bind in binds for path in layered) > len(layered):
-        virtualenv = []  # An overlay would hide what is mounted inside it.
+    others = [bind for bind in binds if bind not in own]
+    if any(is_within(bind.target, path) for bind in others for path in layered):
+        virtualenv, is_in_workspace = [], False  # An overlay would hide what is mounted inside it.
     has_layers = bool(workspace or template.warmup)
     return JailSpec(
         binds=sorted(binds, key=lambda bind: bind.target),  # Outer mounts come before inner.
@@ -94,6 +96,7 @@ def prepare(template: Sandbox, interpreter: python.Python) -> JailSpec:
         copies=copies,
         workspace=workspace,
         virtualenv=virtualenv,
+        virtualenv_is_in_workspace=is_in_workspace,
         private_network=template.network != "host",
         proxied=not isinstance(template.network, str),
         preload=list(template.preload),

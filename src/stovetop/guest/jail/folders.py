@@ -27,11 +27,14 @@ class Folders:
         self._parts = {bind.target: f"{PARTS}/{number}" for number, bind in late}
         self._covered = [bind.target for _, bind in late if root.is_covered(bind)]
         self._virtualenv = {f"python{n}": aliases for n, aliases in enumerate(spec.virtualenv)}
+        self._is_in_workspace = spec.virtualenv_is_in_workspace
 
     def mount_for_warming(self) -> None:
         linux.perform([self._store(SEED)])
         self._copying = not _holds_xattrs(SEED)
-        if not self._copying and self._can_layer_virtualenv():
+        if self._is_in_workspace:
+            self.new_virtualenv = None
+        elif not self._copying and self._can_layer_virtualenv():
             self.new_virtualenv = None
             self._lowers.update({name: [self._parts[a[0]]] for name, a in self._virtualenv.items()})
         elif self.new_virtualenv:
@@ -80,11 +83,12 @@ class Folders:
         for target in self._covered:
             part = self._parts[target]
             yield Step(partial(root.make_mount_point, target, folder=os.path.isdir(part)))
-            yield mounting(part, target, flags=BIND | REC)
+            if not any(target in aliases for aliases in self._virtualenv.values()):
+                yield mounting(part, target, flags=BIND | REC)
         for name, (target, *aliases) in self._virtualenv.items():
-            yield from self._layer(store, name, target)
-            for alias in aliases:
-                yield mounting(target, alias, flags=BIND)
+            if not self._is_in_workspace:
+                yield from self._layer(store, name, target)
+            yield from (mounting(target, alias, flags=BIND) for alias in aliases if alias != target)
 
     def _layer(self, store: str, name: str, target: str) -> Iterator[Step]:
         upper, lowers = f"{store}/{name}", self._lowers[name]

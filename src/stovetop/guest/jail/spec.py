@@ -39,6 +39,7 @@ class JailSpec(NamedTuple):
     copies: list[str]  # of the host's files
     workspace: str | None
     virtualenv: list[list[str]]  # binds that slots may write to, each with its other paths
+    virtualenv_is_in_workspace: bool  # If so, the first path of each is its place there.
     private_network: bool
     proxied: bool
     preload: list[str]
