@@ -65,21 +65,17 @@ class Load:
 
     async def _drop_idle(self) -> None:
         before = time.monotonic() - _LOOK_AFTER
-        due = {init: at for init, at in self._busy.items() if at < before}
-        pids = {init: _pid_of(init) for init in due}
+        old = (init for init, at in self._busy.items() if at < before)
+        pids = {init: _pid_of(init) for init in itertools.islice(old, 8 * self._limit)}
 
-        def find_idle() -> list[int]:
-            idle: list[int] = []
-            for seen, (init, pid) in enumerate(pids.items()):
-                if seen - len(idle) > 2 * self._limit:
-                    break
-                if not _activity(pid).is_runnable:
-                    idle.append(init)
-            return idle
+        def look() -> list[bool]:
+            return [_activity(pid).is_runnable for pid in pids.values()]
 
-        for init in await asyncio.to_thread(find_idle) if pids else ():
-            if self._busy.get(init) == due[init]:
-                self.forget(init)
+        found = await asyncio.to_thread(look) if pids else []
+        for init, is_runnable in zip(pids, found, strict=True):
+            # One that stays goes to the back, so that the next look reaches the others.
+            if (at := self._busy.pop(init, None)) and (is_runnable or at >= before):
+                self._busy[init] = at
         await asyncio.sleep(_LOOK_AFTER)
 
 
@@ -111,7 +107,7 @@ def _activity(init: int) -> Activity:
             cpu += processes.cpu(init, folder := f"root/proc/{pid}")
             with contextlib.suppress(OSError):
                 threads = [] if is_runnable else os.listdir(f"/proc/{init}/{folder}/task")
-                for thread in itertools.islice(threads, _MAX_THREADS):
+                for thread in threads[:_MAX_THREADS]:
                     stat = processes.read(init, f"{folder}/task/{thread}/stat")
                     is_runnable |= stat.rpartition(b") ")[2].startswith(b"R")
     return Activity(is_runnable, cpu)

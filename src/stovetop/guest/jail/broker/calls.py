@@ -26,7 +26,7 @@ def result_of(caller: Caller, spec: JailSpec) -> int | None:
     try:
         caller.attach()
         return _CALLS[name](caller, spec)
-    except (OSError, OverflowError, struct.error):
+    except Exception:
         # The kernel gives bad arguments their proper error, but must never see this call.
         return -errno.ENOSYS if name == "openat2" else None
 
