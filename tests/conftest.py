@@ -5,6 +5,7 @@ import importlib.util
 import os
 import shutil
 import signal
+import sys
 
 import pytest
 import trustme
@@ -105,6 +106,16 @@ def current_git():
 def current_python():
     """The path of Python 3.14, with no packages."""
     return current_release("python")
+
+
+@pytest.fixture(
+    scope="module", params=["ours", pytest.param("3.14", marks=pytest.mark.uses("current_python"))]
+)
+def interpreter(request):
+    """The path of each interpreter that a template is tried with."""
+    if request.param == "ours":
+        return sys.executable
+    return str(request.getfixturevalue("current_python"))
 
 
 @pytest.fixture(scope="session")

@@ -29,6 +29,20 @@ def test_the_example_jobs_pass(stovetop):
     assert done.stderr.decode().startswith(f"{count} of {count} passed, 0 failed")
 
 
+def test_a_job_gets_the_verdict_that_a_judge_would_give(stovetop, interpreter, tmp_path):
+    (tmp_path / "stovetop.toml").write_text(f"[pools.default]\npython = '{interpreter}'")
+    code = f"""if True:
+        import multiprocessing, os, sys
+        def depth(n): return n and 1 + depth(n - 1)
+        with multiprocessing.Pool(1) as pool: print(pool.map(depth, [2]))
+        size = int(os.read(0, os.fstat(0).st_size))
+        sys.setrecursionlimit(size + 2)
+        print(depth(size), {"+".join(["size"] * 2900)})"""
+    done = stovetop("batch", "-", stdin=lines({"code": code, "stdin": "5000", "timeout": 60}))
+    (got,) = results(done.stdout)
+    assert (got["error"], got["stdout"]) == (None, "[2]\n5000 14500000\n")
+
+
 def test_each_job_gets_a_clean_slot_and_its_result_comes_in_input_order(stovetop):
     done = stovetop(
         *("batch", "-", "-j", "4"),

@@ -29,6 +29,16 @@ def test_a_script_runs_as_a_whole_program(stovetop, tmp_path):
     ]
 
 
+def test_a_scripts_workers_start_as_they_do_under_plain_python(stovetop, current_python, tmp_path):
+    (tmp_path / "stovetop.toml").write_text(f"[pools.default]\npython = '{current_python}'")
+    (tmp_path / "a.py").write_text("""if True:
+        import multiprocessing as mp
+        def name(_): return __name__
+        if __name__ == "__main__":
+            with mp.Pool(1) as pool: print(mp.get_start_method(), pool.map(name, [0]))""")
+    assert stovetop("run", "a.py").stdout == b"forkserver ['__mp_main__']\n"
+
+
 def test_a_file_left_open_is_flushed_when_the_program_ends(stovetop, tmp_path):
     (tmp_path / "stovetop.toml").write_text('[pools.out]\nmounts = [".:/out:rw"]')
     assert stovetop("run", "-c", "f = open('/out/f', 'w'); f.write('work')").returncode == 0

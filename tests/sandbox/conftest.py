@@ -1,5 +1,4 @@
 import contextlib
-import sys
 
 import pytest
 
@@ -34,16 +33,6 @@ def cell(lease):
 
     run.lease = lease
     return run
-
-
-@pytest.fixture(
-    scope="module", params=["ours", pytest.param("3.14", marks=pytest.mark.uses("current_python"))]
-)
-def interpreter(request):
-    """The path of each interpreter that a template is tried with."""
-    if request.param == "ours":
-        return sys.executable
-    return str(request.getfixturevalue("current_python"))
 
 
 @pytest.fixture
