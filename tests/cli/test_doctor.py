@@ -1,6 +1,8 @@
 import json
 import os
+import re
 import subprocess
+import sys
 
 import pytest
 
@@ -9,6 +11,7 @@ from stovetop.backends.sandbox import diagnosis
 from stovetop.execution.forked.wire import Frame
 from support.machine import python
 
+RESTRICTION = "kernel/apparmor_restrict_unprivileged_userns"
 DOCTOR = """
     from stovetop.cli import main
     print(main(["doctor", "--json"]), main(["run", "-c", "print('ran')"]))
@@ -84,3 +87,43 @@ def test_a_distributions_restriction_is_named(sandboxes, monkeypatch, setting, v
     monkeypatch.setattr(diagnosis, "_sysctl", {f"kernel/{setting}": value}.get)
     error = diagnosis.explain(Frame(0, [b"1", b"writing /proc/self/uid_map: not permitted"], []))
     assert isinstance(error, IsolationError) and f"sysctl -w kernel.{setting}" in str(error)
+
+
+def test_every_remedy_that_applies_is_named(sandboxes, monkeypatch):
+    """As in a container of Docker's on Ubuntu 24.04."""
+    own = {"status": "Seccomp:\t2", "attr/current": "docker-default (enforce)"}
+    own["mountinfo"] = "70 60 0:5 /bus /proc/bus ro,relatime - proc proc rw"
+    monkeypatch.setattr(diagnosis, "_own", lambda name: own.get(name, ""))
+    monkeypatch.setattr(diagnosis, "_sysctl", {RESTRICTION: "1"}.get)
+    error = diagnosis.explain(Frame(0, [b"1", b"creating namespaces: not permitted"], []))
+    remedies = str(error).split("\n- ")[1:]
+    fixes = ["userns=0", "seccomp=unconfined", "apparmor=unconfined", "systempaths=unconfined"]
+    assert all(fix in remedy for fix, remedy in zip(fixes, remedies, strict=True))
+
+
+def test_doctor_prints_commands_that_load_a_profile_for_each_python(sandboxes, tmp_path):
+    (other := tmp_path / 'my "py*thon"').touch(0o755)
+    (tmp_path / "link").symlink_to(other)
+    (tmp_path / "stovetop.toml").write_text('[defaults]\npython = "./link"')
+    restricted = f"""
+    from stovetop.backends.sandbox import diagnosis
+    diagnosis._sysctl = {{"{RESTRICTION}": "1"}}.get
+    from stovetop.cli import main
+    main(["doctor"])
+    """
+    with python(FILTERED + restricted, cwd=tmp_path) as host:
+        output = host.communicate()[0]
+    ours, theirs = re.findall(r"(?ms)^sudo tee .*?^sudo .*?$", output)
+    for commands, path in (
+        (ours, os.path.realpath(sys.executable)),
+        (theirs, rf"{tmp_path}/my \x22py\x2athon\x22"),
+    ):
+        showing = 'sudo() { echo "$@"; cat; } >&2\n'
+        run = ["sh", "-c", showing + commands]
+        shown = subprocess.run(run, input="", text=True, capture_output=True).stderr
+        first, *profile, last = shown.splitlines()
+        assert (
+            first.startswith("tee /etc/apparmor.d/") and last == f"apparmor_parser -r {first[4:]}"
+        )
+        assert profile[0] == "abi <abi/4.0>," and profile[-2:] == ["  userns,", "}"]
+        assert profile[-3].endswith(f' "{path}" flags=(unconfined) {{')
