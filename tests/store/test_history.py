@@ -12,6 +12,7 @@ from stovetop.sizing.sizer import Sizer
 from stovetop.store import history
 from stovetop.store.history import Archive, History, archive, sqlite
 from stovetop.store.history.counts import KEPT
+from support import redis_server
 from support.daemon import until
 from support.machine import python
 from support.redis_server import PASSWORD
@@ -75,6 +76,22 @@ def test_the_released_form_in_redis_is_read(redis):
     redis.client.set("stovetop:traffic:1:{a}:build_time", "2.5")
     with opened(f"{redis.url}?decode_responses=True") as kept:
         assert asyncio.run(kept.recall("a", list)) == ([(hour * 3600 + 61, 3)], 2.5)
+
+
+@pytest.mark.uses("redis")
+def test_a_redis_cluster_takes_any_pools_and_counts_none_twice_after_a_failure():
+    now, pools = minute(), ["b", "c", "d", "}no tag"]
+    with redis_server.cluster() as (first, second), opened(first.url) as kept:
+        second.client.config_set("maxmemory", 1)
+        for pool in pools:
+            kept.add(pool, {now - 7200: 1, now: 2}, 3.0)
+        assert "maxmemory" in until(lambda: kept.problem)
+        second.client.config_set("maxmemory", 0)
+        until(lambda: not kept.problem)
+        for pool in pools:
+            assert asyncio.run(kept.recall(pool, list)) == ([(now - 7200, 1), (now, 2)], 3.0)
+            assert history.read(second.url, pool) == [(now - 7200, 1), (now, 2)]
+        assert first.client.dbsize() and second.client.dbsize()
 
 
 def test_each_released_version_of_the_file_opens_whole(tmp_path):

@@ -14,16 +14,21 @@ from .machine import system_program
 PASSWORD = "open-sesame"
 
 
+def _free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
 class Server:
-    def __init__(self, folder):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+    def __init__(self, folder, **options):
+        self.port, self._options = _free_port(), options
         self.url = f"redis://:{PASSWORD}@127.0.0.1:{self.port}/0"
         self.client = redis.Redis.from_url(self.url)
         self.folder, self.process = folder, None
 
     def start(self):
         options = {"port": self.port, "bind": "127.0.0.1", "requirepass": PASSWORD, "save": ""}
+        options |= self._options
         arguments = [str(word) for key, value in options.items() for word in (f"--{key}", value)]
         self.process = subprocess.Popen(
             [system_program("redis-server"), *arguments], cwd=self.folder, stdout=subprocess.DEVNULL
@@ -45,10 +50,24 @@ class Server:
 
 
 @contextlib.contextmanager
-def running():
+def running(**options):
     with tempfile.TemporaryDirectory() as folder:
-        (server := Server(folder)).start()
+        (server := Server(folder, **options)).start()
         try:
             yield server
         finally:
             server.kill()
+
+
+@contextlib.contextmanager
+def cluster():
+    """Two nodes, with half of the slots each."""
+    buses = [_free_port(), _free_port()]
+    options = [{"cluster-enabled": "yes", "cluster-port": port} for port in buses]
+    with running(**options[0]) as first, running(**options[1]) as second:
+        nodes = [first.client.execute_command, second.client.execute_command]
+        for number, ask in enumerate(nodes):
+            ask("CLUSTER", "ADDSLOTSRANGE", 8192 * number, 8192 * number + 8191)
+        nodes[0]("CLUSTER", "MEET", "127.0.0.1", second.port, buses[1])
+        until(lambda: all(b"cluster_state:ok" in ask("CLUSTER", "INFO") for ask in nodes))
+        yield first, second

@@ -3,21 +3,22 @@
 A pool has one string for each hour, of big-endian 32-bit counters: first the claims in each of its
 seconds, and then, for each of its minutes, the number of replicas that had any. One more
 string has its build time, in seconds.
+
+No command or transaction has two keys, since a Redis Cluster may keep them on different nodes.
 """
 
-import contextlib
 import importlib.util
+import re
+import ssl
 import struct
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, cast
+from collections.abc import Mapping, Sequence
+from inspect import signature
+from itertools import groupby
+from typing import Any
 from urllib.parse import urlsplit
 
 from ...errors import ConfigError, DaemonError
 from .counts import KEPT, Batch, Counts
-
-if TYPE_CHECKING:
-    import redis
 
 _HOUR = struct.Struct(">3660I")
 _TIMEOUT = 2.0
@@ -28,20 +29,13 @@ class RedisStore:
         if not importlib.util.find_spec("redis"):
             raise ConfigError("history: Redis needs its client: pip install 'stovetop[redis]'")
         import redis
-        from redis.backoff import NoBackoff
-        from redis.retry import Retry
 
         try:
             parts = urlsplit(url)
             if "@" in parts.path + parts.fragment and parts.scheme != "unix":
                 raise ValueError
-            self._client = redis.Redis.from_url(
-                url,
-                socket_timeout=_TIMEOUT,
-                socket_connect_timeout=_TIMEOUT,
-                retry=Retry(NoBackoff(), 0),
-            )
-            self._client.connection_pool.connection_kwargs["decode_responses"] = False
+            self._url = re.sub(r"(?<=[?&])decode_responses=[^&]*", "", url)
+            self._client: Any = self._connect(redis.Redis)
             self._client.connection_pool.make_connection()  # It checks options, and stays shut.
         except (ValueError, TypeError, redis.RedisError):
             raise ConfigError(  # The URL may hold a password, so no part of it is shown.
@@ -52,27 +46,29 @@ class RedisStore:
         self._counted: dict[str, int] = {}  # the last minute in which each pool counted this one
 
     def add(self, batch: Batch, build_times: Mapping[str, float], now: float) -> None:
-        counted, changes = dict(self._counted), defaultdict[tuple[str, int], list[object]](list)
-        for (pool, second), count in sorted(batch.items()):
-            hour, offset = divmod(second, 3600)
-            changes[pool, hour] += "INCRBY", "u32", f"#{offset}", count
-            if counted.get(pool) != second // 60:
-                counted[pool] = second // 60
-                changes[pool, hour] += "INCRBY", "u32", f"#{3600 + offset // 60}", 1
-        with self._explained() as client, client.pipeline() as together:
-            for (pool, hour), arguments in changes.items():
-                together.execute_command("BITFIELD", _key(pool, hour), *arguments)  # type: ignore[no-untyped-call]
-                together.expire(_key(pool, hour), KEPT)
-            for pool, seconds in build_times.items():
-                together.set(_key(pool, "build_time"), seconds, ex=KEPT)
-            together.ping()  # An empty batch, too, shows whether Redis is back.
-            together.execute()
-        self._counted = counted
+        if not batch:
+            self._run([("GET", _key("", "build_time"))])  # It shows whether Redis is back.
+        for (pool, hour), group in groupby(sorted(batch), lambda at: (at[0], at[1] // 3600)):
+            seconds, counted = [second for _, second in group], self._counted.get(pool)
+            changes: list[object] = []
+            for second in seconds:
+                changes += "INCRBY", "u32", f"#{second % 3600}", batch[pool, second]
+                if counted != second // 60:
+                    counted = second // 60
+                    changes += "INCRBY", "u32", f"#{3600 + counted % 60}", 1
+            key = _key(pool, hour)
+            # The expiry comes first, so that no lost connection leaves a key without one.
+            self._run([("SET", key, "", "NX", "EX", KEPT), ("BITFIELD", key, *changes)])
+            self._counted[pool] = seconds[-1] // 60
+            for second in seconds:
+                del batch[pool, second]
+        self._run(
+            [("SET", _key(pool, "build_time"), s, "EX", KEPT) for pool, s in build_times.items()]
+        )
 
     def read(self, pool: str, now: float, in_all: bool) -> Counts:
         hours = range(int(now - KEPT) // 3600, int(now) // 3600 + 1)
-        with self._explained() as client:
-            found = cast(list[bytes | None], client.mget([_key(pool, hour) for hour in hours]))
+        found = self._run([("GET", _key(pool, hour)) for hour in hours])
         counts: Counts = []
         for hour, data in zip(hours, found, strict=True):
             if data:
@@ -83,21 +79,49 @@ class RedisStore:
         return counts
 
     def build_time(self, pool: str) -> float | None:
-        with self._explained() as client:
-            found = cast(bytes | None, client.get(_key(pool, "build_time")))
+        (found,) = self._run([("GET", _key(pool, "build_time"))])
         return float(found) if found else None
 
     def close(self) -> None:
         self._client.close()
 
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator["redis.Redis"]:
-        from redis import RedisError
+    def _connect(self, kind: Any) -> Any:
+        from redis.backoff import NoBackoff
+        from redis.connection import SSLConnection
+        from redis.retry import Retry
+
+        options: dict[str, Any] = {"socket_timeout": _TIMEOUT, "socket_connect_timeout": _TIMEOUT}
+        # From 3.13, Python refuses many a private authority that redis-cli accepts.
+        relaxing = "ssl_exclude_verify_flags"
+        if self._url.startswith("rediss:") and relaxing in signature(SSLConnection).parameters:
+            options[relaxing] = [ssl.VERIFY_X509_STRICT]
+        return kind.from_url(self._url, retry=Retry(NoBackoff(), 0), **options)
+
+    def _run(self, commands: Sequence[Sequence[object]]) -> list[Any]:
+        """Send the commands in one round trip. Follow a Redis that turns out to be a cluster."""
+        from redis import Redis, RedisCluster, RedisError, ResponseError
+        from redis.exceptions import AskError, RedisClusterException
 
         try:
-            yield self._client
-        except (RedisError, OSError) as error:
+            try:
+                return _pipeline(self._client, commands)
+            except ResponseError as error:
+                # Only later versions of the client have a class for it outside a cluster.
+                is_moved = isinstance(error, AskError) or re.search(r"(MOVED|ASK) \d", str(error))
+                if not (is_moved and isinstance(self._client, Redis)):
+                    raise
+            node, self._client = self._client, self._connect(RedisCluster)
+            node.close()
+            return _pipeline(self._client, commands)
+        except (RedisError, RedisClusterException, OSError) as error:
             raise DaemonError(f"Redis at {self._name} cannot be used: {error}"[:300]) from None
+
+
+def _pipeline(client: Any, commands: Sequence[Sequence[object]]) -> list[Any]:
+    with client.pipeline(transaction=False) as pipeline:
+        for command in commands:
+            pipeline.execute_command(*command)
+        return list(pipeline.execute())
 
 
 def _key(pool: str, part: int | str) -> str:
