@@ -9,6 +9,8 @@ import pytest
 
 from stovetop import AsyncPool, FileError, Sandbox, StovetopError
 from stovetop.execution.forked import pipes
+from support import repos
+from support.machine import python
 
 
 @pytest.fixture
@@ -94,3 +96,15 @@ def test_a_file_error_has_the_class_of_its_errno_even_in_another_process(code):
 
 def test_a_file_error_never_passes_for_a_broken_connection():
     assert not isinstance(FileError(errno.EPIPE, "why"), ConnectionError)
+
+
+def test_a_worktree_works_where_sockets_lack_msg_nosignal(has_git, tmp_path):
+    program = """
+        import socket, sys
+        del socket.MSG_NOSIGNAL
+        from stovetop import Pool, Worktree
+        with Pool(Worktree(repo=sys.argv[1]), size=0) as pool, pool.claim() as lease:
+            print(lease.exec("echo ran").stdout, end="")
+    """
+    with python(program, repos.repository(tmp_path / "repo")) as host:
+        assert host.communicate()[0] == "ran\n"

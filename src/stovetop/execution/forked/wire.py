@@ -1,15 +1,21 @@
 """The host's end of a socket that carries frames. It never blocks, and trusts no length."""
 
 import asyncio
+import contextlib
 import errno
 import os
 import socket
+import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ...guest import frames
 from . import descriptors
+
+# The host program may not ignore SIGPIPE. macOS may lack this flag, and has a socket option for it.
+_NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)
+_SO_NOSIGPIPE = 0x1022
 
 
 class Frame(NamedTuple):
@@ -43,6 +49,9 @@ class Wire:
         self._writing = False
         self._loop = asyncio.get_running_loop()
         sock.setblocking(False)
+        if sys.platform == "darwin":
+            with contextlib.suppress(OSError):  # It is refused once the peer has gone.
+                sock.setsockopt(socket.SOL_SOCKET, _SO_NOSIGPIPE, 1)
         self._loop.add_reader(sock.fileno(), self._read)
 
     def send(self, frame: bytes, fds: Sequence[int] = ()) -> None:
@@ -114,7 +123,7 @@ class Wire:
         while self._outbox:
             data, fds = self._outbox[0]
             try:
-                sent = self._sock.sendmsg([data], frames.rights(fds), socket.MSG_NOSIGNAL)
+                sent = self._sock.sendmsg([data], frames.rights(fds), _NO_SIGPIPE)
             except BlockingIOError:
                 break
             except OSError as error:
