@@ -103,6 +103,29 @@ def test_what_the_engine_refuses_is_passed_on(keys, words):
         pool.claim()
 
 
+@pytest.mark.parametrize(
+    "said",
+    [
+        b"OCI runtime error: crun: the requested cgroup controller `cpu` is not available",
+        b"runc create failed: openat2 /sys/fs/cgroup/user.slice/a.scope/cpu.max: no such file",
+    ],
+    ids=["crun", "runc"],
+)
+def test_an_engine_with_no_cpu_controller_goes_on_without_and_says_so(docker, relay, caplog, said):
+    def refusal(request):
+        nonlocal has_quota
+        if b'"HostConfig"' in request:
+            has_quota = b"CpuQuota" in request
+        return has_quota and request.split(b" HTTP")[0].endswith(b"/start") and said
+
+    has_quota, relay.refusal = False, refusal
+    with Pool(SHELL, size=0) as pool, pool.claim() as lease:
+        given = docker.inspect(lease)["HostConfig"]
+        assert not given["CpuQuota"] and given["Memory"] and given["PidsLimit"]
+        assert pool.stats().limits["cpus"] == "nothing" and not pool.stats().build_failures
+    assert caplog.text.count("`cpus` is not enforced") == 1
+
+
 def test_a_container_that_is_killed_is_replaced_or_its_holder_is_told(docker):
     with Pool(SHELL, size=1, warm_size=1) as pool:
         pool.wait_ready()

@@ -46,7 +46,7 @@ def pool(request, kind, docker, tmp_path_factory):
     engine = request.getfixturevalue("podman") if kind == "podman" else docker
     template = Container(
         **keys,
-        env={"odd.name": "1"},
+        env={"odd.name": "1", "PATH": "/it's $HOME:$PATH"},
         processes=64,
         runtime="runsc" if kind == "gvisor" else None,
     )
@@ -93,6 +93,17 @@ def test_a_holders_words_stay_words(pool):
         assert lease.exec("mkdir a=b; ln -s /bin/true a=b/true").ok
         assert lease.exec(["a=b/true", "echo", "an argument ran"]).stdout == ""
         assert lease.exec("find . -name x").stdout == ""
+
+
+def test_path_in_an_env_extends_the_images(kind, pool):
+    with pool.claim() as lease:
+        assert lease.exec('echo "$PATH"').stdout == (pools := "/it's $HOME:/usr/bin:/bin") + "\n"
+        if kind != "busybox":
+            code = "import os; print(os.environ['PATH'], os.environ['odd.name'])"
+            assert lease.run_code(code).stdout == f"{pools} 1\n"
+    with pool.claim(env={"PATH": "${PATH}:/claim"}) as lease:
+        result = lease.exec('echo "$PATH"', env={"PATH": "/call:$PATH"})
+        assert result.stdout == f"/call:{pools}:/claim\n"
 
 
 def test_a_write_that_fails_says_so(pool):

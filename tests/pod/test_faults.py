@@ -1,9 +1,12 @@
 """A cluster that fails, and pods that do."""
 
+import asyncio
 import contextlib
 import datetime
+import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
@@ -79,6 +82,47 @@ def test_a_lease_goes_on_when_its_holder_kills_our_processes(pod):
         with pytest.raises(DaemonError, match="the lease goes on"):
             lease.exec("echo kept >f; kill -9 -1; sleep 1000")
         assert lease.exec("cat f; echo $A").stdout == "kept\n1\n"
+
+
+def test_a_pull_that_the_kubelet_will_retry_is_waited_for(cluster, namespace, pod):
+    # No kubelet has this node, so the test reports in its place.
+    template = pod(pod_template={"spec": {"nodeName": "absent"}})
+    with Pool(template, size=1) as pool:
+        (name,) = until(lambda: cluster.names("pods", namespace))
+
+        def report(message):
+            state = {"waiting": {"reason": "ErrImagePull", "message": message}}
+            container = {"name": "slot", "image": template.image, "state": state}
+            changes = {"status": {"containerStatuses": [container]}}
+            cluster.patch("pods", namespace, f"{name}/status", changes)
+
+        report("pull QPS exceeded")
+
+        def waiting_for():
+            with pytest.raises(PoolTimeoutError) as waited:
+                pool.wait_ready(timeout=0.05)
+            return str(waited.value)
+
+        until(lambda: "pull QPS exceeded" in waiting_for())
+        assert not pool.stats().build_failures
+        report("not found")
+        until(lambda: pool.stats().build_failures)
+
+
+def test_an_exec_takes_up_a_renewed_token(cluster, namespace, pod, tmp_path):
+    good = Path(cluster.kubeconfig).read_text()
+    expired = json.loads(good) | {"users": [{"name": "tester", "user": {"token": "expired"}}]}
+    (kubeconfig := tmp_path / "kubeconfig").write_text(json.dumps(expired))
+
+    async def main(route):
+        async with contextlib.aclosing(Api(str(kubeconfig))) as api:
+            with pytest.raises(BuildError, match="does not accept the credentials"):
+                await api.exec(route, "slot", ["echo", "in"])
+            kubeconfig.write_text(good)
+            assert await (await api.exec(route, "slot", ["echo", "in"])).read() == (0, b"in\n")
+
+    with Pool(pod(), size=0) as pool, pool.claim() as lease:
+        asyncio.run(main(cluster.route("pods", namespace, pod_of(lease))))
 
 
 def test_a_pod_that_runs_out_of_memory_fails_its_command_or_ends_its_lease(pod):

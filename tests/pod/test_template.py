@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from stovetop import BuildError, ConfigError, Pod, Pool
+from stovetop.backends.pod import spec
 from support.cluster import PYTHON, pod_of
 from support.daemon import Daemon, until
 
@@ -119,6 +120,15 @@ def test_a_pod_with_a_volume_that_no_reset_empties_is_not_reused(pod, caplog):
 def test_a_bad_setting_is_refused_by_name(keys, said):
     with pytest.raises(ConfigError, match=said):
         Pod(**{"image": "python"} | keys)
+
+
+def test_path_in_an_env_extends_the_images(pod):
+    template = pod(image=PYTHON, env={"PATH": "/pool:$PATH"})
+    assert spec.template_hash(template) != spec.template_hash(pod(image=PYTHON))
+    with Pool(template, size=0) as pool, pool.claim() as lease:
+        assert lease.run_code("import os; os.environ['PATH']").value == "'/pool:/usr/bin:/bin'"
+        result = lease.exec("echo $PATH", env={"PATH": "$PATH:/call"})
+        assert result.stdout == "/pool:/usr/bin:/bin:/call\n"
 
 
 def _failure(template):

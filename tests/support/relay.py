@@ -1,4 +1,4 @@
-"""A socket in front of an engine's, or of an address, which can hang, or delay some requests."""
+"""A socket in front of an engine's, or of an address, which can hang, delay or refuse."""
 
 import asyncio
 import contextlib
@@ -8,6 +8,7 @@ import threading
 class Relay:
     def __init__(self, listener, engine, tls=None):
         self.delays = {}  # seconds, for a request that has these bytes
+        self.refusal = lambda request: None  # The engine's words, to answer in its place.
         self._listener, self._tls = listener, tls
         if isinstance(engine, tuple):
             self._open = lambda: asyncio.open_connection(*engine)
@@ -48,13 +49,20 @@ class Relay:
         with contextlib.suppress(asyncio.CancelledError), contextlib.closing(writer):
             far_reader, far_writer = await self._open()
             with contextlib.closing(far_writer):
-                await asyncio.gather(self._pass(reader, far_writer), self._pass(far_reader, writer))
+                await asyncio.gather(
+                    self._pass(reader, far_writer, back=writer), self._pass(far_reader, writer)
+                )
 
-    async def _pass(self, reader, writer):
+    async def _pass(self, reader, writer, back=None):
         with contextlib.suppress(OSError):
             while data := await reader.read(65536):
                 await self._flowing.wait()
                 await asyncio.sleep(sum(s for words, s in self.delays.items() if words in data))
+                if back and (said := self.refusal(data)):
+                    back.write(
+                        b"HTTP/1.1 500 No\r\nContent-Length: %d\r\n\r\n%s" % (len(said), said)
+                    )
+                    continue
                 writer.write(data)
                 await writer.drain()
         writer.close()

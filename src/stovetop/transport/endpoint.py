@@ -106,9 +106,11 @@ class Endpoint:
         if parts.scheme == "https":
             import ssl
 
+            from .tls import trusting
+
             self.again += (ssl.SSLWantReadError, ssl.SSLWantWriteError)
             try:
-                self._tls = ssl.create_default_context(cafile=ca_file)
+                self._tls = trusting(ca_file)
             except OSError as error:
                 raise ConfigError(f"ca_file: {ca_file}: {error.strerror}") from None
 

@@ -65,6 +65,11 @@ class Api:
         assert self._address
         return self._address.name
 
+    @property
+    def _setting(self) -> str:
+        assert self._address
+        return self._address.setting
+
     async def connect(self) -> None:
         """Find the engine and its version. Call this before any other request."""
         if not self._session:
@@ -81,7 +86,7 @@ class Api:
             return
         async with self._response("GET", "/_ping", REPLY_TIMEOUT) as response:
             if not (version := response.headers.get("Api-Version")):
-                raise ApiError(f"{self.name} is neither Docker nor Podman; check DOCKER_HOST")
+                raise ApiError(f"{self.name} is neither Docker nor Podman; check {self._setting}")
             self._version, self.is_podman = version, "Libpod-Api-Version" in response.headers
 
     async def call(
@@ -164,7 +169,7 @@ class Api:
         except (aiohttp.ClientError, OSError, EOFError, ValueError) as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
             raise ApiError(
-                f"{engine} cannot be reached ({cause}); start it, or check DOCKER_HOST"
+                f"{engine} cannot be reached ({cause}); start it, or check {self._setting}"
             ) from None
 
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import math
+import re
 
 from ...config.container import Container
 from ...config.settings import PoolSettings
@@ -21,6 +22,17 @@ log = logging.getLogger("stovetop")
 
 _WATCH = 5.0  # between looks at the image's name, or `health_interval` if that is less
 _MEASURES_AT_ONCE = 4
+# As crun, runc, Podman and Docker each say that they cannot limit CPU time.
+_NO_CPU_CONTROLLER = re.compile(r"controller \W*cpu\b|cpu\.max|cpu\.cfs_|CPU cfs", re.IGNORECASE)
+_NO_CPU_LIMIT = (
+    "`cpus` is not enforced, since the container engine lacks the cgroup controller `cpu`. For a "
+    "rootless engine, run `sudo systemctl edit user@.service`, add `Delegate=cpu cpuset io memory "
+    "pids` under [Service], and log in again"
+)
+
+
+class _CpuLimitRefusedError(BuildError):
+    pass
 
 
 class ContainerBackend(Backend):
@@ -35,6 +47,7 @@ class ContainerBackend(Backend):
         self._undoing: set[asyncio.Task[None]] = set()
         self._warned: set[str] = set()
         self._past_cpu = 0.0
+        self._limits_cpu = True  # until the engine shows that it cannot
 
     async def build(self, order: Order) -> ContainerSlot:
         await self._api.connect()
@@ -45,10 +58,12 @@ class ContainerBackend(Backend):
         making = asyncio.create_task(self._make(name, image))
         try:
             stream = await asyncio.shield(making)
-        except BaseException:
+        except BaseException as error:
             self._undoing.add(undoing := asyncio.create_task(self._undo(name, making)))
             undoing.add_done_callback(self._undoing.discard)
             await asyncio.shield(undoing)
+            if isinstance(error, _CpuLimitRefusedError):
+                return await self.build(order)
             raise
         max_output = byte_count(self._settings.max_output)
         slot_spec = spec.slot_spec(self._template, image, max_output, self._api.is_podman)
@@ -61,7 +76,8 @@ class ContainerBackend(Backend):
         return self._image.progress.now if self._image.progress else None
 
     def limits(self) -> dict[str, str]:
-        return dict.fromkeys(("memory", "processes", "cpus"), "the engine") | {"disk": "tmpfs"}
+        cpus = "the engine" if self._limits_cpu else "nothing"
+        return {"memory": "the engine", "processes": "the engine", "cpus": cpus, "disk": "tmpfs"}
 
     async def usage(self) -> Usage:
         waiting, memory = list(self._containers), 0
@@ -89,14 +105,15 @@ class ContainerBackend(Backend):
         await self._api.aclose()
 
     async def _make(self, name: str, image: Found) -> RawStream:
-        body, route = spec.container(self._template, image, self._run.labels), f"/containers/{name}"
-        made = None
+        route, limits_cpu, made = f"/containers/{name}", self._limits_cpu, None
+        body = spec.container(self._template, image, self._run.labels, limits_cpu)
         try:
             made = await self._api.call(
                 "POST", "/containers/create", body, 3 * REPLY_TIMEOUT, name=name
             )
             for warning in made.get("Warnings") or ():
                 self._warn(f"the container engine warns: {warning}")
+                self._notice_no_cpu_limit(warning)
             stream = await self._api.attach(f"{route}/attach?stream=1&stdin=1&stdout=1&stderr=1")
             with contextlib.ExitStack() as undo:
                 undo.callback(stream.close)
@@ -105,11 +122,20 @@ class ContainerBackend(Backend):
         except ApiError as error:
             if not error.status:
                 raise
+            if limits_cpu and self._notice_no_cpu_limit(str(error)):
+                raise _CpuLimitRefusedError(str(error)) from None
             fix = ". The image must have /bin/sh" if "/bin/sh" in str(error) else ""
             # The engine's answer is much the same if it was killed or removed as it started.
             kind = SlotLostError if made and not fix else BuildError
             raise kind(f"no container of {self._image.name} started: {error}{fix}") from None
         return stream
+
+    def _notice_no_cpu_limit(self, said: str) -> bool:
+        """Go on without a limit on CPU time, if the engine has said that it cannot have one."""
+        if found := bool(_NO_CPU_CONTROLLER.search(said)):
+            self._limits_cpu = False
+            self._warn(_NO_CPU_LIMIT)
+        return found
 
     async def _undo(self, name: str, making: asyncio.Task[RawStream]) -> None:
         await asyncio.wait([making])
@@ -148,12 +174,18 @@ class ContainerBackend(Backend):
             log.warning("stovetop: %s", message)
 
 
-async def describe_engine(template: Container) -> str:
-    """Describe the engine and the image for `doctor`. This pulls, builds and starts nothing."""
+async def describe_engine(template: Container) -> tuple[str, str | None]:
+    """Describe the engine and the image for `doctor`, with any warning. This starts nothing."""
     async with contextlib.aclosing(Api()) as api:
         await api.connect()
         engine = f"{'Podman' if api.is_podman else 'Docker'} at {api.name}"
+        if api.is_podman:
+            host = (await api.call("GET", "/libpod/info"))["host"]
+            limits_cpu = "cpu" in (host.get("cgroupControllers", ["cpu"]) or ())
+        else:
+            limits_cpu = (await api.call("GET", "/info")).get("CpuCfsQuota", True)
+        warning = None if limits_cpu else _NO_CPU_LIMIT
         if template.dockerfile:
-            return f"{engine} will build {template.dockerfile}"
+            return f"{engine} will build {template.dockerfile}", warning
         image = Image(api, template, math.inf)
-        return f"{engine} {'has' if await image.look() else 'will pull'} {image.name}"
+        return f"{engine} {'has' if await image.look() else 'will pull'} {image.name}", warning

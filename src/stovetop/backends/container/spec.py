@@ -7,7 +7,7 @@ from typing import Any
 from ...config.container import Container
 from ...config.isolated import NO_THREADS
 from ...config.units import byte_count
-from ...execution.streamed import HOME, ROOT, SlotSpec, scripts
+from ...execution.streamed import HOME, ROOT, SlotSpec, scripts, starting_env
 from .image import Found
 
 _GVISOR_THREADS = 32  # for each process in it, of which it was seen to take ten
@@ -30,18 +30,22 @@ def slot_spec(template: Container, image: Found, max_output: int, is_podman: boo
     )
 
 
-def container(template: Container, image: Found, labels: dict[str, str]) -> dict[str, Any]:
+def container(
+    template: Container, image: Found, labels: dict[str, str], limits_cpu: bool
+) -> dict[str, Any]:
     memory, disk = byte_count(template.memory), template.disk_bytes()
     env = {"HOME": HOME} | (NO_THREADS if template.preload or template.warmup else {})
+    env |= starting_env(template.env)
     is_root = image.user.partition(":")[0] in ("", "0", "root")
     # A closed connection would otherwise be listed, and hold its port, for a minute.
     sysctls = {} if template.network == "host" else {"net.ipv4.tcp_max_tw_buckets": "0"}
+    quota = {"CpuPeriod": 100_000, "CpuQuota": round(template.cpus * 100_000)}
     program, *arguments = scripts.control_argv()
     return {
         "Image": image.id,
         "Entrypoint": [program],
         "Cmd": arguments,
-        "Env": [f"{name}={value}" for name, value in {**env, **template.env}.items()],
+        "Env": [f"{name}={value}" for name, value in env.items()],
         "User": _NOBODY if is_root else image.user,
         "WorkingDir": "/",
         "Labels": labels,
@@ -64,8 +68,7 @@ def container(template: Container, image: Found, labels: dict[str, str]) -> dict
             "Memory": memory,
             "MemorySwap": memory,
             **_process_limits(template),
-            "CpuPeriod": 100_000,
-            "CpuQuota": round(template.cpus * 100_000),
+            **(quota if limits_cpu else {}),
             "LogConfig": {"Type": "none"},
         },
     }

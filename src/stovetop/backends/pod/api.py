@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import email.utils
 import json
 import math
@@ -9,7 +10,7 @@ import random
 import socket
 import time
 import weakref
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import aiohttp
@@ -57,6 +58,12 @@ class ApiError(BuildError):
     def is_passing(self) -> bool:
         is_for_good = "too large" in str(self) or "larger than max" in str(self)  # etcd's words
         return self.status in (0, 429) or (self.status >= 500 and not is_for_good)
+
+
+@dataclasses.dataclass
+class _Tries:
+    give_up_at: float
+    has_new_token: bool = False
 
 
 class Exec:
@@ -190,18 +197,23 @@ class Api:
         """Start a process in a pod, which is given by its route."""
         query = [("container", container), *(("command", word) for word in argv)]
         query += [(stream, "true") for stream in ("stdin", "stdout", "stderr")]
-        session, known, options = await self._prepare({}, is_long=True)
-        with self._explained(known):
-            try:
-                async with asyncio.timeout(REPLY_TIMEOUT):
-                    link = await session.ws_connect(
-                        f"{known.server}{pod}/exec", params=query, **Exec.OPTIONS, **options
-                    )
-            except aiohttp.WSServerHandshakeError as error:
-                said = f"HTTP {error.status}"
-                if error.status == 403:
+        tries = _Tries(time.monotonic() + REPLY_TIMEOUT)
+        while True:
+            session, known, options = await self._prepare({}, is_long=True)
+            with self._explained(known):
+                try:
+                    async with asyncio.timeout(REPLY_TIMEOUT):
+                        link = await session.ws_connect(
+                            f"{known.server}{pod}/exec", params=query, **Exec.OPTIONS, **options
+                        )
+                    break
+                except aiohttp.WSServerHandshakeError as error:
+                    status, headers = error.status, error.headers
+            if not self._may_retry(status, headers or {}, tries):
+                said = _refusal(known, status, b"") if status == 401 else f"HTTP {status}"
+                if status == 403:
                     said = "it lacks the right to use pods/exec, both get and create"
-                raise ApiError(f"no process could be started in it: {said}", error.status) from None
+                raise ApiError(f"no process could be started in it: {said}", status)
         stream = Exec(link)
         self._streams.add(stream.sending)
         stream.sending.add_done_callback(self._streams.discard)
@@ -260,8 +272,7 @@ class Api:
         query: dict[str, str],
         data: bytes | None = None,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """Send a request, and again after a 401 or a 429, as soon as the server allows."""
-        give_up_at, is_new_token = time.monotonic() + timeout, False
+        tries = _Tries(time.monotonic() + timeout)
         limits = aiohttp.ClientTimeout(sock_connect=REPLY_TIMEOUT / 2, sock_read=timeout)
         while True:
             session, known, options = await self._prepare(headers, is_long="watch" in query)
@@ -275,13 +286,19 @@ class Api:
                         yield response
                         return
                     text = await response.read()
-            if response.status == 401 and not is_new_token:
-                self._reload_at, is_new_token = -math.inf, True
-            elif response.status == 429 and time.monotonic() < give_up_at:
-                asked = response.headers.get("Retry-After", "")
-                self._quiet_until = time.monotonic() + (int(asked) if asked.isdecimal() else 1)
-            else:
+            if not self._may_retry(response.status, response.headers, tries):
                 raise ApiError(_refusal(known, response.status, text), response.status)
+
+    def _may_retry(self, status: int, headers: Mapping[str, str], tries: _Tries) -> bool:
+        """Prepare to send a request again: with new credentials, or when a 429 allows."""
+        if status == 401 and not tries.has_new_token:
+            self._reload_at, tries.has_new_token = -math.inf, True
+        elif status == 429 and time.monotonic() < tries.give_up_at:
+            asked = headers.get("Retry-After", "")
+            self._quiet_until = time.monotonic() + (int(asked) if asked.isdecimal() else 1)
+        else:
+            return False
+        return True
 
     def _set_clock(self, date: str | None, sent_at: float) -> None:
         """Bound the server's time on both sides by a date, which is cut to whole seconds."""

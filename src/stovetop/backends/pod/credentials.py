@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...errors import ConfigError
+from ...transport.tls import trusting
 
 _ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
 
@@ -50,7 +51,7 @@ async def _of_file(library: Any, paths: str, context: str | None) -> Credentials
     loader = await library.config.load_kube_config(paths, context, found, persist_config=False)
     if not found.host.startswith(("https://", "http://")):
         raise ValueError("its cluster needs a `server` that begins with https://")
-    tls = _trusting(found.ssl_ca_cert)
+    tls = trusting(found.ssl_ca_cert)
     if not found.verify_ssl:
         tls.check_hostname, tls.verify_mode = False, ssl.CERT_NONE
     if found.cert_file:
@@ -74,7 +75,7 @@ def _of_own_pod() -> Credentials:
         return Credentials(
             "this pod's service account",
             f"https://{f'[{host}]' if ':' in host else host}:{port or 443}",
-            _trusting(str(_ACCOUNT / "ca.crt")),
+            trusting(str(_ACCOUNT / "ca.crt")),
             f"Bearer {(_ACCOUNT / 'token').read_text().strip()}",
             (_ACCOUNT / "namespace").read_text().strip(),
         )
@@ -83,12 +84,6 @@ def _of_own_pod() -> Credentials:
             f"this pod's service account cannot be read from {_ACCOUNT} ({error.strerror}); set "
             "automountServiceAccountToken: true for it, or name a kubeconfig"
         ) from None
-
-
-def _trusting(authority: str | None) -> ssl.SSLContext:
-    tls = ssl.create_default_context(cafile=authority)
-    tls.verify_flags &= ~ssl.VERIFY_X509_STRICT  # Many a cluster's own authority would fail that.
-    return tls
 
 
 def _why(error: Exception) -> str:

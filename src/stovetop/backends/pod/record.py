@@ -10,6 +10,8 @@ import contextlib
 import functools
 import json
 import math
+import re
+from collections.abc import Iterator
 from typing import Literal
 
 import msgspec
@@ -21,8 +23,22 @@ from .api import Object
 PREFIX = "stovetop.dev/"
 LABELS = ("pool", "template", "status", "holder", "task")  # All else is an annotation.
 POOL, HOLDER = f"{PREFIX}pool", f"{PREFIX}holder"
-_UNPULLABLE = ("ErrImagePull", "ImagePullBackOff", "InvalidImageName", "ErrImageNeverPull")
+_UNPULLABLE = ("InvalidImageName", "ErrImageNeverPull")
+_PULL_FAILED = ("ErrImagePull", "ImagePullBackOff", "RegistryUnavailable")  # It will try again.
+# The kubelet's or the registry's limit, or an outage. An older kubelet's back-off does not give
+# its cause, but the failure that came before it did.
+_PASSING = re.compile(
+    r"QPS exceeded|too ?many ?requests|rate (limit|exceeded)|time(d )?out\b|deadline exceeded"
+    r"|connection reset|\bEOF\b|unavailable|bad gateway|internal server error"
+    r"|^Back-off pulling image$",
+    re.IGNORECASE,
+)
 _UNSTARTABLE = ("CreateContainerConfigError", "CreateContainerError", "RunContainerError")
+_KILLED = 137
+_OUT_OF_MEMORY = (
+    "; raise `memory` if it needs more. From 1.28 on cgroup v2, Kubernetes then kills every "
+    "process in it, unless the kubelet has `singleProcessOOMKill`"
+)
 
 Status = Literal["reserved", "idle", "warm", "leased", "resetting", "ended"]
 
@@ -103,6 +119,9 @@ class Record:
         for condition in self.pod.get("status", {}).get("conditions", ()):
             if condition["type"] == "PodScheduled" and condition["status"] == "False":
                 return f"cannot be scheduled: {condition.get('message') or condition.get('reason')}"
+        for image, reason, said in _waiting(self.pod):
+            if reason in _PULL_FAILED:
+                return f"has yet to get its image {image}, which the kubelet will retry: {said}"
         return None
 
 
@@ -114,23 +133,32 @@ def _fault(pod: Object) -> str | None:
     for condition in status.get("conditions", ()):
         if condition["type"] == "DisruptionTarget" and condition["status"] == "True":
             return f"was evicted: {condition.get('message', '')}"
-    for container in (*status.get("initContainerStatuses", ()), *_containers(pod)):
-        waiting = container["state"].get("waiting", {})
-        said = waiting.get("message") or waiting.get("reason")
-        if waiting.get("reason") in _UNPULLABLE:
-            return f"cannot get its image {container['image']}: {said}"
-        if waiting.get("reason") in _UNSTARTABLE:
+    for image, reason, said in _waiting(pod):
+        # A name or a URL could have any word in it.
+        is_passing = _PASSING.search(re.sub(r' ?"[^"]*"', "", said).replace(image, ""))
+        if reason in _UNPULLABLE or (reason in _PULL_FAILED and not is_passing):
+            return f"cannot get its image {image}: {said}"
+        if reason in _UNSTARTABLE:
             return f"cannot start: {said}"
     if "deletionTimestamp" in pod["metadata"]:
         return None  # That it has stopped is no news.
     if ended := _state(pod).get("terminated"):
         if ended.get("reason") == "OOMKilled":
-            return "ran out of memory; raise `memory` if it needs more"
+            return f"ran out of memory{_OUT_OF_MEMORY}"
+        if ended["exitCode"] == _KILLED:  # A runtime can miss that it was for lack of memory.
+            return f"was killed, and most likely ran out of memory{_OUT_OF_MEMORY}"
         said = ended.get("message", "").strip()[-500:] or f"exit code {ended['exitCode']}"
         return f"has stopped: {said}" + ". The image must have /bin/sh" * ("/bin/sh" in said)
     if status.get("phase") in ("Failed", "Succeeded"):
         return f"has stopped: {status.get('message') or 'one of its init containers failed'}"
     return None
+
+
+def _waiting(pod: Object) -> Iterator[tuple[str, str, str]]:
+    """Yield the image, the reason and the kubelet's words for each container that waits."""
+    for container in (*pod.get("status", {}).get("initContainerStatuses", ()), *_containers(pod)):
+        if reason := (waiting := container["state"].get("waiting", {})).get("reason"):
+            yield container["image"], reason, waiting.get("message") or reason
 
 
 def _containers(pod: Object) -> list[Object]:

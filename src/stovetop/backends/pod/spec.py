@@ -10,7 +10,7 @@ from ...config.isolated import NO_THREADS
 from ...config.pod import MAIN, Pod
 from ...config.settings import PoolSettings
 from ...config.units import byte_count
-from ...execution.streamed import HOME, ROOT, SlotSpec, scripts
+from ...execution.streamed import HOME, ROOT, SlotSpec, extends_path, scripts, starting_env
 from .api import Object
 
 WORKSPACE, INBOX, OUTBOX = "/workspace", "/inbox", "/outbox"
@@ -54,6 +54,7 @@ def slot_spec(template: Pod, settings: PoolSettings) -> SlotSpec:
 
 def pod(template: Pod, name: str, marks: Object) -> Object:
     env = {"HOME": HOME} | (NO_THREADS if template.preload or template.warmup else {})
+    env |= starting_env(template.env)
     temporary = _TEMPORARY if template.storage else (*_STORED, *_TEMPORARY)
     volumes: list[Object] = [{"name": _volume_name(path), "emptyDir": {}} for path in temporary]
     mounts = [{"name": _volume_name(path), "mountPath": path} for path in temporary]
@@ -70,7 +71,7 @@ def pod(template: Pod, name: str, marks: Object) -> Object:
         "image": template.image,
         "command": [_literal(word) for word in scripts.init_argv()],
         "workingDir": "/",
-        "env": [{"name": k, "value": _literal(v)} for k, v in {**env, **template.env}.items()],
+        "env": [{"name": k, "value": _literal(v)} for k, v in env.items()],
         "envFrom": [{"secretRef": {"name": secret}} for secret in template.secrets],
         "volumeMounts": mounts,
         "resources": {"limits": limits, "requests": _REQUESTS},
@@ -110,7 +111,12 @@ def volume(template: Pod, name: str, marks: Object) -> Object | None:
 
 def template_hash(template: Pod) -> str:
     made = [pod(template, "", {}), volume(template, "", {})]
-    return digest([*made, list(template.preload), template.warmup])
+    return digest([*made, list(template.preload), template.warmup, *path_note(template).values()])
+
+
+def path_note(template: Pod) -> dict[str, str]:
+    """Return the annotation for a PATH that is not in the pod's spec. Other replicas need it."""
+    return {"path": template.env["PATH"]} if extends_path(template.env) else {}
 
 
 def secrets(template: Pod) -> list[str]:

@@ -89,7 +89,8 @@ class Supply(Owner):
         """Return a slot for a lease that another replica granted, perhaps of another template."""
         slot_spec = self._slot_spec
         if leased.template != self.template_hash:
-            slot_spec = slot_spec._replace(env={}, preload=(), warmup="")
+            env = {"PATH": path} if (path := record.note(leased.pod, "path")) else {}
+            slot_spec = slot_spec._replace(env=env, preload=(), warmup="")
         handle = PodHandle(self.ledger, leased, slot_spec)
         self._handles.setdefault(handle.name, {})[handle] = None
         return PodSlot(handle, self, None, was_found=True)
@@ -126,6 +127,7 @@ class Supply(Owner):
         standing = Standing("reserved" if until else "idle", "0")
         own = {"pool": self.pool, "template": self.template_hash, **standing._asdict()}
         notes = {"until": record.show_time(until) if until else "", "secrets": self._versions()}
+        notes |= spec.path_note(self._template)
         pod = spec.pod(self._template, name, record.marks(**own, **notes))
         volume = spec.volume(self._template, name, record.marks(**own, until=""))
         self._making.add(name)

@@ -2,14 +2,17 @@
 
 import argparse
 import asyncio
+import contextlib
 import json
 import os
 import platform
 import shutil
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 from ...backends import agent
+from ...backends.sandbox import apparmor, diagnosis
 from ...backends.worktree import git
 from ...backends.worktree.repository import Repository
 from ...config import file, sizing
@@ -20,7 +23,7 @@ from ...config.sandbox import Sandbox
 from ...config.settings import within
 from ...config.worktree import Worktree
 from ...engine.pool import Pool
-from ...errors import StovetopError
+from ...errors import IsolationError, StovetopError
 from ...sizing.sizer import Sizer
 
 _NAMESPACES = ("user", "mnt", "pid", "net", "ipc", "uts")
@@ -49,7 +52,7 @@ class Check(NamedTuple):
 
 def main(args: argparse.Namespace) -> int:
     system = f"{platform.system()} {platform.release()}, Python {platform.python_version()}"
-    checks = [Check("system", "ok", system), *_configuration(args.config), *_sandbox()]
+    checks = [Check("system", "ok", system), *_configuration(args.config), *_sandbox(args.config)]
     ok = all(check.status != "failed" for check in checks)
     if args.json:
         print(json.dumps({"ok": ok, "checks": [check._asdict() for check in checks]}))
@@ -82,7 +85,10 @@ def _configuration(given: str | None) -> Iterator[Check]:
 def _engine(pool: str, template: Container) -> Check:
     from ...backends.container.backend import describe_engine
 
-    return Check("container", "ok", f"{pool}: {asyncio.run(describe_engine(template))}")
+    engine, warning = asyncio.run(describe_engine(template))
+    if warning:
+        return Check("container", "warning", f"{pool}: {engine}. {warning}")
+    return Check("container", "ok", f"{pool}: {engine}")
 
 
 def _cluster(pool: str, template: Pod) -> Check:
@@ -119,13 +125,14 @@ _POOL_CHECKS: list[tuple[type, str, Callable[[str, Any], Check]]] = [
 ]
 
 
-def _sandbox() -> Iterator[Check]:
+def _sandbox(given: str | None) -> Iterator[Check]:
     try:
         with Pool(Sandbox(), size=0) as pool, pool.claim() as lease:
             result = lease.run_code(_INSPECT, timeout=30)
             limits = pool.stats().limits
     except StovetopError as error:
-        yield Check("sandbox", "failed", str(error))
+        needs_profile = isinstance(error, IsolationError) and diagnosis.is_restricted_by_apparmor()
+        yield Check("sandbox", "failed", str(error) + (_profiles(given) if needs_profile else ""))
         return
     if not result.ok:
         yield Check("sandbox", "failed", f"code did not run in a slot: {result.error}")
@@ -145,3 +152,17 @@ def _sandbox() -> Iterator[Check]:
             yield Check(name, "ok", f"limited by {enforcer}")
     if "rlimit" in limits.values():
         yield Check("cgroups", "warning", f"not writable. {_GET_CGROUPS}")
+
+
+def _profiles(given: str | None) -> str:
+    """Return the AppArmor profiles for our own Python, and for those that the pools name."""
+    pythons = [sys.executable]
+    with contextlib.suppress(StovetopError):
+        for template, _, _ in file.load(given).pools.values():
+            if isinstance(template, Sandbox) and template.python:
+                pythons += filter(None, [shutil.which(template.python)])
+    return "".join(
+        f"\n\nTo let {python} make user namespaces, run this on the host:\n\n"
+        + apparmor.commands(python)
+        for python in dict.fromkeys(map(os.path.realpath, pythons))
+    )

@@ -13,6 +13,8 @@
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+from ...config.environment import expand_path
+
 ROOT = "/stovetop"  # a writable mount
 WORKSPACE, HOME = f"{ROOT}/workspace", f"{ROOT}/home"
 REPLY_TIMEOUT = 20.0  # for what runs none of the holder's code
@@ -32,9 +34,19 @@ class RawStream(Protocol):
 Start = Callable[[Sequence[str]], Awaitable[RawStream]]  # starts a command in the slot
 
 
+def extends_path(env: Mapping[str, str]) -> bool:
+    """Return whether its PATH refers to the image's, which only a process in the slot can tell."""
+    return expand_path(env, "").get("PATH") != env.get("PATH")
+
+
+def starting_env(env: Mapping[str, str]) -> Mapping[str, str]:
+    """Return the part of a template's `env` that the engine can set."""
+    return {name: env[name] for name in env if name != "PATH" or not extends_path(env)}
+
+
 class SlotSpec(NamedTuple):
     scratch: Sequence[str]  # Every writable folder or file. All that is in them is removed.
-    env: Mapping[str, str]  # The slot has it already, but a shell drops names that are odd.
+    env: Mapping[str, str]  # The slot has its `starting_env`, but a shell drops odd names.
     preload: Sequence[str]
     warmup: str
     max_output: int

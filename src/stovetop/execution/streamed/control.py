@@ -29,6 +29,7 @@ class ControlShell:
         self.spec = spec
         self.lost: str | None = None
         self.python = ""  # its path, if the image has one
+        self.search_path = ""  # the PATH of holders
         self.on_kill_all: Callable[[], None] = lambda: None
         self._on_loss = on_loss
         self._counters: dict[str, int] = {}
@@ -48,6 +49,7 @@ class ControlShell:
         if (await self.ask("user")).text == "0\n":
             raise BuildError("the image's USER is root by another name; give it any other")
         self.python = (await self.ask("python")).text
+        self.search_path = (await self.ask("path")).text
 
     async def ask(self, verb: str, *words: object) -> Answer:
         """Make a request. Requests are carried out in order, even if their callers leave."""

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Sequence
 
 from ...errors import BuildError, ConfigError, SlotLostError
-from . import RawStream, SlotSpec, Start, proof, shells
+from . import RawStream, SlotSpec, Start, extends_path, proof, shells
 from .control import ControlShell
 from .process_stream import FREE, ProcessStream
 from .python import Python
@@ -146,6 +146,8 @@ class SlotProcesses:
             log.info("%s", error)
 
     async def _start(self, argv: Sequence[str]) -> RawStream:
+        if extends_path(self._spec.env):
+            argv = ["env", f"PATH={self.control.search_path}", *argv]
         self._streams.add(stream := await self._start_in_slot(argv))
         if self.control.lost:
             stream.close()

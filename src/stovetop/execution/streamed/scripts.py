@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Mapping
 from importlib import resources
 
 from ... import guest
+from ...config.environment import expand_path
 from ...guest.frames import encode
 from ..calls import CommandCall, StreamCall
 from . import ROOT, SlotSpec
@@ -108,7 +109,10 @@ def control(marker: str, spec: SlotSpec) -> bytes:
         b'on_%s() { "$@" %s; }\n' % (name, b" ".join(map(quote, folders)))
         for name, folders in ((b"scratch", spec.scratch), (b"own", spec.own_folders))
     )
-    return _script(marker, own, "control.sh")
+    # Each reference to the image's PATH ends the quotes, so that the shell expands it.
+    quoted = quote(spec.env.get("PATH", "$PATH")).decode("utf-8", "surrogateescape")
+    path = expand_path({"PATH": quoted}, "'\"$PATH\"'")["PATH"]
+    return _script(marker, own + b"search_path=%s\n" % encode(path), "control.sh")
 
 
 def shell(marker: str, spec: SlotSpec) -> bytes:

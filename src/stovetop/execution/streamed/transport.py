@@ -16,7 +16,7 @@ from ..calls import Call, CodeCall, CommandCall, Sink, Stdin, StreamCall
 from ..executor import SlotLimits, Transport
 from ..outcome import Outcome
 from ..upload import Piece, Upload
-from . import REPLY_TIMEOUT, Start, feeding, files, scripts, shells
+from . import REPLY_TIMEOUT, Start, feeding, files, scripts, shells, starting_env
 from .control import Answer, ControlShell
 from .feeding import Pipe
 from .process_stream import ProcessStream, StreamRequest
@@ -40,7 +40,8 @@ class StreamedTransport(Transport):
         self, control: ControlShell, start: Start, idle: list[ProcessStream], python: Python | None
     ) -> None:
         spec = self._spec = control.spec
-        self.workspace = spec.workspace
+        self.workspace, self.search_path = spec.workspace, control.search_path
+        self._env = starting_env(spec.env)
         commands, stdin = max(2, spec.processes // 16), min(spec.memory // 4, spec.disk // 2)
         self.limits = SlotLimits(spec.max_output, commands, spec.disk, stdin)
         self._control = control
@@ -154,7 +155,7 @@ class StreamedTransport(Transport):
         return request
 
     async def _run_command(self, call: CommandCall, active: ActiveCall) -> Outcome:
-        job = scripts.command(call, {**self._spec.env, **active.claim_env, **call.env})
+        job = scripts.command(call, {**self._env, **active.claim_env, **call.env})
         storing = (
             b"_st_store_stdin %s; " % scripts.quote(feeding.new_path())
             if active.stores_stdin

@@ -11,9 +11,10 @@ _st_end() {
   _st_say end "$1" >&3
 }
 
-# Sets _st_found. `command -v` would name built-ins, and BusyBox's applets, which have no file.
+# NAME [SEARCH_PATH]: set _st_found. `command -v` would name built-ins, and BusyBox's applets, which
+# have no file.
 _st_find() {
-  _st_rest=$PATH:
+  _st_rest=${2-$PATH}:
   while [ -n "$_st_rest" ]; do
     _st_found=${_st_rest%%:*}
     _st_found=${_st_found:-.}/$1

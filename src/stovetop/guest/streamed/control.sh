@@ -1,6 +1,7 @@
 # The control shell. It reads lines of `NONCE VERB WORD...`, and runs no text that it reads.
 # The host has defined `on_scratch COMMAND...`, which adds the writable folders as arguments, and
-# `on_own`, which adds those that are made for each holder.
+# `on_own`, which adds those that are made for each holder. It has set `search_path`, the PATH of
+# holders.
 #
 # While a holder's process may live, it uses built-ins alone: they work when no process can be
 # started, and a program that it started would not be sealed.
@@ -21,8 +22,12 @@ verb_user() {
   done </proc/self/status
 }
 
+verb_path() {
+  printf %s "$search_path"
+}
+
 verb_python() {
-  _st_find python3 || _st_find python
+  _st_find python3 "$search_path" || _st_find python "$search_path"
   printf %s "$_st_found"
 }
 
