@@ -82,13 +82,19 @@ def test_java_sizes_its_heap_for_the_slot_and_prints_nothing_of_it(lease):
 
 
 @pytest.mark.slow
-def test_chromium_renders_a_page(pool_of):
-    lease = pool_of().claim()
-    lease.write_file("a.html", "<script>document.write(6 * 7)</script>")
-    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--dump-dom"]
-    assert "</script></head><body>42" in output(
-        lease, [system_program("chromium"), *flags, "a.html"]
-    )
+def test_chromium_renders_a_page_or_is_told_what_an_rlimit_needs(pool_of):
+    def render(pool, timeout):
+        lease = pool.claim()
+        lease.write_file("a.html", "<script>document.write(6 * 7)</script>")
+        flags = ["--headless", "--no-sandbox", "--disable-gpu", "--dump-dom"]
+        return lease.exec([system_program("chromium"), *flags, "a.html"], timeout=timeout)
+
+    if (pool := pool_of()).stats().limits["memory"] == "rlimit":
+        # It starts the page again for ever, so the hint comes with a timeout.
+        errors = (render(pool, timeout).error for timeout in (3, 10, 60))
+        assert any('Set it to "4GiB"' in error for error in errors)
+        pool = pool_of(memory="4GiB")
+    assert "</script></head><body>42" in render(pool, None).stdout
 
 
 def test_sys_shows_only_cpus_and_etc_nothing_that_names_the_host(lease):

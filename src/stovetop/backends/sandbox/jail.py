@@ -67,6 +67,7 @@ class Jail:
         self.lost = False  # It will start nothing more.
         self.search_path = ""  # its slots' PATH
         self.cgroups = cgroups.Tree(hierarchies, template)
+        self.rlimits = self.cgroups.rlimits()
         self._template = template
         self._new_proxy = new_proxy
         self._proxy: Proxy | None = None  # for `preload` and `warmup`
@@ -180,7 +181,7 @@ class Jail:
             interpreter, spec = await asyncio.to_thread(self._prepare)
             if not self.lost:
                 self.cgroups.create()
-                spec = spec._replace(cgroups=self.cgroups.folders, rlimits=self.cgroups.rlimits())
+                spec = spec._replace(cgroups=self.cgroups.folders, rlimits=self.rlimits)
                 await self._run_watchdog(interpreter, json.dumps(spec._asdict()).encode())
         except OSError as error:
             self._error = BuildError(f"the warm parent could not be started: {error}")

@@ -19,7 +19,7 @@ from ...guest import frames
 from ...guest.jail.spec import WORKSPACE
 from ...store.holders import Holder
 from .. import Assignment, LiveSlot, Order
-from . import cgroups, diagnosis, sanitizers
+from . import cgroups, diagnosis, hints
 from .jail import PARENT_DIED, Jail, kill
 from .load import Load, explain_wait
 
@@ -57,7 +57,7 @@ class SandboxSlot(LiveSlot):
         limits = SlotLimits(max_output, commands, template.disk_bytes(), memory // 4)
         self._transport = ForkedTransport(self, WORKSPACE, limits)
         self._transport.search_path = jail.search_path
-        self._transport.hints = sanitizers.HINTS
+        self._transport.hints = hints.WITH_RLIMITS if "DATA" in jail.rlimits else hints.ALWAYS
         self._transport.explain_wait = self._explain_wait
         self._cpus = template.cpus
         self._load = load

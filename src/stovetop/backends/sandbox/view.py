@@ -23,7 +23,7 @@ from ...guest.jail.spec import (
     JailSpec,
     is_within,
 )
-from . import python, sanitizers, seccomp, system
+from . import hints, python, seccomp, system
 
 
 def check(template: Sandbox) -> None:
@@ -63,7 +63,7 @@ def environment(template: Sandbox, interpreter: str) -> dict[str, str]:
         own["LD_LIBRARY_PATH"] = lib
     if not isinstance(template.network, str):
         own |= {"PATH": f"{HOME_PACKAGES}/bin:{path}", **_proxy_variables(template.network)}
-    return {**own, **NO_THREADS, **sanitizers.ENV, **expand_path(template.env, own["PATH"])}
+    return {**own, **NO_THREADS, **hints.ENV, **expand_path(template.env, own["PATH"])}
 
 
 def prepare(template: Sandbox, interpreter: python.Python) -> JailSpec:
