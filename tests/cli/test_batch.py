@@ -29,6 +29,7 @@ def test_the_example_jobs_pass(stovetop):
     assert done.stderr.decode().startswith(f"{count} of {count} passed, 0 failed")
 
 
+@pytest.mark.slow
 def test_a_job_gets_the_verdict_that_a_judge_would_give(stovetop, interpreter, tmp_path):
     (tmp_path / "stovetop.toml").write_text(f"[pools.default]\npython = '{interpreter}'")
     code = f"""if True:

@@ -61,6 +61,7 @@ def test_a_program_that_exits_prints_what_python_would(stovetop, code):
     assert (done.returncode, done.stderr) == (plain.returncode, plain.stderr)
 
 
+@pytest.mark.slow
 def test_a_stdin_that_is_a_file_is_one_in_the_slot_too(sandboxes, tmp_path):
     (tmp_path / "in").write_text("12345")
     command = [sys.executable, "-m", "stovetop", "run", "--", "stat", "-Lc%s", "/dev/stdin"]

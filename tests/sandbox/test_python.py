@@ -13,6 +13,7 @@ PROGRAMS = {
         import sys, __main__
         print(__name__, sys.argv, repr(sys.path[0]), vars(__main__) is globals())
         print([name for name in globals() if not name.startswith("__")], sys.flags.isolated)
+        exec("made = 1"); print(made, locals() is globals(), sys._getframe().f_code.co_name)
     """,
     "annotations": """
         def f(x: int): pass
@@ -210,6 +211,7 @@ def test_stdin_arrives_unchanged_whatever_the_code_did_to_the_last(lease):
     assert lease.run_code("os.system('cat')", stdin="child").stdout == "child"
 
 
+@pytest.mark.slow
 def test_stdin_is_read_only_and_a_pipe_only_if_it_would_crowd_the_slot(pool_of, interpreter):
     lease = pool_of(python=interpreter, memory="64MiB").claim()
     assert "Bad file" in lease.run_code("import os; os.write(0, b'x')", stdin="a").error

@@ -63,6 +63,7 @@ def test_a_parent_that_cannot_be_forked_safely_says_why(pool_of, template, says)
         pool_of(**template).claim()
 
 
+@pytest.mark.slow
 def test_the_advice_for_a_module_that_starts_threads_works(pool_of, tmp_path):
     module = "import threading as t; end = t.Event(); (one := t.Thread(target=end.wait)).start()"
     (tmp_path / "busy.py").write_text(module)

@@ -11,7 +11,8 @@ _NO_SHADOW = (
 ALWAYS = {
     b"LeakSanitizer has encountered a fatal error": (
         "LeakSanitizer needs ptrace, which a sandbox does not allow. Keep detect_leaks=0 in "
-        "ASAN_OPTIONS, and build without -fsanitize=leak. To find leaks, use valgrind."
+        "ASAN_OPTIONS, and build without -fsanitize=leak. To find leaks, use valgrind or a "
+        "container."
     ),
     b"ReserveShadowMemoryRange failed": _NO_SHADOW,
     b"Sanitizer can not mmap the shadow memory": _NO_SHADOW,

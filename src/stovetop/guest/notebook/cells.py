@@ -12,7 +12,7 @@ from ..source import compile_parts
 
 MAGIC = "_stovetop_magic"  # the built-in function that such a line becomes a call of
 
-_MAGIC_LINE = re.compile(r"(\s*)([\w.,()\[\]* ]+=\s*)?(!!?|%%?\w+)(.*)")
+_MAGIC_LINE = re.compile(r"(\s*)([\w.,* ]+=\s*)?(!!?|%%?\w+)(.*)")
 _HELP_LINE = re.compile(r"(\s*)(\?{0,2})([\w.]+)(\?{0,2})\s*")
 _BARE_MAGIC = re.compile(r"\s*(cat|cd|ls|mkdir|pip|pwd)( +[^=,:( \n].*)?\s*")
 
