@@ -116,9 +116,12 @@ def test_a_virtualenv_in_the_workspace_is_the_same_at_both_paths(pool_of, instal
 
 @pytest.mark.slow
 def test_pip_installs_for_the_systems_python_too(pool_of, tmp_path):
-    lease = pool_of(python=(system := system_program("python3"))).claim()
-    install(lease, tmp_path, "wheel")
-    assert lease.exec([system, "-c", "import shop; print(shop.version)"]).stdout == "2\n"
+    pool = pool_of(python=(system := system_program("python3")))
+    for pip in ("pip", "PIP_USER=1 pip"):
+        with pool.claim() as lease:
+            install(lease, tmp_path, "editable path", pip)
+            assert lease.exec([system, "-c", "import shop; print(shop.version)"]).stdout == "2\n"
+            assert lease.run_code("import shop; shop.version").value == "2"
 
 
 @pytest.mark.root

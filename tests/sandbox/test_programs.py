@@ -56,6 +56,7 @@ def test_a_slot_is_shown_no_more_than_the_machine_has_and_is_pinned_to_nothing(l
     large = pool_of(memory=1 << 50, cpus=10_000).claim()
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGESIZE")
     assert large.run_code(SEEN + "seen").value == repr((memory, memory, len(ours), len(ours)))
+    assert output(large, "nproc") == f"{len(ours)}\n"
 
 
 def test_the_kernel_still_refuses_a_bad_call_that_the_broker_sees(lease):

@@ -101,6 +101,9 @@ def prepare(template: Sandbox, interpreter: python.Python) -> JailSpec:
         proxied=not isinstance(template.network, str),
         preload=list(template.preload),
         warmup=template.warmup,
+        thread_variables=[
+            n for n in NO_THREADS if n.endswith("_THREADS") and n not in template.env
+        ],
         memory=memory,
         cpus=cpus,
         disk=template.disk_bytes(),

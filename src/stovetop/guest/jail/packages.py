@@ -19,6 +19,7 @@ _PYTHONS = ("", "3", f"3.{sys.version_info[1]}")
 _STANDARD_LIBRARY = os.path.dirname(os.__file__)
 _SITE_PACKAGES = f"lib/{os.path.basename(_STANDARD_LIBRARY)}/site-packages"
 _DEBIAN_WHEELS = "/usr/share/python-wheels"
+_EDITABLE_MODULES = ("__editable__", "_editable_impl_")
 # setuptools puts the finder of an editable install last, where a read-only copy would hide it.
 _EDITABLE_FIRST = (
     "import sys; sys.meta_path.sort(key=lambda f: not f.__module__.startswith('__editable__'))"
@@ -43,7 +44,8 @@ def redirection(prefix: str) -> str:
     """Return a path file for the first of `own_folders`, by which its programs see `prefix`."""
     folder, theirs = f"{prefix}/{_SITE_PACKAGES}", own_folders()[0]
     add = f"sys.path.remove({theirs!a}), site.addsitedir({folder!a})"
-    return f"import site, sys; {folder!a} in sys.path or ({add})\n"
+    restore = f"{theirs!a} in sys.path or sys.path.append({theirs!a})"
+    return f"import site, sys; {folder!a} in sys.path or ({add}, {restore})\n"
 
 
 def use_new_virtualenv(prefix: str) -> None:
@@ -56,14 +58,20 @@ def use_new_virtualenv(prefix: str) -> None:
         os.symlink(real, f"{prefix}/bin/python{version}")
     _write_pip_scripts(f"{prefix}/bin")
     home = getattr(sys, "_home", None) or os.path.dirname(real)
-    _write(f"{prefix}/pyvenv.cfg", f"home = {home}\ninclude-system-site-packages = false")
+    # Outside a virtualenv, `pip install --user` works, and it must go on working.
+    is_system = sys.prefix == sys.base_prefix
+    _write(
+        f"{prefix}/pyvenv.cfg",
+        f"home = {home}\ninclude-system-site-packages = {str(is_system).lower()}",
+    )
 
     theirs = own_folders()
-    lines = [f"import site; site.addsitedir({path!a})" for path in theirs]
+    lines = [] if is_system else [f"import site; site.addsitedir({path!a})" for path in theirs]
     # By its name it is read last, after those of editable installs.
     _write(f"{folder}/~interpreter.pth", "\n".join([_EDITABLE_FIRST, *lines, *_pip_wheels()]))
-    sys.path.insert(sys.path.index(theirs[0]) if theirs else len(sys.path), folder)
-    sys.meta_path.insert(0, _NewPathFiles(folder))
+    for writable in [folder, site.getusersitepackages()] if is_system else [folder]:
+        sys.path.insert(sys.path.index(theirs[0]) if theirs else len(sys.path), writable)
+        sys.meta_path.insert(0, _NewPathFiles(writable))
     path, scripts = os.environ.get("PATH", "").split(":"), os.path.dirname(sys.executable)
     if scripts in path and f"{prefix}/bin" not in path:
         path.insert(path.index(scripts), f"{prefix}/bin")
@@ -88,8 +96,10 @@ class _NewPathFiles:
 
     def __init__(self, folder: str) -> None:
         self._folder = folder
-        self._changed = os.stat(folder).st_mtime_ns
-        self._read = self._path_files()
+        self._changed = 0
+        self._read: set[tuple[str, int]] = set()
+        with contextlib.suppress(FileNotFoundError):
+            self._changed, self._read = os.stat(folder).st_mtime_ns, self._path_files()
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         try:
@@ -99,6 +109,10 @@ class _NewPathFiles:
         except OSError:
             return None
         new, self._read = present - self._read, present
+        sys.path_importer_cache.pop(self._folder, None)  # It may say that there is no such folder.
+        # A project that is installed again has a finder of the same name, which leads elsewhere.
+        for module in [each for each in sys.modules if new and each.startswith(_EDITABLE_MODULES)]:
+            del sys.modules[module]
         paths, finders = len(sys.path), len(sys.meta_path)
         for file, _ in sorted(new):
             site.addpackage(self._folder, file, None)

@@ -14,7 +14,7 @@ import signal
 import socket
 
 from .. import frames, process_limit, warming
-from ..interpreter import ignore_signal, plain_interpreter
+from ..interpreter import Interpreter, ignore_signal, plain_interpreter
 from . import anchor, identity, linux, network, packages, root
 from .broker import process as broker
 from .confine import Confinement
@@ -45,15 +45,11 @@ def main(
     broker_pid = broker.start(spec, host)
 
     folders = Folders(spec)
-    folders.mount_for_warming()
-    if folders.new_virtualenv:
-        packages.use_new_virtualenv(folders.new_virtualenv)
-    else:
-        packages.use_own_virtualenv()
-    interpreter = plain_interpreter()
-    inheritance = warming.warm(spec.preload, spec.warmup, interpreter, process_limit.count)
-    packages.name_loaded_libraries()
-    folders.freeze()
+    try:
+        interpreter, inheritance = _warm(spec, folders)
+    finally:
+        if broker.has_died():  # Any error came of that, and the host is to try again.
+            os._exit(128 + signal.SIGKILL)
 
     confinement = Confinement(spec, namespaces, folders, inheritance, interpreter)
     _silence(0, 1, 2)
@@ -64,6 +60,22 @@ def main(
     host.sendall(frames.pack(frames.DONE, os.environb.get(b"PATH", b"")))
     with contextlib.suppress(EOFError, ConnectionError):
         _serve(host, confinement, (anchor_pid, broker_pid))
+
+
+def _warm(spec: JailSpec, folders: Folders) -> tuple[Interpreter, warming.Inheritance]:
+    folders.mount_for_warming()
+    if folders.new_virtualenv:
+        packages.use_new_virtualenv(folders.new_virtualenv)
+    else:
+        packages.use_own_virtualenv()
+    interpreter = plain_interpreter()
+    inheritance = warming.warm(spec.preload, spec.warmup, interpreter, process_limit.count)
+    os.environ.update(
+        {name: str(spec.cpus) for name in spec.thread_variables if os.environ.get(name) == "1"}
+    )
+    packages.name_loaded_libraries()
+    folders.freeze()
+    return interpreter, inheritance
 
 
 def _enter_template(spec: JailSpec, as_root: bool, namespaces: int) -> None:

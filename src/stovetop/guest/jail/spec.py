@@ -44,6 +44,7 @@ class JailSpec(NamedTuple):
     proxied: bool
     preload: list[str]
     warmup: str
+    thread_variables: list[str]  # 1 while warming, and then `cpus`
     memory: int  # and `cpus`, as programs are told
     cpus: int
     disk: int

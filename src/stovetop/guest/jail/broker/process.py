@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import _thread  # Importing `threading` would add its hook to every fork of the warm parent.
 import contextlib
+import errno
 import fcntl
 import os
 import signal
@@ -47,6 +48,15 @@ def start(spec: JailSpec, hosts: socket.socket) -> int:
         for listener in listeners:
             os.close(listener)
     return pid
+
+
+def has_died() -> bool:
+    """Return whether the calls that it should answer fail, as they do with no listener."""
+    try:
+        linux.sysinfo()
+    except OSError as error:
+        return error.errno == errno.ENOSYS
+    return False
 
 
 class _Threads:
