@@ -146,6 +146,7 @@ def test_manifests_and_the_script_of_setup_count_as_lock_files(path, is_needed):
     assert not Worktree(setup="./tools/install.sh", lock_files=["*.lock"]).needs_setup([path])
 
 
+@pytest.mark.slow
 def test_setup_runs_again_for_a_manifest_that_is_copied_or_in_a_submodule(repo, pool_of, tmp_path):
     add_submodule(repo, repository(tmp_path / "lib", {"package.json": "1"}), "lib")
     write(repo, {"Gemfile": "a"})
@@ -157,6 +158,7 @@ def test_setup_runs_again_for_a_manifest_that_is_copied_or_in_a_submodule(repo, 
     assert pool.claim().read_file("seen") == b"2b"
 
 
+@pytest.mark.slow
 def test_slots_whose_setup_runs_again_are_not_hot_and_no_hit(repo, pool_of, tmp_path):
     git(repo, "branch", "old")
     os.mkfifo(gate := tmp_path / "gate")

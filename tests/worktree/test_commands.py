@@ -147,6 +147,7 @@ def test_a_cold_claim_that_is_interrupted_leaves_nothing(repo, project, tmp_path
     assert (worktrees(repo), branches(repo)) == (left, ["main"])
 
 
+@pytest.mark.slow
 def test_release_names_a_server_that_loses_its_folder_but_not_its_own_shell(app):
     lease = json.loads(app.command("claim", "--json").out)
     script = shlex.join([*COMMAND, "release", lease["id"]])

@@ -133,6 +133,7 @@ def test_configured_commands_are_found_and_other_programs_not(repo, pool_of, act
 
 
 @pytest.mark.parametrize("pip", ["pip", "python -m pip"])
+@pytest.mark.slow
 def test_setup_cannot_install_into_an_unrelated_virtualenv(pool_of, tmp_path, activate, pip):
     activate(tools := virtualenv(tmp_path / "tools", {"pip.py": "", "helper.py": ""}))
     program(tools / "bin/pip", "true")

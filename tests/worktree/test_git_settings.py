@@ -67,6 +67,7 @@ def test_a_hooks_path_is_the_slots_own(repo, pool_of, how):
         assert (hooks_run(lease.path), hooks_run(repo)) == (["slot"], ["mine"])
 
 
+@pytest.mark.slow
 def test_filters_and_other_settings_outlast_a_reset_and_a_second_setup(repo, pool_of):
     commit(repo, {"team.gitconfig": "[team]\nname = ours\n"})
     setup = f"""set -e; git remote add upstream /nowhere
@@ -113,6 +114,7 @@ def test_the_user_can_work_during_a_setup_that_then_fails(repo, pool_of, tmp_pat
 
 
 @each_ref_format
+@pytest.mark.slow
 def test_other_uses_of_git_in_setup_act_on_the_real_repository(repo, pool_of, tmp_path):
     add_submodule(repo, repository(tmp_path / "lib", {"lib.txt": "1"}), "lib")
     git(tmp_path, "clone", "--depth=1", f"file://{repo}", clone := tmp_path / "clone")

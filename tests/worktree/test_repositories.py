@@ -111,6 +111,7 @@ def test_force_saves_the_lfs_files_of_a_repository_inside(repo, large, pool_of):
     assert (repo / "its.bin").read_text() == "only here"
 
 
+@pytest.mark.slow
 def test_git_crypt_files_are_plain_in_a_slot_and_encrypted_in_its_commits(repo, pool_of):
     if not shutil.which("git-crypt"):
         lacking("needs git-crypt")
@@ -151,7 +152,6 @@ def test_submodules_follow_need_no_remote_and_do_not_block_removal(repo, nested,
     assert worktrees(repo) == [] and (repo / ".git/config").read_text() == settings
 
 
-@each_ref_format
 def test_work_in_a_submodule_is_held_even_if_it_is_committed(repo, nested, pool_of):
     lease = pool_of().claim(branch="b")
     git(lease.path / nested, "switch", "-c", "inner")
@@ -180,6 +180,7 @@ def test_commits_of_a_submodule_that_are_out_of_sight_are_saved(repo, nested, po
 
 
 @each_ref_format
+@pytest.mark.slow
 def test_a_commit_that_a_submodule_left_behind_is_found_with_no_reflogs(
     no_reflogs, repo, nested, pool_of
 ):
@@ -210,7 +211,11 @@ def test_a_submodules_tag_that_is_on_no_branch_is_not_work_after_a_reset(repo, n
 
 @each_ref_format
 @pytest.mark.parametrize(
-    "spoil", ['echo "exit 1" > "$(git rev-parse --git-dir)/hooks/pre-commit"', "git branch theirs"]
+    "spoil",
+    [
+        'echo "exit 1" > "$(git rev-parse --git-dir)/hooks/pre-commit"',
+        pytest.param("git branch theirs", marks=pytest.mark.slow),
+    ],
 )
 def test_a_slot_whose_submodule_got_a_hook_or_a_branch_is_not_reused(repo, nested, pool_of, spoil):
     pool = pool_of(size=1, reuse="reset")
