@@ -111,12 +111,27 @@ def test_force_saves_the_lfs_files_of_a_repository_inside(repo, large, pool_of):
     assert (repo / "its.bin").read_text() == "only here"
 
 
-@pytest.mark.slow
-def test_git_crypt_files_are_plain_in_a_slot_and_encrypted_in_its_commits(repo, pool_of):
+@pytest.fixture
+def encrypted(repo):
     if not shutil.which("git-crypt"):
         lacking("needs git-crypt")
     git(repo, "crypt", "init")
     commit(repo, {".gitattributes": "secret filter=git-crypt diff=git-crypt\n", "secret": "first"})
+
+
+@pytest.mark.slow
+def test_an_idle_slot_is_replaced_once_git_crypt_is_unlocked(repo, encrypted, pool_of, tmp_path):
+    git(repo, "crypt", "export-key", key := tmp_path / "key")
+    git(repo, "crypt", "lock")
+    pool = pool_of(size=1, health_interval="200ms")
+    (slot,) = worktrees(repo)
+    git(repo, "crypt", "unlock", key)
+    until(lambda: slot not in worktrees(repo) or pool.stats().held)
+    assert pool.claim().read_file("secret") == b"first"
+
+
+@pytest.mark.slow
+def test_git_crypt_files_are_plain_in_a_slot_and_encrypted_in_its_commits(repo, encrypted, pool_of):
     pool = pool_of(size=1, reuse="reset", setup="git-crypt status -e")
     with pool.claim(branch="b") as first:
         assert first.read_file("secret") == b"first"

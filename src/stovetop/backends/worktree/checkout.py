@@ -3,16 +3,14 @@
 import contextlib
 import os
 import shutil
-from pathlib import Path
 from typing import NamedTuple
 
-from . import index
+from . import git_crypt, index
 from .git import Git, GitError
 from .repository import Repository, UsersCopy, locked
 from .threads import in_thread
 
 _FROM_FILES = ("-c", "protocol.file.allow=always")
-_KEYS = "git-crypt/keys"
 
 
 class Move(NamedTuple):
@@ -26,35 +24,13 @@ def ours(git: Git) -> Git:
     return git.but(GIT_REFLOG_ACTION="stovetop")
 
 
-async def add(repo: Repository, git: Git, commit: str) -> None:
+async def add(repo: Repository, git: Git, commit: str, keys: dict[str, bytes]) -> None:
     # Only the first step needs the lock, and the second takes the time.
     async with locked(repo.common):
         options = ("--quiet", "--no-checkout", "--detach")
         await repo.git("worktree", "add", *options, git.folder, commit)
-    bring_keys(repo, await index.git_folder(git))
+    git_crypt.give(await index.git_folder(git), keys)
     await ours(git)("reset", "--hard", "--quiet")
-
-
-def bring_keys(repo: Repository, admin: str) -> bool:
-    """Give a worktree the user's git-crypt keys, and return whether its own were different.
-
-    git-crypt looks for them in each worktree's own git folder. They are copied and not linked,
-    because `git-crypt lock` in a slot would delete the user's.
-    """
-    places = (Path(folder, _KEYS) for folder in repo.copies.git_folders)
-    keys, own = next(filter(None, map(_read_keys, places)), {}), Path(admin, _KEYS)
-    if keys.items() <= _read_keys(own).items():
-        return False
-    own.parent.mkdir(mode=0o700, exist_ok=True)
-    own.mkdir(mode=0o700, exist_ok=True)
-    for name, key in keys.items():
-        (own / name).touch(mode=0o600)
-        (own / name).write_bytes(key)
-    return True
-
-
-def _read_keys(folder: Path) -> dict[str, bytes]:
-    return {key.name: key.read_bytes() for key in folder.glob("*")}
 
 
 async def move(git: Git, old: str, new: str) -> Move:

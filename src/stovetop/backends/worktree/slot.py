@@ -16,7 +16,18 @@ from ...execution.calls import CommandCall
 from ...execution.executor import Executor
 from ...store.worktrees import Record, SlotFolder
 from .. import Assignment, Ending, Order, processes
-from . import branches, checkout, history, logs, own_settings, programs, repository, reset, unsaved
+from . import (
+    branches,
+    checkout,
+    git_crypt,
+    history,
+    logs,
+    own_settings,
+    programs,
+    repository,
+    reset,
+    unsaved,
+)
 from .branches import BranchPlan
 from .copies import Copies
 from .git import GitError
@@ -55,6 +66,7 @@ class WorktreeSlot(KeptWorktree):
         self._template, self._repo = recipe.template, recipe.repo
         self._copies = Copies(self._repo, self._template.patterns(), folder)
         self._git_settings: dict[str, bytes] = {}
+        self._keys: dict[str, bytes] = {}
         self._stamped: list[str] = []  # folders
         self._stamp: object = None
         self._was_forced = False
@@ -69,9 +81,10 @@ class WorktreeSlot(KeptWorktree):
 
     async def prepare(self) -> None:
         commit = await self._wanted_commit()
+        self._keys = git_crypt.users_keys(self._repo)
         with self.naming_a_full_disk("a worktree cannot be made", BuildError):
             async with self._rebuilding():
-                await checkout.add(self._repo, self.git, commit)
+                await checkout.add(self._repo, self.git, commit, self._keys)
                 await self._record_checkout(commit)
                 await self._copies.bring()
                 await self._install()
@@ -79,8 +92,9 @@ class WorktreeSlot(KeptWorktree):
 
     async def check(self) -> None:
         async with self.changing:
-            if self.is_there() and checkout.bring_keys(self._repo, self.admin):
-                raise SlotLostError("git-crypt was unlocked after its files were checked out")
+            if self.is_there() and (keys := git_crypt.users_keys(self._repo)) != self._keys:
+                git_crypt.give(self.admin, keys)  # Git needs them to look for work in it.
+                raise SlotLostError("git-crypt was locked or unlocked after its checkout")
             await self._prove_untouched()
             await self._catch_up(await self._repo.tip())
             try:
