@@ -1,11 +1,13 @@
 """The contract's commands and files on other shells, on gVisor and on Podman."""
 
+import asyncio
 import errno
 
 import pytest
 
 import test_contract as contract
 from stovetop import Container, FileError, Pool
+from stovetop.backends.container.backend import describe_engine
 from stovetop.execution.calls import Call
 from support import images
 from support.uploads import LARGE_FOR_A_SHELL
@@ -177,3 +179,10 @@ def test_it_is_paused_resumed_and_reused_where_that_can_be_proven(kind, pool):
     with pool.claim() as lease:
         assert lease.exec("find ~ /tmp -name .left").stdout == ""
     assert pool.stats().claims["warm"] > 0
+
+
+def test_an_engine_that_limits_cpu_time_gets_no_warning(pool, monkeypatch):
+    monkeypatch.setenv("DOCKER_HOST", pool.engine.host)
+    engine, warning = asyncio.run(describe_engine(Container(image=images.BUSYBOX)))
+    assert pool.engine.host in engine and not warning
+    assert pool.stats().limits["cpus"] == "the engine"
