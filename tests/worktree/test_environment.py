@@ -5,10 +5,10 @@ import os
 import subprocess
 import sys
 import venv
+import zipfile
 
 import pytest
 
-from stovetop import BuildError
 from support.machine import REPO
 from support.repos import commit, git, write
 
@@ -68,6 +68,7 @@ def test_the_users_virtualenv_is_deactivated(repo, pool_of, tmp_path, activate, 
             assert "VIRTUAL_ENV" not in env and str(mine) not in env["PATH"]
 
 
+@pytest.mark.slow
 def test_the_slots_own_programs_come_first(repo, pool_of, activate):
     activate(virtualenv(repo / ".venv"))
     install = "python -c 'import site, sys; print(*site.getsitepackages())'"
@@ -117,6 +118,7 @@ def test_a_home_folder_that_is_the_checkout_stays(repo, pool_of, monkeypatch):
         assert seen == f"{repo} {repo}/.cargo {lease.path}/src\n"
 
 
+@pytest.mark.slow
 def test_configured_commands_are_found_and_other_programs_not(repo, pool_of, activate):
     activate(mine := virtualenv(repo / ".venv", {"server.py": SERVER}))
     program(mine / "bin/its-server", f"exec {mine}/bin/python -m server")
@@ -132,18 +134,26 @@ def test_configured_commands_are_found_and_other_programs_not(repo, pool_of, act
         assert lease.exec("tester").exit_code == 127
 
 
-@pytest.mark.parametrize("pip", ["pip", "python -m pip"])
 @pytest.mark.slow
-def test_setup_cannot_install_into_an_unrelated_virtualenv(pool_of, tmp_path, activate, pip):
+def test_pip_in_setup_installs_into_the_slot_and_not_the_active_virtualenv(
+    pool_of, tmp_path, activate
+):
     activate(tools := virtualenv(tmp_path / "tools", {"pip.py": "", "helper.py": ""}))
     program(tools / "bin/pip", "true")
-    with pytest.raises(BuildError, match=r"no pip of its own.*python -m venv \.venv"):
-        pool_of(setup=f"{pip} install -e .").claim()
+    with zipfile.ZipFile(wheel := tmp_path / "dep-1-py3-none-any.whl", "w") as archive:
+        archive.writestr("dep.py", "")
+        archive.writestr("dep-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: dep\nVersion: 1")
+        archive.writestr("dep-1.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true")
+        archive.writestr("dep-1.dist-info/RECORD", "")
+    setup = f"python -m pip install --no-index {wheel} && pip show dep && python -m dep"
+    with pool_of(setup=setup).claim() as lease:
+        assert lease.exec(WHERE.replace("app", "dep")).stdout.startswith(f"{lease.path}/.venv/")
     with pool_of(setup='python -m helper && test -z "$VIRTUAL_ENV"').claim() as lease:
         assert lease.exec("python -m helper && echo $VIRTUAL_ENV").stdout == f"{tools}\n"
 
 
 @pytest.mark.parametrize(("prefix", "entry"), [("a", "a/bin"), ("a/versions/3", "a/shims")])
+@pytest.mark.slow
 def test_a_python_that_cannot_be_deactivated_imports_the_slots_code(
     repo, pool_of, tmp_path, monkeypatch, prefix, entry
 ):
@@ -157,6 +167,7 @@ def test_a_python_that_cannot_be_deactivated_imports_the_slots_code(
         assert lease.exec(where).stdout == f"{lease.path}/src/app.py\n"
 
 
+@pytest.mark.slow
 def test_run_code_imports_the_slots_code_where_stovetop_shares_a_virtualenv_with_it(repo):
     paths = [REPO / "src", *(path for path in sys.path if path.endswith("-packages"))]
     packages = {"app.pth": f"{repo}/src\n", "stovetop.pth": "\n".join(map(str, paths))}

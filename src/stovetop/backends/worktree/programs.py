@@ -24,7 +24,7 @@ _PYTHON, _PIP = re.compile(r"(python|pypy)[\d.]*"), re.compile(r"pip[\d.]*")
 _PYTHON_COMMAND = re.compile(rf"(\s*(?:exec\s+)?)({_PYTHON.pattern})(\s.*)", re.DOTALL)
 _NO_PIP = (
     "stovetop: this worktree has no pip of its own, and that of {} would change packages outside "
-    "it; begin `setup` with `python -m venv .venv`"
+    "it; make a virtualenv in it with `python -m venv .venv`"
 )
 
 
@@ -34,8 +34,7 @@ def write(folder: SlotFolder, inherited: Inherited, commands: Sequence[Sequence[
     for for_setup, name in ((True, SETUP_PROGRAMS), (False, PROGRAMS)):
         shutil.rmtree(target := folder.file(name), ignore_errors=True)
         for program, path in _programs(inherited.displaced(for_setup)).items():
-            is_wanted = for_setup or program in named
-            if script := _script(inherited, path, is_wanted):
+            if script := _script(inherited, path, for_setup, for_setup or program in named):
                 os.makedirs(target, exist_ok=True)
                 with open(os.path.join(target, program), "wb") as file:
                     file.write(os.fsencode(f"#!/bin/sh\n{script}\n"))
@@ -71,17 +70,21 @@ def _programs(folders: list[str]) -> dict[str, str]:
     return found
 
 
-def _script(inherited: Inherited, path: str, is_wanted: bool) -> str | None:
+def _script(inherited: Inherited, path: str, for_setup: bool, is_wanted: bool) -> str | None:
     folder, name = os.path.split(path)
     prefix = prefix_of(folder)
     # A shell remembers where it found a program, even once `setup` has made a virtualenv.
     own = shlex.quote(f"{inherited.tree}/.venv/bin/{name}")
     lines = [f'[ -x {own} ] && exec {own} "$@"']
-    refusal = f"echo {shlex.quote(_NO_PIP.format(prefix))} >&2; exit 1"
+    pip = f"echo {shlex.quote(_NO_PIP.format(prefix))} >&2; exit 1"
+    if for_setup:  # It gets a virtualenv in the slot, rather than change the user's.
+        venv = shlex.quote(inherited.own_virtualenv() or f"{inherited.tree}/.venv")
+        make = f"{shlex.quote(f'{folder}/python')} -I -m venv {venv}"
+        pip = f'[ -x {venv}/bin/pip ] || {make} || exit; exec {venv}/bin/python -m pip "$@"'
     if _PIP.fullmatch(name):
-        return "\n".join([*lines, refusal])
+        return "\n".join([*lines, pip])
     if _PYTHON.fullmatch(name):
-        lines.append(f'[ "$1 $2" = "-m pip" ] && {{ {refusal}; }}')
+        lines.append(f'[ "$1 $2" = "-m pip" ] && {{ shift 2; {pip}; }}')
         if inherited.is_tied(prefix) and (base := pythons.base_interpreter(prefix)):
             path, is_wanted = base, True
     return "\n".join([*lines, f'exec {shlex.quote(path)} "$@"']) if is_wanted else None
