@@ -19,6 +19,7 @@ from support.repos import (
 )
 
 COMMON = "$(git rev-parse --git-common-dir)"
+MAIN = "$(git worktree list --porcelain | sed -n '1s/worktree //p')"
 # As with pre-commit and lefthook, the hook runs a program of the worktree's by its full path.
 INSTALL = """
 mkdir -p deps; echo 'echo slot >> deps/ran' > deps/check
@@ -131,11 +132,39 @@ def test_other_uses_of_git_in_setup_act_on_the_real_repository(repo, pool_of, tm
 
 
 def test_setup_can_find_the_main_checkout_through_git(repo, pool_of):
-    write(repo, {".env": "mine", "deps/file": "big"})
-    listed = "$(git worktree list --porcelain | sed -n '1s/worktree //p')"
-    setup = f"cp -a {COMMON}/../.env .; ln -s {listed}/deps linked"
+    write(repo, {".env": "mine", "deps/file": "big", "ports": "1"})
+    setup = f"""set -e; cp -a {COMMON}/../.env .; ln -s {MAIN}/deps linked
+        cp -a {MAIN}/deps src/own
+        printf 2 >> {MAIN}/ports; mkdir {MAIN}/cache; ln -s {MAIN}/cache ."""
     with pool_of(setup=setup).claim() as lease:
-        assert lease.exec("cat .env linked/file").stdout == "minebig"
-    for command in (f"cp -a {listed}/deps .", f"git -C {listed} status"):
+        assert lease.exec("cat .env linked/file src/own/file").stdout == "minebigbig"
+        assert not (lease.path / "src/own").is_symlink()
+        assert (lease.path / "cache").samefile(repo / "cache")
+    assert (repo / "ports").read_text() == "12"
+
+
+@pytest.mark.slow
+def test_setup_does_not_undo_what_the_user_does_meanwhile(repo, pool_of):
+    setup = f"echo slot >> {MAIN}/a.txt; echo mine > $STOVETOP_REPO/a.txt"
+    with pytest.raises(BuildError, match=r"a\.txt, which changed meanwhile"):
+        pool_of(setup=setup).claim()
+    assert (repo / "a.txt").read_text() == "mine\n"
+    setup = f"rm {COMMON}/shallow; git rev-parse HEAD > $STOVETOP_REPO/.git/shallow"
+    pool_of(setup=setup).claim().release()
+    assert (repo / ".git/shallow").exists()
+
+
+@each_ref_format
+@pytest.mark.slow
+def test_git_in_setup_reads_the_main_checkout_and_cannot_change_it(repo, pool_of):
+    write(repo, {"src/.env": "mine", "src/b.txt": "edited", "new": ""})
+    asked = ("status -sb", "ls-files -oi --exclude-standard", "rev-parse HEAD --show-toplevel")
+    setup = "".join(f"git -C {MAIN} {each} >> seen; " for each in asked)
+    with pool_of(setup=setup).claim() as lease:
+        seen = (lease.path / "seen").read_text()
+    assert seen.split() == [word for each in asked for word in git(repo, *each.split()).split()]
+    before = shared(repo)
+    for command in ("reset --hard", "commit -am all", "config user.name slot"):
         with pytest.raises(BuildError, match=r"\$STOVETOP_REPO has the real"):
-            pool_of(setup=command).claim()
+            pool_of(setup=f"git -C {MAIN} {command}").claim()
+    assert shared(repo) == before and (repo / "src/b.txt").read_text() == "edited"

@@ -251,7 +251,7 @@ class WorktreeSlot(KeptWorktree):
         await self.end_processes()  # What it left running would go on changing files.
         if not result.ok:
             printed = logs.quote(self.folder, _SETUP_LOG)
-            advice = f"\n{ADVICE}" * stand_in.may_explain(printed)
+            advice = f"\n{ADVICE}" * await in_thread(stand_in.may_explain, printed)
             kind = SlotLostError if result.exit_code == _KILLED else BuildError
             raise kind(f"`setup` exited with code {result.exit_code}. {printed}{advice}")
         await changes.keep()
