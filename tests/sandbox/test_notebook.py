@@ -120,11 +120,13 @@ def test_an_object_that_lies_about_its_formats_is_shown_as_text(cell):
 
 
 @pytest.mark.slow
-def test_plotlys_figures_are_shown_as_data_and_as_html(lease):
+@pytest.mark.parametrize("renderer", ["", "notebook", "iframe"])
+def test_plotlys_figures_are_shown_as_data_and_as_html(lease, renderer):
     need_package("plotly")
-    code = """
+    code = f"""
         import plotly.graph_objects as go, plotly.io
         figure = go.Figure(go.Bar(y=[1, 2]))
+        plotly.io.renderers.default = {renderer!r}
         figure.show(); plotly.io.show(figure.to_dict(), renderer="browser"); display(figure)
         figure
     """

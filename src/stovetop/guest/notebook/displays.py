@@ -106,7 +106,9 @@ def _formats(value: Any) -> dict[str, object]:
     if _is_a(value, "pandas", "DataFrame") and value.size <= _MAX_CELLS and value.columns.is_unique:
         formats.update(_if_any(TABLE, lambda: _columns(value)))
     if _is_a(value, "plotly.basedatatypes", "BaseFigure"):
-        formats.update(_if_any(PLOTLY, lambda: json.loads(value.to_json())))
+        # Its own formats follow the chosen renderer, and that for notebooks embeds all plotly.js.
+        html = _if_any("text/html", lambda: value.to_html(full_html=False, include_plotlyjs="cdn"))
+        return {**formats, **_if_any(PLOTLY, lambda: json.loads(value.to_json())), **html}
     # Asked of the class, since some objects claim to have every attribute.
     for kind, method in _METHODS.items():
         if hasattr(type(value), method):
