@@ -183,3 +183,8 @@ def test_an_interrupted_await_does_not_go_on_in_the_next_cell(cell):
     cell("import asyncio; go = asyncio.Event()")
     assert cell.lease.run_code("await go.wait(); print('late')", rich=True, timeout=0.1).timed_out
     assert cell("go.set(); await asyncio.sleep(0); await asyncio.sleep(0)").stdout == ""
+
+
+def test_a_future_import_holds_for_later_cells(cell):
+    cell("from __future__ import annotations")
+    assert cell("def f(x: Later): pass\nf.__annotations__").value == "{'x': 'Later'}"

@@ -17,7 +17,9 @@ _HELP_LINE = re.compile(r"(\s*)(\?{0,2})([\w.]+)(\?{0,2})\s*")
 _BARE_MAGIC = re.compile(r"\s*(cat|cd|ls|mkdir|pip|pwd)( +[^=,:( \n].*)?\s*")
 
 
-def compile_cell(source: str, filename: str, names: Container[str]) -> tuple[str, list[CodeType]]:
+def compile_cell(
+    source: str, filename: str, names: Container[str], flags: int
+) -> tuple[str, list[CodeType]]:
     """Return the cell as Python, and compiled. Only a line that Python refuses is a magic.
 
     The exception is a cell of one line such as `cd /tmp`, unless `names` has its first word.
@@ -28,7 +30,7 @@ def compile_cell(source: str, filename: str, names: Container[str]) -> tuple[str
         source = _rewrite(_dedent(source), first[0].count("\n"))
     while True:
         try:
-            return source, compile_parts(source, filename, _ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+            return source, compile_parts(source, filename, flags | _ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
         except SyntaxError as error:
             if (rewritten := _dedent(source)) == source:
                 rewritten = _rewrite(source, (error.lineno or 1) - 1)

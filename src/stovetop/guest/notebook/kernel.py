@@ -14,6 +14,7 @@ from .magics import Magics
 from .screen import Screen
 
 _COROUTINE = 0x80  # in a code object's flags
+_FUTURE_ANNOTATIONS = 0x1000000  # there, and for `compile`
 _ASKS_FOR_LOOP = re.compile(r"(?m)^(\w+ *= *)?(asyncio\.)?get_running_loop\(")  # in no `try`
 
 
@@ -23,6 +24,7 @@ class Kernel:
         self.loop = EventLoop()
         self._magics = Magics(self.screen, self._evaluate)
         self._values: list[object] = ["", "", ""]  # the last that cells have shown, newest first
+        self._flags = 0  # As in IPython, a `from __future__ import` holds for later cells too.
         setattr(builtins, cells.MAGIC, self._magics.call)
 
     def run(self, source: str, filename: str, namespace: dict[str, Any]) -> object:
@@ -37,7 +39,8 @@ class Kernel:
         return value
 
     def _evaluate(self, source: str, filename: str, namespace: dict[str, Any]) -> object:
-        source, parts = cells.compile_cell(source, filename, namespace)
+        source, parts = cells.compile_cell(source, filename, namespace, self._flags)
+        self._flags |= parts[0].co_flags & _FUTURE_ANNOTATIONS
         if any(part.co_flags & _COROUTINE for part in parts) or _ASKS_FOR_LOOP.search(source):
             value = self.loop.run(_await_parts(parts, namespace))
         else:
