@@ -206,6 +206,7 @@ def test_commands_and_files_work_while_code_runs_and_whatever_it_patched(lease):
 
 def test_stdin_arrives_unchanged_whatever_the_code_did_to_the_last(lease):
     assert lease.run_code("import sys; sys.stdin.read()", stdin="a\r\nb\r").value == r"'a\r\nb\r'"
+    assert lease.run_code("sys.stdin.name", stdin="").value == "'<stdin>'"
     assert lease.run_code("import builtins, os; builtins.open = None; os.close(0)", stdin="").ok
     lease.run_code("os.close(0)")
     assert lease.run_code("os.system('cat')", stdin="child").stdout == "child"

@@ -246,6 +246,7 @@ def _set_stdin(fd: int | None) -> None:
     os.set_inheritable(0, True)
     # A new object, because the old one may hold input that it read ahead.
     file = _open(0, encoding="utf-8", errors="surrogateescape", newline="\n", closefd=False)
+    file.buffer.raw.name = "<stdin>"  # type: ignore[attr-defined]
     sys.stdin = sys.__stdin__ = file  # type: ignore[misc]
 
 
