@@ -5,12 +5,14 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import time
 import zipfile
 
 import pytest
 
 from stovetop import Pool, Sandbox
 from stovetop.backends.processes import children
+from stovetop.backends.sandbox import python
 from support.daemon import until
 from support.machine import descendants, system_program
 
@@ -125,9 +127,10 @@ def test_pip_installs_for_the_systems_python_too(pool_of, tmp_path):
 
 
 @pytest.mark.root
-def test_under_root_a_public_virtualenv_keeps_its_private_files(pool_of, tmp_path):
-    (package := make_virtualenv(tmp_path / "env", "--without-pip") / "app").mkdir()
-    (package / "secrets.py").touch(mode=0o600)
+@pytest.mark.parametrize(("folder", "file"), [(0o755, 0o600), (0o744, 0o644)])
+def test_under_root_a_public_virtualenv_keeps_its_private_files(pool_of, tmp_path, folder, file):
+    (package := make_virtualenv(tmp_path / "env", "--without-pip") / "app").mkdir(folder)
+    (package / "secrets.py").touch(mode=file)
     lease = pool_of(python=tmp_path / "env").claim()
     assert "Permission denied" in lease.exec(["cat", package / "secrets.py"]).stderr
 
@@ -173,3 +176,22 @@ def test_a_pool_rolls_when_its_virtualenv_is_upgraded_or_made_again(tmp_path):
         held.release()
         until(lambda: len({*children(os.getpid())} - {*before}) == 1)  # one watchdog
     assert descendants() == before
+
+
+def test_a_virtualenv_that_is_made_again_with_another_python_is_not_waited_for(
+    monkeypatch, tmp_path
+):
+    packages = make_virtualenv(tmp_path / "env", "--without-pip")
+    found, later = python.find(Sandbox(python=tmp_path / "env")), time.time() + 5
+    monkeypatch.setattr(time, "time", lambda: later)
+    packages.rmdir()
+    assert found.until_settled(later)
+    (tmp_path / "env/lib/python3.99/site-packages").mkdir(parents=True)
+    assert not found.until_settled(later)
+
+
+def test_pip_is_the_virtualenvs_even_if_that_has_no_script_for_it(pool_of, tmp_path):
+    (pip := make_virtualenv(tmp_path / "env", "--without-pip") / "pip").mkdir()
+    (pip / "__init__.py").touch()
+    (pip / "__main__.py").write_text("print('its own')")
+    assert pool_of(python=tmp_path / "env").claim().exec("pip").stdout == "its own\n"

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import glob
 import json
 import os
 import shutil
@@ -41,7 +42,10 @@ class Python(NamedTuple):
 
     def until_settled(self, began: float) -> float:
         """Return how long to pause, in a wait that `began` then, for an installer to be done."""
-        now, changes = time.time(), [version[1] / 1e9 for version in self.stamp() if version]
+        # A virtualenv may have been made again with another version of Python.
+        others = glob.glob(f"{glob.escape(self.prefixes[0])}/lib/*/site-packages")
+        versions = filter(None, map(_version_of, [*self.site_packages, *others]))
+        now, changes = time.time(), [changed / 1e9 for _, changed in versions]
         is_changing = any(0 <= now - change < _QUIET for change in changes)
         return _QUIET / 10 if (is_changing or not changes) and now - began < _LONGEST_WAIT else 0
 
@@ -146,7 +150,8 @@ def _keeps_secrets(top: str, stamp: Stamp) -> bool:
     while waiting:
         with contextlib.suppress(FileNotFoundError), os.scandir(waiting.pop()) as entries:
             for entry in entries:
-                if not entry.stat(follow_symlinks=False).st_mode & stat.S_IROTH:
+                mode = entry.stat(follow_symlinks=False).st_mode
+                if not mode & stat.S_IROTH or (stat.S_ISDIR(mode) and not mode & stat.S_IXOTH):
                     return True
                 # Bytecode has the mode of its source.
                 if entry.is_dir(follow_symlinks=False) and entry.name != "__pycache__":

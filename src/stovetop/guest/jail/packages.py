@@ -36,6 +36,7 @@ def use_own_virtualenv() -> None:
     folder = own_folders()[0]
     if wheels := _pip_wheels():
         _write(f"{folder}/pip.pth", "\n".join(wheels))
+    if wheels or not os.path.lexists(f"{sys.prefix}/bin/pip"):  # Else the system's would run.
         _write_pip_scripts(f"{sys.prefix}/bin")
     sys.meta_path.insert(0, _NewPathFiles(folder))
 
