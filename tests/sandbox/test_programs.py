@@ -185,6 +185,22 @@ def test_folders_can_be_renamed_by_many_threads_at_once(pool_of, project):
     assert pool_of(workspace=project).claim().run_code(dedent(code)).value == "([], 16)"
 
 
+def test_a_rename_that_a_signal_interrupts_is_told_what_prevents_that(pool_of, project):
+    lease = pool_of(workspace=project).claim()
+    lease.run_code("import os, signal; signal.signal(signal.SIGALRM, lambda *_: None)")
+    code = """
+        signal.setitimer(signal.ITIMER_REAL, 50e-6, 50e-6)
+        try:
+            for _ in range({}):
+                os.rename("docs/a", "docs/a")
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+    """
+    assert "siginterrupt" in lease.run_code(dedent(code).format(10**9)).error
+    lease.run_code("signal.siginterrupt(signal.SIGALRM, False)")
+    assert lease.run_code(dedent(code).format(200)).ok
+
+
 def test_a_rename_that_does_not_fit_on_the_disk_says_so_and_loses_nothing(pool_of, project):
     (project / "docs/deep/large").write_bytes(b"x" * (2 << 20))
     lease = pool_of(workspace=project, disk="1MiB").claim()

@@ -41,7 +41,7 @@ class Transport(Protocol):
     workspace: str  # where relative paths start
     search_path: str = ""  # the slot's PATH, which replaces `$PATH` in a claim's or a call's env
     notes: str = ""  # what the next result must tell the holder, such as a lost interpreter
-    hints: Mapping[bytes, str] = {}  # for the error of a failed call, by text in its output
+    hints: Mapping[bytes, str] = {}  # for the error of a failed call, by text in it or the output
     explain_wait: ExplainWait | None = None
     # If the slot has an agent: gives it a prompt, and adds its words and tools to the captures.
     prompt: Callable[[str, Sequence[Capture]], Awaitable[Outcome]] | None = None
@@ -209,8 +209,9 @@ async def _prompt(transport: Transport, call: PromptCall, active: ActiveCall) ->
 
 
 def _with_hints(ended: Outcome, transport: Transport, active: ActiveCall) -> Outcome:
+    error = ended.error.encode(errors="replace")
     for text, hint in transport.hints.items():
-        if any(text in capture.kept for capture in active.output):
+        if text in error or any(text in capture.kept for capture in active.output):
             ended = ended.with_note(hint)
     if active.call.stdin_is_within(math.inf) and not active.stores_stdin:
         ended = ended.with_note(outcome.STDIN_WAS_PIPED)

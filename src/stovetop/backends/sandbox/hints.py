@@ -16,6 +16,11 @@ ALWAYS = {
     ),
     b"ReserveShadowMemoryRange failed": _NO_SHADOW,
     b"Sanitizer can not mmap the shadow memory": _NO_SHADOW,
+    # The kernel lets a signal interrupt a call until the broker has taken it up.
+    b"Interrupted system call": (
+        "In a sandbox, a signal can interrupt `rename` and `sched_getaffinity`. Install its "
+        "handler with SA_RESTART; in Python, follow it with `signal.siginterrupt(number, False)`."
+    ),
 }
 WITH_RLIMITS = ALWAYS | {
     b"crashpad/util/linux/scoped_ptrace_attach": (
