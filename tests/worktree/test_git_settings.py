@@ -1,11 +1,12 @@
 """What `setup` does to git's hooks and settings holds in its slot, and nowhere else."""
 
+import contextlib
 import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from stovetop import BuildError
+from stovetop import BuildError, StovetopError
 from support.daemon import until
 from support.repos import (
     add_submodule,
@@ -129,6 +130,29 @@ def test_other_uses_of_git_in_setup_act_on_the_real_repository(repo, pool_of, tm
         assert git(lease.path, "sparse-checkout", "list") == "src"
         assert git(lease.path, "status", "--porcelain") == ""
     assert worktrees(clone) == [] and git(clone, "fsck", "--no-dangling") == ""
+
+
+@pytest.mark.parametrize("ending", ["true", "kill -9 $$"])
+@pytest.mark.slow
+def test_a_partial_fetch_in_setup_leaves_the_repository_whole(repo, pool_of, tmp_path, ending):
+    git(
+        other := repository(tmp_path / "other", {"x": "x"}), "config", "uploadpack.allowFilter", "1"
+    )
+    setup = f"git remote add other file://{other}; git fetch --filter=blob:none other; {ending}"
+    with contextlib.suppress(StovetopError):
+        pool_of(setup=setup).claim().release()
+    until(lambda: not worktrees(repo))
+    git(repo, "gc")
+    assert git(repo, "show", "other/main:x") == "x"
+
+
+@pytest.mark.parametrize("ref_format", ["reftable"], indirect=True)
+@pytest.mark.uses("current_git")
+@pytest.mark.slow
+def test_a_worktree_that_setup_adds_with_relative_paths_goes_with_the_slot(repo, pool_of):
+    with pool_of(setup="git worktree add --relative-paths --detach deps/other").claim() as lease:
+        assert f"{lease.path}/deps/other " in git(repo, "worktree", "list")
+    until(lambda: not worktrees(repo))
 
 
 def test_setup_can_find_the_main_checkout_through_git(repo, pool_of):

@@ -26,6 +26,7 @@ from . import orphans, own_settings, repository, saving, trash, unsaved
 from .git import Git, GitError, environment
 from .inherited import Inherited
 from .process_host import ProcessHost, relay_command
+from .stand_in import StandIn
 from .threads import in_thread
 
 T = TypeVar("T")
@@ -120,6 +121,9 @@ class KeptWorktree(LiveSlot, DurableLease):
             assert self.record.disposable
             if not self.is_vacated:
                 await in_thread(orphans.end, folder)
+            if (stand_in := StandIn(folder, self.record.repo)).is_entered():  # `setup` was cut off.
+                with contextlib.suppress(OSError, GitError):
+                    await own_settings.share_promisors(self.git, self.record.repo, stand_in.common)
             with contextlib.suppress(FileNotFoundError):
                 os.rename(folder.tree, folder.file("tree"))
             admins = list(repository.worktrees_in(self.record.repo, folder.tree).values())

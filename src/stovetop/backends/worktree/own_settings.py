@@ -55,13 +55,14 @@ class Changes:
         if await _path_setting(self._users, _HOOKS) == str(self._users_hooks):
             copy = (_HOOKS, str(self._stand_in / "hooks"))
             await self._users("config", "--file", str(self._stand_in / "config"), *copy)
-        self._config = await self._read_config()
+        self._config = await _read_config(self._users, self._stand_in)
         self._hooks = await in_thread(_content, self._stand_in / "hooks")
         self._patterns = {name: _lines(self._stand_in / "info" / name) for name in _PATTERN_FILES}
 
     async def keep(self) -> None:
         """Apply the changes to the worktree, on top of those of earlier runs."""
-        now = await self._read_config()
+        self._config |= await share_promisors(self._users, self._common, self._stand_in)
+        now = await _read_config(self._users, self._stand_in)
         changed = self._changed_settings(now) | await self._keep_patterns()
         hooks = now.get(_HOOKS, [""])[-1]
         uses_copy = not hooks or Path(hooks) == self._stand_in / "hooks"
@@ -77,14 +78,6 @@ class Changes:
                 await self._users(*edit, "--add", key, value)
         path = os.path.relpath(self._kept / "config", self._common)
         await _edit_shared(self._users, self._common, f"{_section(self._name)}.path", path)
-
-    async def _read_config(self) -> Config:
-        config: Config = defaultdict(list)
-        file = str(self._stand_in / "config")
-        for entry in await self._users.paths("config", "--file", file, "--list", "-z"):
-            key, has_value, value = entry.partition("\n")
-            config[key].append(value if has_value else "true")
-        return dict(config)
 
     def _changed_settings(self, now: Config) -> Config:
         changed = {}
@@ -134,6 +127,22 @@ class Changes:
         return True
 
 
+async def share_promisors(git: Git, common: str, stand_in: Path) -> Config:
+    """Give the repository the remotes of `setup`'s partial fetches, and return their settings.
+
+    Objects are shared, and without those remotes git takes the ones left out for corruption.
+    """
+    if not any(Path(common).glob("objects/pack/*.promisor")):
+        return {}
+    git = Git(common, git.env, common)
+    made, real = await _read_config(git, stand_in), await _read_config(git, Path(common))
+    remotes = [key.removesuffix(".promisor") for key in made if key.endswith(".promisor")]
+    shared = {key: made[key] for key in made if key.rpartition(".")[0] in remotes}
+    for key in shared.keys() - real:
+        await _edit_shared(git, common, key, shared[key][0])
+    return {key: real.get(key, values[:1]) for key, values in shared.items()}
+
+
 async def forget(git: Git, common: str, name: str) -> None:
     """Remove a worktree's section from the repository's config, if it has one."""
     with contextlib.suppress(OSError, GitError):
@@ -160,6 +169,14 @@ async def _edit_shared(git: Git, common: str, *edit: str) -> None:
                 if not (tries_left and "could not lock" in error.said):
                     raise
             await asyncio.sleep(_LOCK_PAUSE)
+
+
+async def _read_config(git: Git, folder: Path) -> Config:
+    config: Config = defaultdict(list)
+    for entry in await git.paths("config", "--file", str(folder / "config"), "--list", "-z"):
+        key, has_value, value = entry.partition("\n")
+        config[key].append(value if has_value else "true")
+    return dict(config)
 
 
 async def _path_setting(users: Git, key: str) -> str:

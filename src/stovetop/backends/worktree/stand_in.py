@@ -87,6 +87,7 @@ class StandIn:
             # The `setup` of another slot may have chosen the same name for its worktree.
             if tree := repository.registered_at(str(entry)):
                 admin = self._real_admin.with_name(f"{self._name}-{entry.name}")
+                (entry / "gitdir").write_bytes(os.fsencode(f"{tree}/.git\n"))  # if it is relative
                 shutil.move(entry, admin)
                 with contextlib.suppress(FileNotFoundError):
                     _point(Path(tree), admin)
@@ -100,6 +101,9 @@ class StandIn:
         shutil.rmtree(self._view, ignore_errors=True)
         shutil.rmtree(self._parent)
         self._parent.symlink_to(self._real.parent)
+
+    def is_entered(self) -> bool:
+        return not self._parent.is_symlink() and self.common.is_dir()
 
     def may_explain(self, log: str) -> bool:
         """Return whether a `setup` that printed this may have failed because of the stand-in."""
