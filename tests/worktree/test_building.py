@@ -121,6 +121,16 @@ def test_a_slot_that_a_failed_claim_left_half_changed_goes_to_nobody(repo, pool_
     assert pool.claim(branch="old").path != slot
 
 
+@pytest.mark.slow
+def test_a_setup_that_cannot_run_twice_gets_a_fresh_checkout(repo, pool_of):
+    git(repo, "branch", "old")
+    commit(repo, {"package.json": "{}"})
+    write(repo, {".env": "mine"})
+    pool = pool_of(size=1, copy=[".env"], setup="echo more >> a.txt; mkdir deps && cp .env deps")
+    with pool.claim(branch="old") as lease:
+        assert lease.exec("cat a.txt deps/.env").stdout == "a\nmore\nmine"
+
+
 def test_setup_runs_again_only_when_a_lock_file_changed(repo, pool_of, setups):
     pool = pool_of(size=1, setup=setups)
     (slot,) = worktrees(repo)

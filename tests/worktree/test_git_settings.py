@@ -155,10 +155,21 @@ def test_a_worktree_that_setup_adds_with_relative_paths_goes_with_the_slot(repo,
     until(lambda: not worktrees(repo))
 
 
+def test_setup_has_the_settings_that_the_user_includes_for_the_repositorys_folder(
+    repo, pool_of, tmp_path, monkeypatch
+):
+    own = f'[includeIf "gitdir:{repo}/"]\npath = work\n'
+    write(tmp_path, {"global": own, "work": "[team]\nname = work\nsize = 1\n"})
+    monkeypatch.setenv("GIT_CONFIG_GLOBAL", str(tmp_path / "global"))
+    git(repo, "config", "team.size", "2")
+    with pool_of(setup="(git config team.name; git config team.size) > seen").claim() as lease:
+        assert (lease.path / "seen").read_text() == "work\n2\n"
+
+
 def test_setup_can_find_the_main_checkout_through_git(repo, pool_of):
     write(repo, {".env": "mine", "deps/file": "big", "ports": "1"})
     setup = f"""set -e; cp -a {COMMON}/../.env .; ln -s {MAIN}/deps linked
-        cp -a {MAIN}/deps src/own
+        cp -a {MAIN}/deps src/own; test $(basename {MAIN}) = repo
         printf 2 >> {MAIN}/ports; mkdir {MAIN}/cache; ln -s {MAIN}/cache ."""
     with pool_of(setup=setup).claim() as lease:
         assert lease.exec("cat .env linked/file src/own/file").stdout == "minebigbig"

@@ -51,7 +51,9 @@ class Changes:
         self._hooks: dict[str, object] = {}
         self._patterns: dict[str, list[bytes]] = {}
 
-    async def begin(self) -> None:
+    async def begin(self, slots: Git) -> None:
+        """Note the copies as they are. `slots` is git for the worktree, by the real repository."""
+        await self._include_the_rest(slots)
         if await _path_setting(self._users, _HOOKS) == str(self._users_hooks):
             copy = (_HOOKS, str(self._stand_in / "hooks"))
             await self._users("config", "--file", str(self._stand_in / "config"), *copy)
@@ -78,6 +80,18 @@ class Changes:
                 await self._users(*edit, "--add", key, value)
         path = os.path.relpath(self._kept / "config", self._common)
         await _edit_shared(self._users, self._common, f"{_section(self._name)}.path", path)
+
+    async def _include_the_rest(self, slots: Git) -> None:
+        """Include the files that git reads only for the real folder, as by `includeIf gitdir`."""
+        stand_in = repository.admin_folder(str(self._stand_in), self._name)
+        real, seen = await _files_read(slots), await _files_read(slots._replace(git_dir=stand_in))
+        if missing := [x for x in real if x not in seen and not x.startswith(f"{self._common}/")]:
+            local = (file := self._stand_in / "config").read_bytes()
+            file.write_bytes(b"")  # The repository's own settings come last, since they win.
+            for path in missing:
+                add = ("--add", "includeIf.gitdir:**.path", path)
+                await self._users("config", "--file", str(file), *add)
+            file.write_bytes(file.read_bytes() + local)
 
     def _changed_settings(self, now: Config) -> Config:
         changed = {}
@@ -177,6 +191,11 @@ async def _read_config(git: Git, folder: Path) -> Config:
         key, has_value, value = entry.partition("\n")
         config[key].append(value if has_value else "true")
     return dict(config)
+
+
+async def _files_read(git: Git) -> list[str]:
+    origins = (await git.paths("config", "--list", "--show-origin", "-z"))[::2]
+    return [x.removeprefix("file:") for x in dict.fromkeys(origins) if x.startswith("file:/")]
 
 
 async def _path_setting(users: Git, key: str) -> str:

@@ -209,7 +209,17 @@ class WorktreeSlot(KeptWorktree):
         self.order.on_rebuild()
         # A new lock file reaches all idle slots at once.
         async with self._recipe.installs if self.is_idle else contextlib.nullcontext():
-            await self._install()
+            try:
+                await self._install()
+            except BuildError:
+                if not self._template.setup or StandIn(self.folder, self._repo.common).is_entered():
+                    raise
+                # A `setup` with `mkdir` or `ln -s` in it works only in a fresh checkout.
+                await checkout.ours(self.git)("reset", "--hard", "--quiet")
+                await self.git.maybe("clean", "-ffdxq")
+                self._copies = Copies(self._repo, self._template.patterns(), self.folder)
+                await self._copies.bring()
+                await self._install()
 
     async def _record_checkout(self, commit: str) -> None:
         # Earlier ones stay, since a submodule that has been removed is still at its old commit.
@@ -241,7 +251,7 @@ class WorktreeSlot(KeptWorktree):
         stand_in = StandIn(self.folder, common)
         await in_thread(stand_in.enter, hooks := await own_settings.users_hooks(users, common))
         changes = own_settings.Changes(users, common, self.name, stand_in.common, hooks)
-        await changes.begin()
+        await changes.begin(self.git)
         self._is_setting_up = True
         try:
             argv = [*_LOGGED, setup, self.folder.file(_SETUP_LOG)]
@@ -249,13 +259,19 @@ class WorktreeSlot(KeptWorktree):
         finally:
             self._is_setting_up = False
         await self.end_processes()  # What it left running would go on changing files.
+        failure = None
         if not result.ok:
             printed = logs.quote(self.folder, _SETUP_LOG)
             advice = f"\n{ADVICE}" * await in_thread(stand_in.may_explain, printed)
-            kind = SlotLostError if result.exit_code == _KILLED else BuildError
-            raise kind(f"`setup` exited with code {result.exit_code}. {printed}{advice}")
-        await changes.keep()
-        await in_thread(stand_in.leave)
+            failure = f"`setup` exited with code {result.exit_code}. {printed}{advice}"
+            if result.exit_code == _KILLED:
+                raise SlotLostError(failure)
+        try:
+            await changes.keep()
+            await in_thread(stand_in.leave)
+        finally:
+            if failure:
+                raise BuildError(failure)
 
     def _commands(self) -> list[Sequence[str]]:
         """Return the configured commands, other than `setup`."""

@@ -40,8 +40,8 @@ class StandIn:
         self._real = Path(common)
         self._name = folder.name
         self._tree = Path(folder.tree)
-        self._parent = Path(folder.file("stand-in"), "checkout")
-        self._original = self._parent.with_name("original")  # a link to the real parent
+        self._parent = Path(folder.file("stand-in"), self._real.parent.name or "root")
+        self._original = Path(f"{self._parent}.real")  # a link to the real parent
         self._view = self._parent.with_name(".git")
         self.common = self._parent / self._real.name
         self._admin = self.common / "worktrees" / folder.name
@@ -129,7 +129,8 @@ class StandIn:
             shutil.copy2(self._real / name, self._view)
             (self._view / f"{name}.lock").touch()
         with open(self._view / "config", "a") as config:
-            config.write(f"\n[core]\nworktree = ../{self._original.name}\n")
+            config.write("\n[core]\nworktree = checkout\n")
+        (self._view / "checkout").symlink_to(self._real.parent)
         _link_the_rest(self.common, self._view)
 
     def _write_back(self) -> None:
