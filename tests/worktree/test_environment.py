@@ -152,6 +152,13 @@ def test_pip_in_setup_installs_into_the_slot_and_not_the_active_virtualenv(
         assert lease.exec("python -m helper && echo $VIRTUAL_ENV").stdout == f"{tools}\n"
 
 
+def test_uvs_probe_in_setup_finds_no_active_virtualenv(pool_of, tmp_path, activate):
+    activate(virtualenv(tmp_path / "tools"))
+    probe = "python -I -B -c 'import sys; print(sys.prefix == sys.base_prefix)' > seen"
+    with pool_of(setup=probe).claim() as lease:
+        assert (lease.path / "seen").read_text() == "True\n"
+
+
 @pytest.mark.parametrize(("prefix", "entry"), [("a", "a/bin"), ("a/versions/3", "a/shims")])
 @pytest.mark.slow
 def test_a_python_that_cannot_be_deactivated_imports_the_slots_code(

@@ -85,6 +85,9 @@ def _script(inherited: Inherited, path: str, for_setup: bool, is_wanted: bool) -
         return "\n".join([*lines, pip])
     if _PYTHON.fullmatch(name):
         lines.append(f'[ "$1 $2" = "-m pip" ] && {{ shift 2; {pip}; }}')
-        if inherited.is_tied(prefix) and (base := pythons.base_interpreter(prefix)):
+        base = pythons.base_interpreter(prefix)
+        if base and inherited.is_tied(prefix):
             path, is_wanted = base, True
+        elif base:  # uv probes with these options, and installs into any virtualenv that answers.
+            lines.append(f'[ "$1 $2 $3" = "-I -B -c" ] && exec {shlex.quote(base)} "$@"')
     return "\n".join([*lines, f'exec {shlex.quote(path)} "$@"']) if is_wanted else None
