@@ -142,8 +142,12 @@ class ActiveCall:
         `kill` gives up the process if the `steps` fail or are themselves cancelled.
         """
         self._awaited = request
+        explain = self._explain_wait if self.seconds_left < math.inf else None
         try:
-            is_over = await self._wait_watching(request)
+            # Only a call that outlasts a quarter of its time is watched.
+            is_over = await request.wait(self.seconds_left / (4 if explain else 1))
+            if explain and not is_over and not self._sink_error:
+                is_over = await self._wait_watching(request, explain)
         except asyncio.CancelledError:
             self.mute()
             with contextlib.suppress(SlotLostError):
@@ -169,14 +173,9 @@ class ActiveCall:
         for capture in self.output:
             capture.mute()
 
-    async def _wait_watching(self, request: Request) -> bool:
-        """Wait until the deadline. Only a call that is slow to end is watched."""
+    async def _wait_watching(self, request: Request, explain: ExplainWait) -> bool:
         seconds = self.seconds_left
-        if not self._explain_wait or seconds == math.inf:
-            return await request.wait(seconds)
-        if await request.wait(seconds / 4) or self._sink_error:
-            return request.is_over
-        watching = asyncio.create_task(self._explain_wait(seconds / 2))
+        watching = asyncio.create_task(explain(seconds / 2))
         try:
             return await request.wait(seconds * 3 / 4)
         finally:
