@@ -491,6 +491,7 @@ def test_bad_arguments_use_no_slot_and_spoil_no_lease(pool, lease):
     assert pool.stats().leased == 1 and lease.exec("true").ok
 
 
+@pytest.mark.slow
 def test_many_threads_each_get_a_slot_of_their_own(pool):
     def job(number):
         with pool.claim() as lease:
@@ -533,6 +534,7 @@ def test_the_async_pool_has_the_same_names(template):
     asyncio.run(main())
 
 
+@pytest.mark.slow
 def test_hundreds_of_calls_at_once_on_one_lease_all_succeed(async_lease):
     async def main():
         async with async_lease as lease:

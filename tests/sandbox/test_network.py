@@ -132,6 +132,7 @@ def test_git_needs_no_settings(lease, url, tmp_path):
     assert output(lease, f"{git} clone -q {url}/repo/.git && cat repo/greeting") == "hello\n"
 
 
+@pytest.mark.slow
 def test_pip_needs_no_settings_and_what_it_installs_can_be_used(lease, tls_site, tmp_path):
     sites.add_wheel(tmp_path)
     assert not lease.run_code("import greeting").ok
@@ -147,6 +148,7 @@ def test_npm_needs_no_settings(lease, url, tmp_path):
     assert output(lease, f"{install} && PATH=$PATH:node_modules/.bin greet") == "hello\n"
 
 
+@pytest.mark.slow
 def test_warmup_can_install_for_every_slot_with_an_interpreter_that_has_no_pip(
     pool_of, site, listed, tmp_path
 ):

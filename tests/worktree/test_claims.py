@@ -70,6 +70,7 @@ def test_remote_branches_are_tracked_and_many_at_once_do_not_race(repo, pool_of,
             pool.claim(branch=name)
 
 
+@pytest.mark.slow
 def test_twenty_claims_at_once_get_twenty_worktrees(repo, pool_of):
     pool = pool_of(size=3)
     with ThreadPoolExecutor(20) as threads:
