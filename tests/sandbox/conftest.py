@@ -1,8 +1,11 @@
 import contextlib
+import platform
+import re
 
 import pytest
 
 from stovetop import Pool, Sandbox
+from support.machine import lacking
 
 
 @pytest.fixture(autouse=True)
@@ -39,3 +42,9 @@ def cell(lease):
 def pool_of():
     with contextlib.ExitStack() as stack:
         yield lambda size=0, **template: stack.enter_context(Pool(Sandbox(**template), size=size))
+
+
+@pytest.fixture
+def overlays():
+    if [int(part) for part in re.findall(r"\d+", platform.release())[:2]] < [6, 6]:
+        lacking("needs Linux 6.6, before which slots get copies instead of overlays")

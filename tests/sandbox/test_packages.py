@@ -99,7 +99,9 @@ def test_every_program_imports_what_pip_installed_and_no_other_slot_does(
 
 
 @pytest.mark.slow
-def test_pip_works_in_the_virtualenv_itself_by_any_path_to_it(pool_of, installed, tmp_path):
+def test_pip_works_in_the_virtualenv_itself_by_any_path_to_it(
+    pool_of, installed, tmp_path, overlays
+):
     (link := tmp_path / "current").symlink_to(installed)
     lease = pool_of(python=link).claim()
     install(lease, tmp_path, "wheel", pip=f"{link}/bin/python -m pip")

@@ -201,7 +201,9 @@ def test_a_rename_that_a_signal_interrupts_is_told_what_prevents_that(pool_of, p
     assert lease.run_code(dedent(code).format(200)).ok
 
 
-def test_a_rename_that_does_not_fit_on_the_disk_says_so_and_loses_nothing(pool_of, project):
+def test_a_rename_that_does_not_fit_on_the_disk_says_so_and_loses_nothing(
+    pool_of, project, overlays
+):
     (project / "docs/deep/large").write_bytes(b"x" * (2 << 20))
     lease = pool_of(workspace=project, disk="1MiB").claim()
     before = output(lease, listing("docs"))
@@ -209,7 +211,7 @@ def test_a_rename_that_does_not_fit_on_the_disk_says_so_and_loses_nothing(pool_o
     assert output(lease, listing("docs")) == before
 
 
-def test_a_rename_uncovers_nothing_that_a_mount_hides(monkeypatch, pool_of, project):
+def test_a_rename_uncovers_nothing_that_a_mount_hides(monkeypatch, pool_of, project, overlays):
     monkeypatch.setenv("STOVETOP_STATE_DIR", str(project / "docs/deep"))
     lease = pool_of(workspace=project).claim()
     for old in ("docs", "docs/deep"):

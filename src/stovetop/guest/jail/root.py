@@ -157,17 +157,17 @@ def copy_tree(source: str, to: str) -> None:
         new = os.path.join(to, entry.name)
         if entry.is_symlink():
             os.symlink(os.readlink(entry), new)
-            continue
-        if entry.is_dir():
+        elif entry.is_dir():
             os.mkdir(new)
             copy_tree(entry.path, new)
         elif entry.is_file():
             _copy_file(entry.path, new)
         else:
             continue
-        was = entry.stat()
-        os.chmod(new, was.st_mode & 0o777)
-        os.utime(new, ns=(was.st_atime_ns, was.st_mtime_ns))
+        was = entry.stat(follow_symlinks=False)
+        if not entry.is_symlink():
+            os.chmod(new, was.st_mode & 0o777)
+        os.utime(new, ns=(was.st_atime_ns, was.st_mtime_ns), follow_symlinks=False)
 
 
 def _copy_file(source: str, to: str) -> None:
