@@ -194,7 +194,8 @@ if os.fork() == 0:
 def test_a_slot_whose_own_processes_were_changed_is_destroyed(docker, caplog, tamper):
     caplog.set_level(logging.INFO)
     template = Container(image=images.PYTHON)
-    with Pool(template, size=0, warm_size=1, reuse="reset", reset_timeout=1) as pool:
+    patience = 1 if "STOP" in tamper else 60  # Only a stopped slot is found by the timeout.
+    with Pool(template, size=0, warm_size=1, reuse="reset", reset_timeout=patience) as pool:
         with pool.claim() as lease:
             name = container_of(lease)
             if "STOP" in tamper:

@@ -208,7 +208,8 @@ def test_a_leader_that_is_killed_in_a_refill_is_followed_without_too_many_pods(
     leader, follower = replicas(2, size=1)
     assert follower.reload(toml(size=6)).status == 204
     with cluster.auditing() as requests:
-        assert leader.reload(toml(size=6)).status == 204
+        # One pod at a time, so that the refill is not over before the kill.
+        assert leader.reload(toml(size=6, max_builds=1)).status == 204
         until(lambda: len(cluster.list("pods", namespace)) > 1, longest_pause=0.005)
         leader.stop(signal.SIGKILL)
         assert len(cluster.list("pods", namespace)) < 6

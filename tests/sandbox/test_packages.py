@@ -161,6 +161,7 @@ def test_a_pool_rolls_when_its_virtualenv_is_upgraded_or_made_again(tmp_path):
             return lease.run_code("import lib.late; lib.version, lib.late.version").value
 
     packages, before = make_virtualenv(env := tmp_path / "env", "--without-pip"), descendants()
+    others = {*children(os.getpid())}  # These may include the container engines.
     put(1)
     with Pool(Sandbox(python=env, preload=["lib"]), size=2) as pool:
         assert job() == "(1, 1)"
@@ -176,7 +177,7 @@ def test_a_pool_rolls_when_its_virtualenv_is_upgraded_or_made_again(tmp_path):
         assert held.run_code("kept").value == "1"
         assert "changed on the host during this lease" in held.run_code("import gone").error
         held.release()
-        until(lambda: len({*children(os.getpid())} - {*before}) == 1)  # one watchdog
+        until(lambda: len({*children(os.getpid())} - others) == 1)  # one watchdog
     assert descendants() == before
 
 
