@@ -317,8 +317,8 @@ def _measure(watchdog: int, slots_memory: int | None) -> Usage:
     `slots_memory` is what the slots' cgroups count, if they have any. That includes their files.
     """
     parent = children(watchdog)
-    anchor = [child for pid in parent for child in children(pid)[:1]]
-    broker = [child for pid in parent for child in children(pid)[1:2]]
+    forks = [child for pid in parent for child in children(pid)]
+    anchor, broker = forks[:1], forks[1:2]  # They are forked before any guest.
     everyone = [watchdog, *descendants(watchdog)]
     if slots_memory is None:
         # Inits share the anchor's memory. Orphans are their children, and do count.
